@@ -1,0 +1,1 @@
+"""Formulas, frames and arrays, turned into validated designs under one row mask."""

@@ -1,0 +1,48 @@
+"""From the link that a user names to the kernel that the numerics use."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+from statsmodels.genmod.families import links
+
+from .._numerics.links import BoundedLogKernel, GeneralKernel, Kernel, LogKernel, PowerKernel
+from .._report import check_choice
+from ..links import BoundedLog
+
+_BY_NAME = {"log": links.Log, "identity": links.Identity, "inverse": links.InversePower}
+
+
+def resolve_link(link: Any, argument: str) -> links.Link:
+    """A private statsmodels link object for a name or a link."""
+    if isinstance(link, str):
+        check_choice(argument, link, _BY_NAME)
+        return _BY_NAME[link]()
+    if not isinstance(link, links.Link):
+        raise TypeError(
+            f"{argument} must be 'log', 'identity', 'inverse' or an instance of a statsmodels "
+            f"link, such as sm.families.links.Log(), not {link!r}."
+        )
+    if getattr(link, "power", 1) == 0:
+        raise ValueError(f"{argument} is a power link with power 0. Use 'log'.")
+    return copy.copy(link)
+
+
+def kernel_of(link: links.Link) -> Kernel:
+    """Our own arithmetic for the links that we know, since statsmodels' versions clip."""
+    inverse = type(link).inverse
+    if inverse is links.Log.inverse:
+        return LogKernel()
+    if inverse is links.Power.inverse:
+        return PowerKernel(float(link.power))
+    if inverse is BoundedLog.inverse:
+        return BoundedLogKernel(link.bound)
+    return GeneralKernel(link)
+
+
+def link_name(link: links.Link) -> str:
+    """How a summary names the link."""
+    if isinstance(link, BoundedLog):
+        return repr(link)
+    return f"Power({link.power:g})" if type(link) is links.Power else type(link).__name__

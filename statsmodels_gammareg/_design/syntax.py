@@ -1,0 +1,121 @@
+"""Parsing formulas and constraints. patsy supplies the grammar."""
+
+from __future__ import annotations
+
+import ast
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import patsy
+
+from .._report import check_choice
+from .._typing import Array
+
+_SMOOTH_OPTIONS = ("k", "bs", "by", "sp")
+
+
+@dataclass(frozen=True)
+class SmoothCall:
+    """An ``s(...)`` term: the code of its variables, and its other arguments."""
+
+    code: str
+    variables: tuple[str, ...]
+    by: str | None = None
+    k: Any = None
+    bs: Any = "tp"
+    sp: Any = None
+
+
+@dataclass(frozen=True)
+class Syntax:
+    """A parsed formula. Each term is the code of its factors; the intercept has none."""
+
+    response: str | None
+    terms: list[tuple[str, ...]]
+    smooths: list[SmoothCall]
+
+    @property
+    def factors(self) -> list[str]:
+        """The code of every factor of the right side, each once."""
+        codes = [code for term in self.terms for code in term]
+        for call in self.smooths:
+            codes += [*call.variables, *filter(None, [call.by])]
+        return list(dict.fromkeys(codes))
+
+
+def caller_scope(eval_env: Any, depth: int) -> Mapping[str, Any]:
+    """The variables that a formula may name: by default, those `depth` frames above the caller."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    if eval_env == -1:
+        return {}
+    frame = inspect.currentframe()
+    for _ in range(depth + 1 + (eval_env or 0)):
+        frame = frame.f_back if frame is not None else None
+    return {} if frame is None else {**frame.f_globals, **frame.f_locals}
+
+
+def parse(formula: str, scope: Mapping[str, Any], smooths: bool) -> Syntax:
+    """Split a formula into its response, ordinary terms and, if `smooths`, smooth terms."""
+    if not isinstance(formula, str):
+        raise TypeError(f"A formula is a string such as 'y ~ x', not {type(formula).__name__}.")
+    try:
+        description = patsy.ModelDesc.from_formula(formula)
+    except patsy.PatsyError as error:
+        raise ValueError(f"The formula {formula!r} is not valid: {error}") from error
+    left = [factor.code for term in description.lhs_termlist for factor in term.factors]
+    if len(left) > 1:
+        raise ValueError(f"The formula {formula!r} has several responses. Wrap arithmetic in I().")
+    terms, calls = [], []
+    for term in description.rhs_termlist:
+        codes = tuple(factor.code for factor in term.factors)
+        if not any(map(_is_smooth, codes)) or (not smooths and callable(scope.get("s"))):
+            terms.append(codes)
+        elif not smooths:
+            raise ValueError(
+                f"{term.name()} is a smooth term, which GammaMeanShape does not fit. Use "
+                "GammaGAM.from_formula, or a fixed spline such as cr(x, df=5, constraints='center')."
+            )
+        elif len(codes) > 1:
+            raise ValueError(f"{term.name()} has a smooth in an interaction. Write s(x, by=g).")
+        else:
+            calls.append(_smooth_call(codes[0], scope))
+    return Syntax(left[0] if left else None, terms, calls)
+
+
+def _is_smooth(code: str) -> bool:
+    try:
+        node = ast.parse(code, mode="eval").body
+    except SyntaxError:
+        return False
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == "s"
+
+
+def _smooth_call(code: str, scope: Mapping[str, Any]) -> SmoothCall:
+    node = ast.parse(code, mode="eval").body
+    assert isinstance(node, ast.Call)
+    options: dict[str, Any] = {}
+    for keyword in node.keywords:
+        check_choice(f"In {code}, the argument", keyword.arg, _SMOOTH_OPTIONS)
+        text = ast.unparse(keyword.value)
+        try:
+            options[str(keyword.arg)] = text if keyword.arg == "by" else eval(text, {}, scope)
+        except NameError as error:
+            raise ValueError(f"In {code}, {error}. Put a basis in quotes: bs='cr'.") from error
+    return SmoothCall(code, tuple(map(ast.unparse, node.args)), **options)
+
+
+def written_order(formula: str) -> list[frozenset[str]]:
+    """The terms as R orders them: by degree, then as written. patsy puts factors first."""
+    terms = parse(formula, {"s": callable}, smooths=False).terms
+    return [frozenset(term) for term in sorted(terms, key=len)]
+
+
+def linear_constraint(constraint: Any, names: list[str]) -> tuple[Array, Array]:
+    """The matrix R and the vector q of a hypothesis R · params = q."""
+    parsed = patsy.DesignInfo(names).linear_constraint(constraint)
+    return parsed.coefs, parsed.constants.ravel()

@@ -1,0 +1,1 @@
+"""The statsmodels faces: models, results, predictions and summaries."""

@@ -1,0 +1,216 @@
+"""The gamma regression model in which both the mean and the shape follow a regression."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._design.from_arrays import read_arrays
+from .._design.syntax import caller_scope
+from .._numerics.reml import maximize_restricted
+from .._report import check_choice, check_count, progress_bar
+from . import fitting, robust
+from .base import TwoPartModel
+from .likelihood_results import GammaMeanShapeResults
+from .results import ResultsWrapper
+
+
+class GammaMeanShape(TwoPartModel):
+    """Gamma regression with a linear predictor for the mean and another for the shape.
+
+    Row i is gamma with mean ``mu = inverse_link(x'beta + offset)`` and shape ``w * alpha``,
+    where ``alpha = inverse_link_shape(z'gamma + offset_shape)`` and ``w`` is its variance
+    weight. Its variance is ``mu**2 / (w * alpha)``.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response, which must be positive. For zeros, see :class:`GammaQL`.
+    exog : array_like
+        The mean's design. No intercept is added.
+    exog_shape : array_like, optional
+        The shape's design. By default the shape is constant.
+    link, link_shape : {"log", "identity", "inverse"} or statsmodels link
+        The links of the mean and of the shape.
+    offset, offset_shape : array_like, optional
+        Added to the linear predictors.
+    exposure : array_like, optional
+        Its logarithm is added to the mean's predictor. Needs the log link.
+    var_weights : array_like, optional
+        Positive multipliers of the shape, as for a row that is an average of so many values.
+    freq_weights : array_like, optional
+        How many times each row was observed; zero is allowed.
+    missing : {"none", "drop", "raise"}
+        "drop" leaves out rows with a missing value. Otherwise they are an error.
+
+    See Also
+    --------
+    gammareg : The same model from formulas.
+
+    Examples
+    --------
+    >>> design = sm.add_constant(np.log(engel[["income"]]))
+    >>> GammaMeanShape(engel.foodexp, design, design).fit().params.round(2).to_dict()
+    {'const': 0.44, 'income': 0.87, 'shape_const': 9.88, 'shape_income': -0.86}
+    """
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        exog_shape: ArrayLike | None = None,
+        *,
+        link: Any = "log",
+        link_shape: Any = "log",
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        offset_shape: ArrayLike | None = None,
+        var_weights: ArrayLike | None = None,
+        freq_weights: ArrayLike | None = None,
+        missing: str = "none",
+    ) -> None:
+        extras = {"offset": offset, "exposure": exposure, "offset_shape": offset_shape}
+        extras |= {"var_weights": var_weights, "freq_weights": freq_weights}
+        self._setup(*read_arrays(endog, exog, exog_shape, extras, missing), link, link_shape)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        shape_formula: str = "~ 1",
+        eval_env: Any = None,
+        **options: Any,
+    ) -> GammaMeanShape:
+        """Create the model from a formula for the mean and one for the shape.
+
+        Parameters
+        ----------
+        formula : str
+            The response and the mean's terms, in patsy's syntax.
+        data : DataFrame, polars DataFrame or dict
+            The columns. The model keeps its own copy.
+        subset : array_like, optional
+            A boolean mask or index labels of the rows to use.
+        shape_formula : str
+            The shape's terms, with no response.
+        eval_env : int, dict or patsy.EvalEnvironment, optional
+            Where names that are not columns are found: by default in the caller's scope, with
+            an integer that many frames further up, with -1 nowhere.
+        **options
+            The keywords of :class:`GammaMeanShape`. An offset, exposure or weight may be a
+            column's name, and is then read again from the new data at prediction. `missing`
+            defaults to "drop": a row that lacks any value is left out of everything.
+
+        Examples
+        --------
+        >>> model = GammaMeanShape.from_formula("foodexp ~ income", engel, shape_formula="~ income")
+        >>> model.exog_names
+        ['Intercept', 'income', 'shape_Intercept', 'shape_income']
+        """
+        scope = caller_scope(eval_env, depth=1)
+        return cls._from_formulas((formula, shape_formula), data, subset, scope, options)
+
+    def fit(
+        self,
+        start_params: ArrayLike | None = None,
+        method: str = "irls",
+        maxiter: int | None = None,
+        *,
+        reml: bool = False,
+        information: str = "expected",
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        progress: bool = False,
+        disp: bool = False,
+        **optimizer_options: Any,
+    ) -> GammaMeanShapeResults:
+        """Fit by maximum likelihood.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            None is needed. Given ones are followed to their own maximum; without them, small
+            samples are searched from many starts.
+        method : str
+            "irls" alternates weighted least squares for the mean and the shape, and finishes
+            with Newton steps. statsmodels' "newton", "bfgs", "lbfgs", "cg", "ncg", "nm",
+            "powell", "basinhopping" and "minimize" reach the same estimate.
+        maxiter : int, optional
+            By default 200 for "irls" and 5,000 for the others.
+        reml : bool
+            Estimate the shape by the Cox–Reid adjusted likelihood, which removes most of its
+            bias in small samples.
+        information : {"expected", "observed"}
+            Which information the nonrobust covariance inverts.
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC"}
+            The robust ones are sandwiches with the observed information as bread.
+        cov_kwds : dict, optional
+            For "cluster": `groups` (values or a column's name; two for two-way clustering),
+            `use_correction`, `df_correction`. For "HAC": `maxlags`, `kernel`, `use_correction`.
+        use_t : bool, optional
+            Use Student's t in place of the normal law.
+        progress, disp : bool
+            Either shows the count of iterations.
+        **optimizer_options
+            Passed to statsmodels' optimiser, such as `gtol` for "bfgs".
+
+        Returns
+        -------
+        GammaMeanShapeResults
+            If `converged` is False, a ``ConvergenceWarning`` has said why.
+
+        Examples
+        --------
+        >>> model = gammareg("foodexp ~ np.log(income)", engel)
+        >>> model.fit(cov_type="HC1").bse.round(3).tolist()
+        [0.175, 0.026, 0.113]
+        """
+        method = method.lower()
+        check_choice("method", method, ("irls", *fitting.OPTIMIZERS))
+        check_choice("information", information, ("expected", "observed"))
+        if maxiter is not None:
+            check_count("maxiter", maxiter, 0)
+        cov_type = robust.check_request(cov_type, cov_kwds or {})
+        start = None if start_params is None else self._coefficients(start_params, "start_params")
+        with progress_bar(bool(progress or disp), "iterations") as tick:
+            solution = fitting.solve(self._problem, start, method, maxiter, optimizer_options, tick)
+            if reml:
+                solution = maximize_restricted(solution, 200 if maxiter is None else maxiter, tick)
+        fitting.warn_unless_converged(solution, self._layout)
+        cov = robust.estimate_covariance(
+            solution, self._sample, information, cov_type, cov_kwds or {}
+        )
+        return ResultsWrapper(
+            GammaMeanShapeResults(self, solution, cov, method, bool(use_t), bool(reml))
+        )
+
+
+def gammareg(
+    formula: str,
+    data: Any,
+    subset: Any = None,
+    *,
+    shape_formula: str = "~ 1",
+    eval_env: Any = None,
+    **options: Any,
+) -> GammaMeanShape:
+    """Create a :class:`GammaMeanShape` model from formulas, as ``smf.glm`` creates a GLM.
+
+    The arguments are those of :meth:`GammaMeanShape.from_formula`.
+
+    Examples
+    --------
+    >>> res = gammareg("foodexp ~ np.log(income)", engel, shape_formula="~ np.log(income)").fit()
+    >>> res.converged
+    True
+    """
+    scope = caller_scope(eval_env, depth=1)
+    return GammaMeanShape.from_formula(
+        formula, data, subset, shape_formula=shape_formula, eval_env=scope, **options
+    )

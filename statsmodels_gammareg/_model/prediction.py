@@ -1,0 +1,137 @@
+"""Predictions with their uncertainty."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._numerics.linalg import squared_lengths
+from .._numerics.links import Kernel, PowerKernel
+from .._numerics.predictive import predictive_quantile
+from .._report import check_alpha
+from .._typing import Array
+from .laws import Laws
+
+
+class PredictionResults:
+    """Predictions with standard errors and intervals, as returned by ``get_prediction``.
+
+    Attributes
+    ----------
+    predicted, se : ndarray
+        The prediction and its delta-method standard error.
+    predicted_mean, se_mean : ndarray
+        The same, under the names that ``GLM`` uses.
+    row_labels : Index
+        The index of the rows.
+
+    Examples
+    --------
+    >>> res = gammareg("foodexp ~ np.log(income)", engel).fit()
+    >>> res.get_prediction({"income": [1000]}).summary_frame().round(0)
+        mean  mean_se  mean_ci_lower  mean_ci_upper  obs_ci_lower  obs_ci_upper
+    0  646.0      6.0          634.0          658.0         486.0         827.0
+    """
+
+    def __init__(self, laws: Laws, which: str, root: Array, law: Any, correction: Array) -> None:
+        self._laws, self._which, self._law, self._correction = laws, which, law, correction
+        self._roots = root[: len(laws.beta)], root[len(laws.beta) :]
+        self.predicted = self.predicted_mean = laws.select(which)
+        self.se = self.se_mean = self._standard_error()
+        self.row_labels = laws.rows.index
+
+    @cached_property
+    def _se_linear(self) -> Array:
+        return np.sqrt(squared_lengths(self._laws.rows.mean_design, self._roots[0]))
+
+    @cached_property
+    def _se_linear_shape(self) -> Array:
+        return np.sqrt(squared_lengths(self._laws.rows.shape_design, self._roots[1]))
+
+    def _standard_error(self) -> Array:
+        laws, which = self._laws, self._which
+        if which.startswith("linear"):
+            return self._se_linear if which == "linear" else self._se_linear_shape
+        if which == "mean":
+            return self.predicted * np.abs(laws.mean.slope) * self._se_linear
+        if which != "var":
+            return self.predicted * np.abs(laws.shape.slope) * self._se_linear_shape
+        by_mean = laws.rows.mean_design * np.reshape(2 * laws.mean.slope, (-1, 1))
+        by_shape = laws.rows.shape_design * np.reshape(-laws.shape.slope, (-1, 1))
+        gradient = np.hstack([by_mean, by_shape])
+        return self.predicted * np.sqrt(squared_lengths(gradient, np.vstack(self._roots)))
+
+    def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
+        """Lower and upper limits, one row for each prediction.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        obs : bool
+            False for the predicted quantity, built on the scale of the link. True for a new
+            observation, with the uncertainty of the mean and of the shape included.
+        """
+        check_alpha(alpha)
+        if obs:
+            return self._observation_limits(alpha)
+        laws, which = self._laws, self._which
+        reach = self._law.isf(alpha / 2) * np.array([-1.0, 1.0])
+        if which.startswith("linear"):
+            return self.predicted[:, None] + np.outer(self.se, reach)
+        if which == "var":
+            return self.predicted[:, None] * np.exp(np.outer(self.se / self.predicted, reach))
+        if which == "mean":
+            limits = _invert(
+                laws.kernels[0], laws.linear[:, None] + np.outer(self._se_linear, reach)
+            )
+        else:
+            eta = laws.linear_shape[:, None] + np.outer(self._se_linear_shape, reach)
+            limits = _invert(laws.kernels[1], eta, reciprocal=which == "dispersion")
+        return np.where(np.isnan(self.predicted)[:, None], np.nan, limits)
+
+    def _observation_limits(self, alpha: float) -> Array:
+        laws = self._laws
+        # Maximum likelihood overstates the shape, so the mixture is centred near its REML value.
+        shift = laws.shape.slope * (laws.rows.shape_design @ self._correction)
+        arguments = (
+            laws.mean.value,
+            laws.a * np.exp(shift),
+            self._se_linear * np.abs(laws.mean.slope),
+            self._se_linear_shape * np.abs(laws.shape.slope),
+        )
+        return np.column_stack(
+            [predictive_quantile(p, *arguments) for p in (alpha / 2, 1 - alpha / 2)]
+        )
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A table of predictions and limits; for the mean, also those of a new observation.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        """
+        table = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
+        if self._which != "mean":
+            return pd.DataFrame(table, self.row_labels, ["predicted", "se", "ci_lower", "ci_upper"])
+        return mean_frame(np.hstack([table, self.conf_int(alpha, obs=True)]), self.row_labels)
+
+
+def mean_frame(table: Array, index: pd.Index) -> pd.DataFrame:
+    """Label the six columns of a prediction of the mean; an incomplete row is NaN throughout."""
+    table[np.isnan(table[:, 0]) | (np.isnan(table[:, 4]) & ~np.isnan(table[:, 1]))] = np.nan
+    limits = ["mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
+    return pd.DataFrame(table, index, ["mean", "mean_se", *limits])
+
+
+def _invert(kernel: Kernel, eta: Array, reciprocal: bool = False) -> Array:
+    """Map limits through a link; a limit beyond a power link's range becomes 0 or infinity."""
+    with np.errstate(all="ignore"):
+        values = kernel.respond(eta).value
+        if isinstance(kernel, PowerKernel):
+            values = np.where(eta <= 0, 0.0 if kernel.power > 0 else np.inf, values)
+        return np.sort(1 / values if reciprocal else values, axis=1)

@@ -1,0 +1,138 @@
+"""Summary tables, with the mean and the shape in separate blocks."""
+
+from __future__ import annotations
+
+import copy
+import html
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+
+_WIDTH = 78
+# statsmodels escapes the first group in the text cells of a table, and the second nowhere.
+_LATEX_HANDLED = {c: "\\" + c for c in "#$%&_"} | {">": "$>$", "|": "$|$"}
+_LATEX_OTHER = {"{": r"\{", "}": r"\}", "<": r"\textless{}", "\\": r"\textbackslash{}"}
+_LATEX_OTHER |= {"^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "[": "{[}", "]": "{]}"}
+
+
+def _latex(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX_HANDLED | _LATEX_OTHER))
+
+
+@dataclass
+class Report:
+    """What a summary shows: facts in two columns, tables of text by heading, and notes."""
+
+    title: str
+    left: list[tuple[str, str]]
+    right: list[tuple[str, str]]
+    blocks: dict[str, pd.DataFrame]
+    notes: list[str]
+
+    def escaped(self, escape: Callable[[str], str]) -> Report:
+        def cells(table: pd.DataFrame) -> pd.DataFrame:
+            return table.apply(lambda values: values.map(escape)).rename(
+                index=escape, columns=escape
+            )
+
+        return Report(
+            escape(self.title),
+            [(escape(name), escape(value)) for name, value in self.left],
+            [(escape(name), escape(value)) for name, value in self.right],
+            {escape(heading): cells(table) for heading, table in self.blocks.items()},
+            [escape(note) for note in self.notes],
+        )
+
+    def facts(self) -> list[list[str]]:
+        length = max(len(self.left), len(self.right))
+        left, right = (side + [("", "")] * (length - len(side)) for side in (self.left, self.right))
+        return [[*first, *second] for first, second in zip(left, right, strict=True)]
+
+    def tables(self) -> list[SimpleTable]:
+        grids = [
+            [[heading, *table.columns], *([name, *row] for name, *row in table.itertuples())]
+            for heading, table in self.blocks.items()
+        ]
+        stub = max(len(row[0]) for grid in grids for row in grid)
+        cell = max(9, *(len(text) + 1 for grid in grids for row in grid for text in row[1:]))
+        facts = [[a, b, "  " + c, d] for a, b, c, d in self.facts()]
+        widths = [max(len(row[j]) for row in facts) for j in range(4)]
+        total = max(_WIDTH, sum(widths) + 3, *(stub + (cell + 1) * (len(g[0]) - 1) for g in grids))
+        spare = total - 3 - sum(widths)
+        widths[1], widths[3] = widths[1] + spare // 2, widths[3] + spare - spare // 2
+        tables = [SimpleTable(facts, title=self.title, txt_fmt=_style(widths, "lrlr"))]
+        for header, *rows in grids:
+            count = len(header) - 1
+            style = _style([total - (cell + 1) * count] + [cell] * count, "l" + "r" * count)
+            tables.append(SimpleTable(rows, headers=header, txt_fmt=style))
+        return tables
+
+
+def _style(widths: list[int], aligns: str) -> dict[str, object]:
+    rules = {"table_dec_above": "=", "table_dec_below": "=", "header_dec_below": "-"}
+    return {"colwidths": widths, "data_aligns": aligns, "header_align": "r", "colsep": " ", **rules}
+
+
+class Summary(summary.Summary):
+    """statsmodels' summary, with users' text escaped in HTML and LaTeX."""
+
+    def __init__(self, report: Report) -> None:
+        super().__init__()
+        self._report = report
+        self.tables = report.tables()
+        self.add_extra_txt([textwrap.fill(note, _WIDTH) for note in report.notes])
+
+    def as_html(self) -> str:
+        return summary.Summary.as_html(Summary(self._report.escaped(html.escape)))
+
+    def as_latex(self) -> str:
+        report = self._report.escaped(_latex)
+        tables = [table.as_latex_tabular(replacements={}) for table in report.tables()]
+        return "\n\n".join([*tables, " \\newline\n".join(report.notes)])
+
+
+class Summary2(summary2.Summary):
+    """statsmodels' summary2, with users' text escaped in HTML and LaTeX."""
+
+    def __init__(self, report: Report, coefficients: pd.DataFrame, float_format: str) -> None:
+        super().__init__()
+        self.add_title(report.title)
+        self.add_df(pd.DataFrame(report.facts()), index=False, header=False, align="l")
+        self.add_df(coefficients, float_format=float_format)
+        for heading, table in list(report.blocks.items())[2:]:
+            self.add_df(table.rename_axis(heading))
+        for note in report.notes:
+            self.add_text(note)
+
+    def _escaped(self, in_table: Callable[[str], str], outside: Callable[[str], str]) -> Summary2:
+        def text(value: object) -> object:
+            return in_table(value) if isinstance(value, str) else value
+
+        clone = copy.copy(self)
+        clone.title, clone.extra_txt = outside(self.title), list(map(outside, self.extra_txt))
+        clone.tables = [
+            t.apply(lambda c: c.map(text)).rename(index=text, columns=text) for t in self.tables
+        ]
+        return clone
+
+    def as_html(self) -> str:
+        return summary2.Summary.as_html(self._escaped(html.escape, html.escape))
+
+    def as_latex(self, label: str = "") -> str:
+        clone = self._escaped(lambda text: text.translate(str.maketrans(_LATEX_OTHER)), _latex)
+        return summary2.Summary.as_latex(clone, label)
+
+
+def number(value: float) -> str:
+    """Four decimals, or four significant digits where decimals would hide the value."""
+    return f"{value:.4f}" if value == 0 or 1e-2 <= abs(value) < 1e4 else f"{value:.4g}"
+
+
+def as_text(table: pd.DataFrame, formats: Sequence[Callable[[float], str]]) -> pd.DataFrame:
+    """Format each column of a table."""
+    pairs = zip(table.columns, formats, strict=True)
+    return pd.DataFrame({name: [form(v) for v in table[name]] for name, form in pairs}, table.index)

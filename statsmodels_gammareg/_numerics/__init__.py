@@ -1,0 +1,1 @@
+"""Numerics on plain arrays: special functions, the likelihood and its solvers."""

@@ -1,0 +1,246 @@
+"""From one start to one local maximum: alternating IRLS, finished by Newton steps.
+
+Progress is measured by the Newton decrement, score′ · information⁻¹ · score. It is the
+squared distance to the maximum in standard errors, so no unit or scale enters it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import Enum
+
+import numpy as np
+from scipy import linalg
+
+from .._report import Tick, no_tick
+from .._typing import Array
+from .linalg import cho_solve, cholesky
+from .links import can_saturate
+from .problem import Problem, Sums
+
+# A coefficient of variation of 1e-10: past it, residuals are mostly rounding error.
+RUNAWAY_SHAPE = 1e20
+# Decrements per observation. At the first, linear predictors are settled to about 1e-8;
+# from the second, one more Newton step reaches the first.
+_SETTLED, _NEARLY_SETTLED = 1e-16, 1e-8
+# One step may raise the largest shape by this factor, so that it cannot leap over a maximum.
+_SHAPE_GROWTH = 1e4
+
+
+class Status(Enum):
+    """How a fit ended."""
+
+    CONVERGED = "converged"
+    MAXITER = "iteration limit"
+    STALLED = "stalled"
+    UNBOUNDED = "unbounded likelihood"
+    BOUNDARY = "link at its bound"
+
+
+@dataclass
+class Solution:
+    """The end of a climb, in the working coordinates of `problem`.
+
+    `expected` is the expected information if the last pass happened to give it. `others` holds
+    the values of other local maxima, and infinity if the likelihood is unbounded elsewhere.
+    """
+
+    problem: Problem
+    theta: Array
+    value: float
+    status: Status
+    iterations: int
+    expected: Array | None = None
+    others: list[float] = field(default_factory=list)
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    @property
+    def params(self) -> Array:
+        return self.problem.params(self.theta)
+
+
+def climb(
+    problem: Problem, theta: Array, maxiter: int = 200, *, warm: bool = False, tick: Tick = no_tick
+) -> Solution:
+    """Climb from `theta`. A `warm` start is near the maximum, and goes straight to Newton steps."""
+    with np.errstate(all="ignore"):
+        return _Climb(problem, theta, "observed" if warm else "expected").run(maxiter, tick)
+
+
+class _Climb:
+    """The state of a climb: the current point, and which information was summed there."""
+
+    def __init__(self, problem: Problem, theta: Array, information: str) -> None:
+        self.problem, self.kind = problem, information
+        self.point = problem.evaluate(theta, information)
+        self.factor: Array | None = None  # of the observed information, here or very near
+        self.decrement = np.inf
+        self.iterations = 0
+
+    def run(self, maxiter: int, tick: Tick) -> Solution:
+        if not np.isfinite(self.point.value):
+            return self._end(Status.STALLED)
+        while not (self.problem.shape.size and self.point.max_shape > RUNAWAY_SHAPE):
+            previous, step = self.decrement, self._newton_step()
+            if step is not None and self._settled(previous):
+                return self._finish(step)
+            if self.iterations >= maxiter:
+                return self._end(Status.MAXITER)
+            self.iterations += 1
+            if not self._advance(step):
+                at_top = step is not None and self.decrement < self._rounding_floor()
+                return self._finish(step) if step is not None and at_top else self._stall()
+            tick(1)
+        return self._end(Status.UNBOUNDED)
+
+    def _newton_step(self) -> Array | None:
+        if self.kind == "observed":
+            self.factor = cholesky(self.point.information, safe=True)
+        if self.factor is None:
+            self.decrement = np.inf
+            return None
+        step = cho_solve(self.factor, self.point.score)
+        self.decrement = float(step @ self.point.score)
+        return step
+
+    def _rounding_floor(self) -> float:
+        """The decrement that rounding alone can leave; it grows with the shape."""
+        return self.problem.nobs * min(1e-13 + 1e-25 * self.point.max_shape, 1e-6)
+
+    def _settled(self, previous: float) -> bool:
+        if self.decrement <= _SETTLED * self.problem.nobs:
+            return True
+        return previous / 4 < self.decrement < self._rounding_floor()
+
+    def _advance(self, step: Array | None) -> bool:
+        if step is not None:
+            # The last pass sums the expected information, which the covariance needs anyway.
+            last = self.kind == "observed" and self.decrement < _NEARLY_SETTLED * self.problem.nobs
+            if self._search(step, "expected" if last else "observed", tries=3):
+                return True
+            if self.decrement < self._rounding_floor():
+                return False
+        cold = self.iterations == 1 and self.kind == "expected"
+        self.factor = None
+        metric = self._scoring_factor()
+        moved = metric is not None and self._sweep()
+        if metric is None or (cold and moved):
+            return moved
+        return self._leave_ridge(metric) or moved
+
+    def _scoring_factor(self) -> Array | None:
+        """Factor the expected information, changing coordinates if it is ill conditioned."""
+        self._require("expected")
+        factor = cholesky(self.point.information, safe=True)
+        if factor is None and (changed := self.problem.whitened(self.point.theta)) is not None:
+            self.problem = changed[0]
+            self.point = self.problem.evaluate(changed[1], "expected")
+            factor = cholesky(self.point.information)
+        return factor
+
+    def _require(self, information: str) -> None:
+        if self.kind != information:
+            self.point, self.kind = (
+                self.problem.evaluate(self.point.theta, information),
+                information,
+            )
+
+    def _sweep(self) -> bool:
+        """One weighted least-squares step for the mean, then one for the shape."""
+        moved = False
+        parts = [part for part in self.problem.parts if part.stop > part.start]
+        for part in parts:
+            factor = cholesky(self.point.information[part, part])
+            if factor is not None:
+                step = np.zeros(self.problem.size)
+                step[part] = cho_solve(factor, self.point.score[part])
+                moved |= self._search(step, "observed" if part is parts[-1] else "expected")
+        return moved
+
+    def _leave_ridge(self, metric: Array) -> bool:
+        """Step where scoring crawls: along flat directions, and away from saddles."""
+        self._require("observed")
+        if not np.isfinite(self.point.information).all():
+            return False
+        root = linalg.solve_triangular(metric, np.eye(len(metric)))
+        values, vectors = np.linalg.eigh(root.T @ self.point.information @ root)
+        slopes = vectors.T @ (root.T @ self.point.score)
+        lengths = slopes / np.maximum(np.abs(values), 1e-3)
+        if values[0] < 0:
+            lengths[0] = np.copysign(max(abs(lengths[0]), 0.5), slopes[0])
+        moved = self._search(root @ vectors @ lengths, "observed", tries=12)
+        if values[0] > 1e-10 and cholesky(self.point.information, safe=True) is None:
+            # Concave, but in poor coordinates: Newton steps can go on in better ones.
+            changed = self.problem.whitened(self.point.theta)
+            if changed is not None:
+                self.problem, self.point = changed[0], changed[0].evaluate(changed[1], "observed")
+        return moved
+
+    def _search(self, step: Array, information: str, tries: int = 60) -> bool:
+        """Move along `step`, shortening it until the likelihood rises."""
+        slope = float(step @ self.point.score)
+        for attempt in range(tries):
+            trial = self.problem.evaluate(self.point.theta + step, information)
+            if self._improves(trial, step, slope):
+                self.point, self.kind = trial, information
+                return True
+            if slope < 1e-20 * self.problem.nobs and self.kind == "expected":
+                break
+            shrink = 0.4 if attempt < 6 else 0.1
+            step, slope = step * shrink, slope * shrink
+        return False
+
+    def _improves(self, trial: Sums, step: Array, slope: float) -> bool:
+        here, nobs = self.point, self.problem.nobs
+        if not np.isfinite(trial.value) or trial.max_shape > _SHAPE_GROWTH * here.max_shape:
+            return False
+        gain = trial.value - here.value
+        noise = 1e-13 * (abs(here.value) + nobs * (1 + np.sqrt(here.max_shape) / 10))
+        if abs(gain) > noise:
+            return bool(gain > 0.01 * slope)
+        # Values differ by rounding only, but the slope still tells which point is higher.
+        return bool(abs(trial.score @ step) < 0.9 * slope)
+
+    def _finish(self, step: Array) -> Solution:
+        if self._drifts(step):
+            return self._end(Status.BOUNDARY)
+        solution = self._end(Status.CONVERGED)
+        if self.decrement <= _SETTLED * self.problem.nobs:
+            solution.theta = solution.theta + step
+        return solution
+
+    def _drifts(self, step: Array) -> bool:
+        """Whether a step that gains nothing still moves a link along its plateau."""
+        predictors = (self.problem.mean, self.problem.shape)
+        for part, predictor in zip(self.problem.parts, predictors, strict=True):
+            if can_saturate(predictor.link):
+                eta = predictor.linear(self.point.theta[part])
+                response = predictor.link.respond(eta)
+                change = predictor.linear(self.point.theta[part] + step[part]) - eta
+                if (np.abs(change * response.curve) > 0.05 * np.abs(response.slope)).any():
+                    return True
+        return False
+
+    def _stall(self) -> Solution:
+        # Under links other than the log, rounding stops a runaway shape short of the limit.
+        runaway = self.problem.shape.size and self.point.max_shape > 1e13
+        return self._end(Status.UNBOUNDED if runaway else Status.STALLED)
+
+    def _end(self, status: Status) -> Solution:
+        point = self.point
+        if status in (Status.STALLED, Status.MAXITER) and self._saturated():
+            status = Status.BOUNDARY
+        expected = point.information if self.kind == "expected" else None
+        return Solution(
+            self.problem, point.theta, float(point.value), status, self.iterations, expected
+        )
+
+    def _saturated(self) -> bool:
+        shape = self.problem.shape
+        eta = shape.linear(self.point.theta[self.problem.parts[1]])
+        return can_saturate(shape.link) and bool(
+            np.min(np.abs(shape.link.respond(eta).slope)) < 1e-8
+        )

@@ -1,0 +1,101 @@
+"""Small dense factorisations whose accuracy does not depend on the units of the columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._typing import Array
+from .blocks import cross_product, row_blocks, sum_blocks
+
+# A Cholesky pivot this far below its diagonal entry has lost about seven digits.
+_SAFE_PIVOT = 1e-7
+# Closer than this to the span of other columns, a column is rounding error away from it.
+_COLLINEAR = 1e-11
+
+
+def cholesky(matrix: Array, safe: bool = False) -> Array | None:
+    """The upper factor, or None unless `matrix` is positive definite (and, if `safe`, well so)."""
+    if not matrix.size:
+        return matrix
+    factor, failed = lapack.dpotrf(matrix)
+    pivots = factor.diagonal() ** 2
+    least = _SAFE_PIVOT * matrix.diagonal() if safe else 0.0
+    return factor if not failed and (pivots > least).all() and np.isfinite(pivots).all() else None
+
+
+def cho_solve(factor: Array, right: Array) -> Array:
+    """Solve factor′ · factor · x = right."""
+    return lapack.dpotrs(factor, right)[0] if factor.size else right
+
+
+def invert_upper(factor: Array) -> Array:
+    """The inverse of an upper triangular matrix."""
+    return lapack.dtrtri(factor)[0] if factor.size else factor
+
+
+def stacked_qr(blocks: Iterable[Array], n_columns: int) -> Array:
+    """The square triangular factor of a tall matrix given in blocks of rows."""
+    factor = np.zeros((n_columns, n_columns))
+    for block in blocks:
+        factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+    return factor * np.where(factor.diagonal() < 0, -1.0, 1.0)[:, None]
+
+
+def joint_factor(*matrices: Array) -> Array:
+    """The triangular factor of matrices set side by side."""
+    blocks = (np.hstack([m[block] for m in matrices]) for block in row_blocks(len(matrices[0])))
+    return stacked_qr(blocks, sum(m.shape[1] for m in matrices))
+
+
+def gram(matrix: Array) -> Array:
+    """matrix′ · matrix."""
+    return sum_blocks(len(matrix), lambda b: (cross_product(matrix[b], None, matrix[b]),))[0]
+
+
+def unit_columns(matrix: Array) -> Array:
+    """Scale each column that is not zero to length one, without overflow."""
+    largest = np.abs(matrix).max(axis=0, initial=0.0)
+    matrix = matrix / np.where(largest > 0, largest, 1.0)
+    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1.0)
+
+
+def dependent_columns(factor: Array, tolerance: float = _COLLINEAR) -> list[int]:
+    """The columns that lie in the span of those before them."""
+    columns = unit_columns(factor)
+    span = np.empty((len(columns), 0))
+    dependent = []
+    for index, column in enumerate(columns.T):
+        for _ in range(2):  # Gram–Schmidt needs a second sweep to reach rounding level.
+            column = column - span @ (span.T @ column)
+        length = np.linalg.norm(column)
+        if length < tolerance:
+            dependent.append(index)
+        else:
+            span = np.column_stack([span, column / length])
+    return dependent
+
+
+def new_columns(known: Array, candidates: Array, tolerance: float = 1e-9) -> list[int]:
+    """The candidates that widen the span of `known`, each counted after those before it."""
+    dependent = dependent_columns(joint_factor(known, candidates), tolerance)
+    return [j for j in range(candidates.shape[1]) if j + known.shape[1] not in dependent]
+
+
+def symmetric_root(matrix: Array) -> Array:
+    """A matrix L with L · L′ = `matrix`, which must be positive semidefinite up to rounding."""
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def squared_lengths(matrix: Array, root: Array) -> Array:
+    """The diagonal of matrix · root · root′ · matrix′."""
+    lengths = np.empty(len(matrix))
+    for block in row_blocks(len(matrix)):
+        projected = matrix[block] @ root
+        lengths[block] = np.einsum("ij,ij->i", projected, projected)
+    return lengths

@@ -1,0 +1,101 @@
+"""Links as the likelihood needs them: a positive value and the derivatives of its logarithm.
+
+Working with log μ and log α keeps every weight free of the units of y.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+
+
+class Response(NamedTuple):
+    """An inverse link at η: its value (NaN outside the support) and two derivatives of its log."""
+
+    value: Array
+    slope: Array | float
+    curve: Array | float
+
+
+class Kernel(Protocol):
+    """What the numerics ask of a link."""
+
+    def apply(self, value: Array) -> Array:
+        """Map a value to the linear predictor."""
+
+    def respond(self, eta: Array) -> Response:
+        """Map a linear predictor back."""
+
+
+@dataclass(frozen=True)
+class LogKernel:
+    """η = log(value), with no clipping."""
+
+    def apply(self, value: Array) -> Array:
+        return np.log(value)
+
+    def respond(self, eta: Array) -> Response:
+        return Response(np.exp(eta), 1.0, 0.0)
+
+
+@dataclass(frozen=True)
+class PowerKernel:
+    """η = value ** power, on η > 0."""
+
+    power: float
+
+    def apply(self, value: Array) -> Array:
+        return value**self.power
+
+    def respond(self, eta: Array) -> Response:
+        eta = np.where(eta > 0, eta, np.nan)
+        slope = 1.0 / (self.power * eta)
+        return Response(eta ** (1.0 / self.power), slope, -slope / eta)
+
+
+@dataclass(frozen=True)
+class BoundedLogKernel:
+    """log(value) = bound − log(1 + exp(bound − η))."""
+
+    bound: float
+
+    def apply(self, value: Array) -> Array:
+        log_value = np.log(value)
+        return log_value - np.log(-np.expm1(log_value - self.bound))
+
+    def respond(self, eta: Array) -> Response:
+        used, left = special.expit(eta - self.bound), special.expit(self.bound - eta)
+        return Response(np.exp(self.bound) * used, left, -left * used)
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralKernel:
+    """Any object with statsmodels' link methods."""
+
+    link: Any
+
+    def apply(self, value: Array) -> Array:
+        return np.asarray(self.link(value), dtype=float)
+
+    def respond(self, eta: Array) -> Response:
+        flat, link = np.ravel(eta), self.link
+        value = np.asarray(link.inverse(flat), dtype=float)
+        value = np.where(value > 0, value, np.nan)
+        slope = link.inverse_deriv(flat) / value
+        curve = link.inverse_deriv2(flat) / value - slope**2
+        return Response(*(part.reshape(np.shape(eta)) for part in (value, slope, curve)))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, GeneralKernel):
+            return NotImplemented
+        return type(self.link) is type(other.link) and vars(self.link) == vars(other.link)
+
+
+def can_saturate(kernel: Kernel) -> bool:
+    """Whether the value may level off as η grows, so that the best fit lies at infinity."""
+    return not isinstance(kernel, LogKernel | PowerKernel)

@@ -1,0 +1,103 @@
+"""The special functions of the gamma likelihood, free of cancellation.
+
+With A(a) = a log a − a − log Γ(a), B(a) = log a − ψ(a) and C(a) = ψ′(a) − 1/a, the
+likelihood needs A, aB and a²C. The last two lie between ½ and 1 for every a.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+
+_HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
+_BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6])
+_ORDERS = 2.0 * np.arange(1, 8)
+# Coefficients, in powers of 1/x², of the asymptotic tails of log Γ, ψ and ψ′.
+_SERIES = np.array([_BERNOULLI / (_ORDERS * (_ORDERS - 1)), _BERNOULLI / _ORDERS, _BERNOULLI])
+# From here on, the series is good to about 1e-13.
+_SHIFT = 8.0
+# (a + k)(a + 7 − k) = a(a + 7) + k(7 − k) folds the eight steps of the recurrence into four.
+_FOLDS = np.array([[0.0], [6.0], [10.0], [12.0]])
+# The recurrence multiplies four such products, which must not overflow.
+_RECURRENCE_LIMIT = 1e30
+
+
+class ShapeTerms(NamedTuple):
+    """A(a), a·B(a) and a²·C(a)."""
+
+    norm: Array
+    slope: Array
+    curvature: Array
+
+
+def shape_terms(a: Array) -> ShapeTerms:
+    """Evaluate the three functions together, for positive `a` of any dimension."""
+    flat = np.ravel(a)
+    if not (flat < _SHIFT).any():
+        terms = _by_series(flat)
+    elif not (huge := flat > _RECURRENCE_LIMIT).any():
+        terms = _by_recurrence(flat)
+    else:
+        small = _by_recurrence(np.minimum(flat, _RECURRENCE_LIMIT))
+        terms = tuple(np.where(huge, _by_series(np.maximum(flat, _SHIFT)), small))
+    return ShapeTerms(*(term.reshape(np.shape(a)) for term in terms))
+
+
+def _tails(inverse: Array) -> Array:
+    """What Stirling's series adds to log Γ(x), x·B(x) and x²·C(x), given 1/x."""
+    square = inverse * inverse
+    powers = np.empty((len(_ORDERS), inverse.size))
+    powers[0] = inverse
+    for order in range(1, len(_ORDERS)):
+        np.multiply(powers[order - 1], square, out=powers[order])
+    return _SERIES @ powers
+
+
+def _by_series(a: Array) -> tuple[Array, ...]:
+    tails = _tails(1.0 / a)
+    return 0.5 * np.log(a) - _HALF_LOG_2PI - tails[0], tails[1] + 0.5, tails[2] + 0.5
+
+
+def _by_recurrence(a: Array) -> tuple[Array, ...]:
+    """Step from a up to x = a + 8, where the series holds."""
+    inverse = 1.0 / (a + _SHIFT)
+    tails = _tails(inverse)
+    ratio = a * inverse
+    folded = a * (a + 7.0) + _FOLDS
+    product = folded.prod(axis=0)
+    np.divide(a, folded, out=folded)
+    first = folded.sum(axis=0)
+    folded *= folded
+    width = 2.0 * a + 7.0
+    a_log_ratio = a * np.log1p(_SHIFT / a)
+
+    product *= np.square(np.square(np.square(inverse)))
+    product /= np.sqrt(inverse)
+    norm = np.log(product) - a_log_ratio - tails[0] + (_SHIFT - _HALF_LOG_2PI)
+    slope = ratio * (tails[1] + 0.5) + width * first - a_log_ratio
+    curvature = ratio * (ratio * (tails[2] + 0.5) - _SHIFT)
+    curvature += width * width * folded.sum(axis=0) - 2.0 * a * first
+    return norm, slope, curvature
+
+
+def half_deviance(y: Array, mean: Array) -> tuple[Array, Array]:
+    """Return r = y/μ and d = r − 1 − log r.
+
+    A zero response gets d = log μ − 1: its quasi-likelihood, up to a term free of μ.
+    """
+    ratio = y / mean
+    excess = ratio - 1.0
+    if (underflow := ratio < 1e-300).any():
+        log_y = np.log(np.where(y > 0, y, 1.0))
+        log_ratio = np.where(underflow, log_y - np.log(mean), np.log(np.maximum(ratio, 1e-300)))
+    else:
+        log_ratio = np.log(ratio)
+    deviance = excess - log_ratio
+    if (close := deviance < 5e-9).any():
+        close &= ~underflow
+        e = excess[close]
+        deviance[close] = e * e * (1 / 2 - e * (1 / 3 - e * (1 / 4 - e / 5)))
+    return ratio, deviance
