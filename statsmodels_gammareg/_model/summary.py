@@ -67,7 +67,9 @@ class Report:
         tables = [SimpleTable(facts, title=self.title, txt_fmt=_style(widths, "lrlr"))]
         for header, *rows in grids:
             count = len(header) - 1
-            style = _style([total - (cell + 1) * count] + [cell] * count, "l" + "r" * count)
+            first = total - (cell + 1) * count
+            header[0] = header[0].ljust(first)
+            style = _style([first] + [cell] * count, "l" + "r" * count)
             tables.append(SimpleTable(rows, headers=header, txt_fmt=style))
         return tables
 
