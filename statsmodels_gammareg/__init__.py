@@ -1,8 +1,28 @@
 """Gamma regression for statsmodels, with a model for the shape as well as the mean."""
 
 from . import links
+from ._family import GammaQL
+from ._inference.anova import anova
+from ._inference.nested_tests import (
+    estimate_dispersion,
+    f_test,
+    lr_test,
+    partial_deviance_test,
+    scaled_deviance_test,
+)
 from ._model.mean_shape import GammaMeanShape, gammareg
 
 __version__ = "0.1.0"
 
-__all__ = ["GammaMeanShape", "gammareg", "links"]
+__all__ = [
+    "GammaMeanShape",
+    "GammaQL",
+    "anova",
+    "estimate_dispersion",
+    "f_test",
+    "gammareg",
+    "links",
+    "lr_test",
+    "partial_deviance_test",
+    "scaled_deviance_test",
+]

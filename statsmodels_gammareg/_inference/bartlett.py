@@ -1,0 +1,115 @@
+"""The mean of the likelihood ratio under the reduced model, by parametric bootstrap."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._model.robust import whole_counts
+from .._numerics.batch import climb_many
+from .._numerics.blocks import row_blocks
+from .._numerics.climb import climb
+from .._numerics.dispersion import MeanFit
+from .._numerics.problem import Problem
+from .._numerics.reml import maximize_restricted, restricted_value
+from .._report import progress_bar, warn
+from .._typing import Array, Seed
+from .fits import Fit
+from .statistics import glm_ratio
+
+
+def null_ratios(
+    reduced: Fit, full: Fit, method: str, nrep: int, rng: Seed, progress: bool
+) -> Array:
+    """The statistic on each simulated response for which both models have a maximum."""
+    generator = np.random.default_rng(0 if rng is None else rng)
+    truth = reduced.with_free_shape()
+    law = _one_row_each(truth.problem).rows(truth.theta)[2]
+    small, large = _one_row_each(reduced.problem), _one_row_each(full.problem)
+    small, start = _whitened(small, reduced.theta)
+    large = _whitened(large, _embed(small, start[None], large)[0])[0]
+    ratios = []
+    with progress_bar(progress, "Bartlett bootstrap", nrep) as tick, np.errstate(all="ignore"):
+        for chunk in row_blocks(nrep, 10 if full.reml else max(1, 32768 // small.n_rows)):
+            size = (chunk.stop - chunk.start, small.n_rows)
+            y = np.maximum(generator.standard_gamma(law.a, size), 1e-290) * (law.mean.value / law.a)
+            ratios.append(_ratios(replace(small, y=y), replace(large, y=y), start, full, method))
+            tick(len(y))
+    return _usable(np.concatenate(ratios))
+
+
+def _one_row_each(problem: Problem) -> Problem:
+    """Repeat rows by their frequency, since each copy needs its own simulated response."""
+    if problem.freq_weights is None:
+        return problem
+    counts = whole_counts(problem.freq_weights, "The Bartlett correction")
+    return replace(problem, freq_weights=None).subset(np.repeat(np.arange(len(counts)), counts))
+
+
+def _whitened(problem: Problem, theta: Array) -> tuple[Problem, Array]:
+    return problem.whitened(theta) or (problem, theta)
+
+
+def _embed(small: Problem, thetas: Array, large: Problem) -> Array:
+    """The coefficients with which the larger model reproduces fits of the smaller."""
+    parts = []
+    for part, inner, outer in zip(
+        small.parts, (small.mean, small.shape), (large.mean, large.shape), strict=True
+    ):
+        eta = inner.linear(thetas[:, part])
+        if inner.link != outer.link:
+            eta = outer.link.apply(inner.link.respond(eta).value)
+        gap = eta if outer.offset is None else eta - outer.offset
+        span, factor = np.linalg.qr(outer.design())
+        parts.append(np.linalg.solve(factor, (gap @ span).T).T)
+    return np.hstack(parts)
+
+
+def _fit_all(problem: Problem, starts: Array) -> tuple[Array, Array]:
+    """Coefficients and values of all responses; the value is NaN where there is no maximum."""
+    thetas, values, converged, runaway = climb_many(problem, starts)
+    for index in np.flatnonzero(~converged & ~runaway):
+        solution = climb(replace(problem, y=problem.y[index]), starts[index])
+        converged[index] = solution.converged
+        thetas[index], values[index] = problem.theta(solution.params), solution.value
+    return thetas, np.where(converged, values, np.nan)
+
+
+def _ratios(small: Problem, large: Problem, start: Array, full: Fit, method: str) -> Array:
+    inner, inner_values = _fit_all(small, np.tile(start, (len(small.y), 1)))
+    # Climbing on from the reduced fit keeps the ratio from falling below zero.
+    outer, outer_values = _fit_all(large, _embed(small, inner, large))
+    if full.reml:
+        return 2 * (_restricted_maxima(large, outer) - _restricted_maxima(small, inner))
+    ratios = 2 * (outer_values - inner_values)
+    if not full.is_glm:
+        return ratios
+    return np.where(
+        np.isnan(ratios), np.nan, glm_ratio(MeanFit(small, inner), MeanFit(large, outer), method)
+    )
+
+
+def _restricted_maxima(problem: Problem, thetas: Array) -> Array:
+    found = [
+        maximize_restricted(climb(replace(problem, y=y), theta, warm=True))
+        for y, theta in zip(problem.y, thetas, strict=True)
+    ]
+    return np.array(
+        [restricted_value(s.problem, s.theta) if s.converged else np.nan for s in found]
+    )
+
+
+def _usable(ratios: Array) -> Array:
+    usable = ratios[np.isfinite(ratios)]
+    failed = len(ratios) - len(usable)
+    message = (
+        f"The likelihood has no maximum in {failed} of {len(ratios)} simulated samples, so the "
+        "Bartlett factor is unreliable. Use fewer shape terms."
+    )
+    if failed > len(ratios) / 2:
+        raise ValueError(message)
+    if failed > len(ratios) / 20:
+        warn(message, ConvergenceWarning)
+    return usable

@@ -1,0 +1,210 @@
+"""One view of the fits that tests accept: gamma GLMs, `GammaQL` GLMs and `GammaMeanShape`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+from statsmodels.genmod.generalized_estimating_equations import GEE
+from statsmodels.genmod.generalized_linear_model import GLM
+
+from .. import _compat
+from .._design.coding import Term
+from .._design.dataset import SHAPE_PREFIX
+from .._design.link_choice import kernel_of
+from .._family import GammaQL
+from .._model.likelihood_results import GammaMeanShapeResults
+from .._model.results import TwoPartResults
+from .._numerics import solver
+from .._numerics.dispersion import METHODS, MeanFit
+from .._numerics.linalg import cholesky, dependent_columns, gram, joint_factor
+from .._numerics.problem import Predictor, Problem
+from .._report import check_choice
+from .._typing import Array
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A converged fit. A GLM's `problem` has a fixed shape, and `params` are the mean's alone.
+
+    `designs` are the matrices that `terms` refer to; they may have aliased columns.
+    """
+
+    problem: Problem
+    params: Array
+    designs: tuple[Array, Array]
+    terms: tuple[list[Term], list[Term]]
+    formulas: tuple[str | None, str | None] = (None, None)
+    is_glm: bool = False
+    quasi: bool = False
+    reml: bool = False
+    constrained: bool = False
+    cov_type: str = "nonrobust"
+
+    @property
+    def theta(self) -> Array:
+        return self.problem.theta(self.params)
+
+    @property
+    def has_zeros(self) -> bool:
+        return not self.problem.y.all()
+
+    @cached_property
+    def mean_fit(self) -> MeanFit:
+        return MeanFit(self.problem, self.theta[self.problem.parts[0]])
+
+    def dispersion(self, method: str) -> float:
+        """The estimate of a GLM's dispersion."""
+        check_choice("dispersion", method, METHODS)
+        if self.has_zeros and method != "pearson":
+            raise ValueError(
+                f"The {method!r} dispersion rests on the gamma likelihood, which is not defined "
+                "for the zeros in this response. Use 'pearson'."
+            )
+        return float(self.mean_fit.dispersion(method))
+
+    def with_free_shape(self) -> Fit:
+        """A GLM as the `GammaMeanShape` fit with a constant shape."""
+        if not self.is_glm:
+            return self
+        shape = Predictor.constant(self.problem.n_rows)
+        return replace(
+            self,
+            problem=replace(self.problem, shape=shape),
+            params=np.r_[self.params, -np.log(self.dispersion("mle"))],
+            designs=(self.designs[0], shape.matrix),
+            terms=(self.terms[0], [Term(SHAPE_PREFIX + "Intercept", range(1), frozenset())]),
+            is_glm=False,
+        )
+
+
+def read_fit(results: Any) -> Fit:
+    """Check that likelihood-based inference holds for `results`, and view it as a `Fit`."""
+    results = _compat.unwrap(results)
+    model = getattr(results, "model", None)
+    if isinstance(results, GammaMeanShapeResults):
+        return _read_mean_shape(results)
+    penalised = isinstance(results, TwoPartResults) or hasattr(model, "penal")
+    if (
+        penalised
+        or getattr(results, "regularized", False)
+        or "Regularized" in type(results).__name__
+    ):
+        raise ValueError(
+            "This fit is penalised, so likelihood-ratio and deviance statistics do not have their "
+            "usual laws. Refit without the penalty; for a GammaGAM, use smooth_table()."
+        )
+    if not isinstance(model, GLM) or isinstance(model, GEE):
+        raise TypeError(
+            "Expected the results of fitting a gamma GLM or GammaMeanShape by maximum "
+            f"likelihood, not {type(results).__name__}."
+        )
+    return _read_glm(results)
+
+
+def _refuse_unconverged() -> ValueError:
+    return ValueError(
+        "A fit has not converged, so its likelihood is not the maximum. Refit it: raise maxiter, "
+        "use gammareg(), whose solver controls its steps, or merge a group of only zeros."
+    )
+
+
+def _read_mean_shape(results: GammaMeanShapeResults) -> Fit:
+    if not results.converged:
+        raise _refuse_unconverged()
+    problem, layout = results.model._problem, results.model._layout
+    formulas = [None if p.recipe is None else p.recipe.formula for p in (layout.mean, layout.shape)]
+    return Fit(
+        problem,
+        results.params,
+        (problem.mean.matrix, problem.shape.matrix),
+        (layout.mean.terms, [replace(t, name=SHAPE_PREFIX + t.name) for t in layout.shape.terms]),
+        (formulas[0], formulas[1]),
+        reml=results.reml,
+        cov_type=results.cov_type,
+    )
+
+
+def independent_columns(matrix: Array) -> list[int]:
+    """The columns left when each aliased one is dropped."""
+    full_rank = cholesky(gram(matrix), safe=True) is not None
+    aliased = [] if full_rank else dependent_columns(joint_factor(matrix))
+    return [j for j in range(matrix.shape[1]) if j not in aliased]
+
+
+def glm_terms(model: GLM) -> list[Term]:
+    """The terms of a GLM's formula, or else one term for each column."""
+    if (terms := _compat.glm_terms(model)) is not None:
+        return [Term(*term) for term in terms]
+    return [Term(str(n), range(j, j + 1), frozenset([n])) for j, n in enumerate(model.exog_names)]
+
+
+def _read_glm(results: Any) -> Fit:
+    # fit_constrained keeps the equivalent unconstrained fit, on a transformed design.
+    fitted = _compat.unwrap(getattr(results, "results_constrained", None) or results)
+    model = fitted.model
+    if not isinstance(model.family, families.Gamma):
+        raise ValueError(f"The family must be Gamma or GammaQL, not {type(model.family).__name__}.")
+    if model.endog is None:
+        raise ValueError("This needs the fitted rows, which remove_data() has removed. Fit again.")
+    quasi = isinstance(model.family, GammaQL)
+    if (model.endog < 0).any() or not (quasi or model.endog.all()):
+        raise ValueError(
+            "The response has zeros or negative values, which the Gamma family does not refuse "
+            "but cannot fit. For zeros, use family=GammaQL()."
+        )
+    if not getattr(fitted, "converged", True):
+        raise _refuse_unconverged()
+    problem, params, design = _glm_problem(model, np.asarray(fitted.params, dtype=float))
+    problem, params = _at_the_maximum(problem, params)
+    formula = getattr(model, "formula", None)
+    return Fit(
+        problem,
+        params,
+        (design, problem.shape.matrix),
+        (glm_terms(model), []),
+        (formula if isinstance(formula, str) else None, None),
+        is_glm=True,
+        quasi=quasi,
+        constrained=fitted is not results,
+        cov_type=fitted.cov_type,
+    )
+
+
+def _glm_problem(model: GLM, params: Array) -> tuple[Problem, Array, Array]:
+    y, design = np.asarray(model.endog, dtype=float), np.asarray(model.exog, dtype=float)
+    weights = [np.asarray(w, dtype=float) for w in (model.var_weights, model.freq_weights)]
+    if min(w.min() for w in weights) < 0:
+        raise ValueError("The fit has negative weights, which have no meaning in a gamma model.")
+    mean = Predictor(design, kernel_of(model.family.link), _compat.glm_offset(model))
+    problem = Problem(
+        y, mean, Predictor.fixed(len(y), 1.0), *(None if (w == 1).all() else w for w in weights)
+    )
+    if not (counted := weights[0] * weights[1] > 0).all():
+        problem = problem.subset(counted)  # As in R, rows of weight zero are not counted.
+    design = problem.mean.matrix
+    keep = independent_columns(design)
+    if len(keep) < len(params):
+        params = np.linalg.lstsq(design[:, keep], design @ params, rcond=None)[0]
+    mean = problem.mean.columns(keep if len(keep) < design.shape[1] else slice(None))
+    return replace(problem, mean=mean), params, design
+
+
+def _at_the_maximum(problem: Problem, params: Array) -> tuple[Problem, Array]:
+    """Verify convergence: GLM can report it at negative means, and gradient fits never do."""
+    if problem.nobs <= problem.size:
+        raise ValueError("The fit has no residual degrees of freedom. Use fewer terms.")
+    with np.errstate(all="ignore"):
+        dispersion = MeanFit(problem, problem.theta(params)).dispersion("pearson")
+    if dispersion < 1e-26:
+        raise ValueError("The mean fits every row exactly, so there is no dispersion to estimate.")
+    problem = replace(problem, shape=Predictor.fixed(problem.n_rows, 1 / dispersion))
+    sums = problem.evaluate(problem.theta(params), "expected")
+    factor = cholesky(sums.information) if np.isfinite(sums.value) else None
+    decrement = np.inf if factor is None else np.sum(np.linalg.solve(factor.T, sums.score) ** 2)
+    if decrement > 1e-2:
+        raise _refuse_unconverged()
+    return problem, params if decrement < 1e-6 else solver.refit(problem, params).params

@@ -1,0 +1,72 @@
+"""The result of a hypothesis test."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass
+
+from scipy import stats
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """A test statistic with its law. Printing it states what was tested, and how.
+
+    Attributes
+    ----------
+    name, null : str
+        The test and its null hypothesis.
+    statistic, pvalue : float
+        The statistic and its upper-tail probability.
+    df : int
+        The number of restrictions.
+    df_denom : float or None
+        The denominator's degrees of freedom of an F test; None for a chi-squared test.
+    terms : tuple of str
+        The terms that the null restricts.
+    dispersion : str
+        Which estimate of the dispersion was used.
+    notes : tuple of str
+        Corrections that were applied, and advice.
+
+    Examples
+    --------
+    >>> constant = gammareg("foodexp ~ np.log(income)", engel).fit()
+    >>> varying = gammareg("foodexp ~ np.log(income)", engel, shape_formula="~ income").fit()
+    >>> test = lr_test(constant, varying)
+    >>> test.df, test.terms
+    (1, ('shape_income',))
+    """
+
+    name: str
+    null: str
+    statistic: float
+    df: int
+    df_denom: float | None
+    terms: tuple[str, ...]
+    dispersion: str
+    notes: tuple[str, ...] = ()
+
+    @property
+    def pvalue(self) -> float:
+        if self.df_denom is None:
+            return float(stats.chi2.sf(self.statistic, self.df))
+        return float(stats.f.sf(self.statistic, self.df, self.df_denom))
+
+    def __repr__(self) -> str:
+        law = f"chi2({self.df})" if self.df_denom is None else f"F({self.df}, {self.df_denom:.10g})"
+        facts = [
+            ("Null hypothesis", self.null),
+            ("Terms tested", ", ".join(self.terms)),
+            ("Dispersion", self.dispersion),
+            ("Statistic", f"{self.statistic:.4f} on {law}"),
+            ("p-value", f"{self.pvalue:.4g}"),
+            *(("Note", note) for note in self.notes),
+        ]
+        lines = [
+            textwrap.fill(
+                text, 88, initial_indent=f"  {label}:".ljust(19), subsequent_indent=" " * 19
+            )
+            for label, text in facts
+        ]
+        return "\n".join([self.name, *lines])
