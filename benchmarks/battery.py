@@ -72,7 +72,6 @@ if __name__ == "__main__":
     results = pd.DataFrame(in_parallel(partial(run, cache=args.cache), seeds))
     show(results.outcome.value_counts().to_frame())
     print(f"Problems with several maxima: {(results.others > 0).sum()}")
-    print(
-        f"Seconds for a fit: median {results.seconds.median():.4f}, most {results.seconds.max():.3f}\n"
-    )
+    seconds = results.seconds
+    print(f"Seconds for a fit: median {seconds.median():.4f}, most {seconds.max():.3f}\n")
     show(results[results.outcome.str.match("MISSED|WRONG|CRASH")])

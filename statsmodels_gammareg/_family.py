@@ -17,6 +17,10 @@ from ._typing import Array
 
 # The deviance of a zero is measured from this fraction of the smallest positive response.
 _ZERO_FRACTION = 1e-9
+_ONLY_ZEROS = (
+    "The fitted mean of some rows is falling to zero, as it does for a group that has only zeros. "
+    "No finite estimate exists then: merge that group with another, or drop it."
+)
 
 
 class Log(families.links.Log):
@@ -29,6 +33,9 @@ class Log(families.links.Log):
         return 1.0 / np.asarray(p)
 
     def deriv2(self, p: ArrayLike) -> Array:
+        if not np.all(p):
+            # Newton's method would go on with NaN, and then call that convergence.
+            raise ValueError(_ONLY_ZEROS)
         # The observed information of a zero is exactly 0. GLM rounds it either way and then
         # takes its square root, so lean by a few ulps towards the positive side.
         return -(1 + 4e-15) / np.square(p)
@@ -100,11 +107,7 @@ class GammaQL(families.Gamma):
         height = np.log(mean) - log_origin
         if (height >= 0).all():
             return height
-        warn(
-            "The fitted mean of some zeros is falling to zero, as it does for a group that has "
-            "only zeros. No finite estimate exists then: merge that group with another, or drop it.",
-            ConvergenceWarning,
-        )
+        warn(_ONLY_ZEROS, ConvergenceWarning)
         # IRLS stops when the deviance stops changing, which must not happen here. Under the
         # log link the mean keeps falling; under others it lands on zero at once.
         return (

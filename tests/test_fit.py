@@ -96,7 +96,19 @@ def test_frequency_weights_are_repeated_rows(options):
         )
         for rows, f in ((data, "f"), (repeated(data), None))
     )
-    for name in "params bse pvalues llf llnull aic bic df_resid bsejac bsejhj prsquared".split():
+    for name in [
+        "params",
+        "bse",
+        "pvalues",
+        "llf",
+        "llnull",
+        "aic",
+        "bic",
+        "df_resid",
+        "bsejac",
+        "bsejhj",
+        "prsquared",
+    ]:
         assert_allclose(getattr(got, name), getattr(want, name), rtol=1e-6, err_msg=name)
 
 

@@ -31,7 +31,7 @@ def test_every_public_attribute_can_be_read(res):
 
 def test_what_cannot_be_right_says_so(res):
     for call in (res.model.hessian_factor, res.model.expandparams, res.get_nlfun):
-        with pytest.raises(NotImplementedError, match="Use|Fix"):
+        with pytest.raises(NotImplementedError, match=r"Use|Fix"):
             call(res.params)
 
 

@@ -85,9 +85,9 @@ def check_row_count(nobs: float, n_coefficients: int) -> None:
 def check_design(matrix: Array, names: list[str], part: str, index: pd.Index) -> Array | None:
     """Refuse non-finite or collinear columns. Return a QR factor if the design needs one."""
     product = gram(matrix)
-    if cholesky(product, safe=True) is not None and 1e-150 < product.diagonal().min(initial=1):
-        if product.max(initial=1) < 1e150:
-            return None
+    in_range = product.diagonal().min(initial=1) > 1e-150 and product.max(initial=1) < 1e150
+    if in_range and cholesky(product, safe=True) is not None:
+        return None
     for name, values in zip(names, matrix.T, strict=True):
         check_finite(values, f"The column {name!r} of the {part} design", index)
     factor = joint_factor(matrix)

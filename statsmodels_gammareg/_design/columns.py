@@ -174,7 +174,7 @@ def to_numbers(values: Any, name: str) -> Array:
     if hasattr(values, "toarray"):
         raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     array = np.asarray(values)
     if array.dtype.kind in "fiub":
         return array.astype(float, copy=False)

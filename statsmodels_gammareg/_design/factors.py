@@ -107,7 +107,7 @@ def is_missing(value: Value) -> Array:
     """Which rows have no value."""
     if isinstance(value, Categories):
         return value.codes < 0
-    return np.isnan(value) if value.ndim == 1 else np.isnan(value).any(axis=1)
+    return np.isnan(value) if value.ndim == 1 else np.any(np.isnan(value), axis=1)
 
 
 def check_levels(value: Categories, code: str, nobs: float) -> None:

@@ -166,7 +166,7 @@ def read_groups(groups: Any, sample: Sample) -> list[Array]:
     if isinstance(named, list | tuple) and len(named) <= 2:
         columns = [_named_groups(g, sample) if isinstance(g, str) else g for g in named]
     elif np.ndim(to_pandas(groups)) == 2:
-        table = groups if has_index(groups) else np.asarray(to_pandas(groups))
+        table: Any = groups if has_index(groups) else np.asarray(to_pandas(groups))
         columns = [
             table.iloc[:, j] if has_index(groups) else table[:, j] for j in range(table.shape[1])
         ]

@@ -78,7 +78,7 @@ def parse(formula: str, scope: Mapping[str, Any], smooths: bool) -> Syntax:
         elif not smooths:
             raise ValueError(
                 f"{term.name()} is a smooth term, which GammaMeanShape does not fit. Use "
-                "GammaGAM.from_formula, or a fixed spline such as cr(x, df=5, constraints='center')."
+                "GammaGAM.from_formula, or a fixed spline such as bs(x, df=5)."
             )
         elif len(codes) > 1:
             raise ValueError(f"{term.name()} has a smooth in an interaction. Write s(x, by=g).")

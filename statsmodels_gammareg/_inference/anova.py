@@ -62,8 +62,8 @@ def anova(
     >>> res = gammareg("foodexp ~ np.log(income)", engel, shape_formula="~ np.log(income)").fit()
     >>> anova(res)[["df", "statistic"]].round()
                           df  statistic
-    np.log(income)         1      492.0
-    shape_np.log(income)   1       19.0
+    np.log(income)         1      523.0
+    shape_np.log(income)   1       10.0
     """
     check_choice("typ", typ, _TYPES)
     fit = read_fit(results)

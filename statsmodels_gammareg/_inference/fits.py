@@ -180,9 +180,8 @@ def _glm_problem(model: GLM, params: Array) -> tuple[Problem, Array, Array]:
     if min(w.min() for w in weights) < 0:
         raise ValueError("The fit has negative weights, which have no meaning in a gamma model.")
     mean = Predictor(design, kernel_of(model.family.link), _compat.glm_offset(model))
-    problem = Problem(
-        y, mean, Predictor.fixed(len(y), 1.0), *(None if (w == 1).all() else w for w in weights)
-    )
+    var_weights, freq_weights = (None if (w == 1).all() else w for w in weights)
+    problem = Problem(y, mean, Predictor.fixed(len(y), 1.0), var_weights, freq_weights)
     if not (counted := weights[0] * weights[1] > 0).all():
         problem = problem.subset(counted)  # As in R, rows of weight zero are not counted.
     design = problem.mean.matrix

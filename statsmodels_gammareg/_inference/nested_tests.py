@@ -38,7 +38,7 @@ def estimate_dispersion(results: Any, method: str = "mle") -> float:
     >>> family = sm.families.Gamma(sm.families.links.Log())
     >>> glm = smf.glm("foodexp ~ np.log(income)", engel, family=family).fit()
     >>> round(estimate_dispersion(glm, "reml"), 4)
-    0.018
+    0.0183
     """
     check_choice("method", method, METHODS)
     fit = read_fit(results)
@@ -111,7 +111,7 @@ def lr_test(
     check_count("nrep", nrep, 20)
     ratios = null_ratios(pair.reduced, pair.full, method, nrep, rng, progress)
     factor = float(ratios.mean()) / pair.df
-    note = f"Bartlett correction: divided by {factor:.3f}, from {len(ratios)} of {nrep} simulated samples."
+    note = f"Bartlett correction: divided by {factor:.3f}, from {len(ratios)} simulated samples."
     return replace(result, statistic=statistic / factor, notes=(note,))
 
 

@@ -113,7 +113,7 @@ class TwoPartModel(GenericLikelihoodModel):
         return cls._from_data(*read, *links)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {"layout": self._layout, "sample": self._stored_sample}
+        state: dict[str, Any] = {"layout": self._layout, "sample": self._stored_sample}
         state |= {"links": (self.link, self.link_shape), "counts": (self.nobs, self.wnobs)}
         return saving.stamped(state)
 

@@ -122,7 +122,9 @@ def _optimize(
         return Solution(
             problem, start, float(problem.evaluate(start).value), Status.STALLED, iterations
         )
-    if not report["converged"] and report.get("warnflag") != 2 - (method in ("nm", "powell")) * 9:
+    # For the gradient methods, flag 2 is a line search lost in rounding near the maximum.
+    lost_in_rounding = report.get("warnflag") == 2 and method not in ("nm", "powell")
+    if not report["converged"] and not lost_in_rounding:
         return Solution(problem, theta, value, Status.MAXITER, iterations)
     polished = climb(problem, theta, warm=True)
     return replace(polished, iterations=iterations + polished.iterations)

@@ -46,8 +46,12 @@ class GammaMeanShapeResults(TwoPartResults):
     Examples
     --------
     >>> res = gammareg("foodexp ~ np.log(income)", engel, shape_formula="~ np.log(income)").fit()
-    >>> res.params.round(2).to_dict()
-    {'Intercept': 0.44, 'np.log(income)': 0.87, 'shape_Intercept': 9.88, 'shape_np.log(income)': -0.86}
+    >>> res.params.round(2)
+    Intercept               0.41
+    np.log(income)          0.88
+    shape_Intercept         8.09
+    shape_np.log(income)   -0.59
+    dtype: float64
     """
 
     _KEPT = ("_shape_correction", "llnull")

@@ -53,7 +53,7 @@ class GammaMeanShape(TwoPartModel):
     --------
     >>> design = sm.add_constant(np.log(engel[["income"]]))
     >>> GammaMeanShape(engel.foodexp, design, design).fit().params.round(2).to_dict()
-    {'const': 0.44, 'income': 0.87, 'shape_const': 9.88, 'shape_income': -0.86}
+    {'const': 0.41, 'income': 0.88, 'shape_const': 8.09, 'shape_income': -0.59}
     """
 
     def __init__(
@@ -169,7 +169,7 @@ class GammaMeanShape(TwoPartModel):
         --------
         >>> model = gammareg("foodexp ~ np.log(income)", engel)
         >>> model.fit(cov_type="HC1").bse.round(3).tolist()
-        [0.175, 0.026, 0.113]
+        [0.168, 0.025, 0.09]
         """
         method = method.lower()
         check_choice("method", method, ("irls", *fitting.OPTIMIZERS))

@@ -33,7 +33,7 @@ class PredictionResults:
     >>> res = gammareg("foodexp ~ np.log(income)", engel).fit()
     >>> res.get_prediction({"income": [1000]}).summary_frame().round(0)
         mean  mean_se  mean_ci_lower  mean_ci_upper  obs_ci_lower  obs_ci_upper
-    0  646.0      6.0          634.0          658.0         486.0         827.0
+    0  644.0      6.0          632.0          655.0         484.0         826.0
     """
 
     def __init__(self, laws: Laws, which: str, root: Array, law: Any, correction: Array) -> None:

@@ -127,9 +127,8 @@ def _cluster_meat(
     if options.get("df_correction", True) is not False:
         result.df_inference = min(counts) - 1
     result.details["n_groups"] = counts[0] if len(counts) == 1 else tuple(counts)
-    result.details["description"] = (
-        f"Standard errors are robust to correlation within {' and '.join(map(str, counts))} clusters."
-    )
+    sizes = " and ".join(map(str, counts))
+    result.details["description"] = f"Standard errors allow for correlation in {sizes} clusters."
     return meat
 
 

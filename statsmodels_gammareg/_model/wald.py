@@ -21,7 +21,7 @@ def positions(cols: Any, names: list[str]) -> list[int]:
     if cols is None:
         return list(range(len(names)))
     found = []
-    for col in [cols] if np.isscalar(cols) else cols:
+    for col in [cols] if np.ndim(cols) == 0 else cols:
         check_choice("cols", col, names if isinstance(col, str) else range(len(names)))
         found.append(names.index(col) if isinstance(col, str) else int(col))
     return found

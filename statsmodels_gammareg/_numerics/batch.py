@@ -72,7 +72,7 @@ def _climb_chunk(problem: Problem, thetas: Array, maxiter: int) -> Summits:
 
 
 def _finite(matrices: Array) -> Array:
-    return np.isfinite(matrices).all(axis=(-1, -2))
+    return np.isfinite(matrices.sum(axis=(-1, -2)))
 
 
 def _damped_steps(point: Sums, damping: Array, parts: tuple[slice, slice]) -> Array:

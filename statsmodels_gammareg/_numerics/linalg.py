@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -38,7 +39,7 @@ def invert_upper(factor: Array) -> Array:
 
 def stacked_qr(blocks: Iterable[Array], n_columns: int) -> Array:
     """The square triangular factor of a tall matrix given in blocks of rows."""
-    factor = np.zeros((n_columns, n_columns))
+    factor: Any = np.zeros((n_columns, n_columns))
     for block in blocks:
         factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
     return factor * np.where(factor.diagonal() < 0, -1.0, 1.0)[:, None]
