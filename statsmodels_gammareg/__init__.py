@@ -1,6 +1,6 @@
 """Gamma regression for statsmodels, with a model for the shape as well as the mean."""
 
-from . import links
+from . import diagnostics, links
 from ._family import GammaQL
 from ._inference.anova import anova
 from ._inference.nested_tests import (
@@ -18,6 +18,7 @@ __all__ = [
     "GammaMeanShape",
     "GammaQL",
     "anova",
+    "diagnostics",
     "estimate_dispersion",
     "f_test",
     "gammareg",

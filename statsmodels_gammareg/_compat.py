@@ -54,6 +54,17 @@ def glm_design(results: Any, frame: pd.DataFrame) -> Array:
     return np.asarray(unwrap(results)._transform_predict_exog(frame)[0], dtype=float)
 
 
+def glm_frame(model: Any) -> pd.DataFrame | None:
+    """The rows of its data that a formula GLM was fitted to, if they can be told."""
+    frame, labels = getattr(model.data, "frame", None), model.data.row_labels
+    if _glm_spec(model) is None or not isinstance(frame, pd.DataFrame):
+        return None
+    if len(frame) > len(labels):
+        dropped = list(getattr(model.data, "missing_row_idx", []))
+        frame = frame.iloc[np.delete(np.arange(len(frame)), dropped)]
+    return frame if frame.index.equals(labels) else None
+
+
 def glm_offset(model: Any) -> Array | None:
     """A GLM's offset plus the logarithm of its exposure."""
     offset = np.asarray(model._offset_exposure, dtype=float)

@@ -65,6 +65,18 @@ class Layout:
             )
         return terms
 
+    @property
+    def smooths(self) -> dict[str, range]:
+        """Each smooth term of both parts, with its positions among all coefficients."""
+        smooths, stop = {}, 0
+        for prefix, part in (("", self.mean), (SHAPE_PREFIX, self.shape)):
+            blocks = [] if part.recipe is None else part.recipe.blocks
+            stop += len(part.names) - sum(len(block.penalty) for block in blocks)
+            for block in blocks:
+                smooths[prefix + block.label] = range(stop, stop + len(block.penalty))
+                stop += len(block.penalty)
+        return smooths
+
 
 @dataclass(frozen=True)
 class Sample:

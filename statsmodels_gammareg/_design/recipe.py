@@ -21,6 +21,7 @@ class Block(Protocol):
     """Penalised columns that follow the ordinary ones; `penalty` is diagonal."""
 
     label: str
+    factors: tuple[str, ...]
     penalty: Array
 
     def columns(self, values: Mapping[str, Value]) -> Array:
@@ -86,6 +87,18 @@ class Recipe:
     def variables(self) -> list[Any]:
         """The columns of the data that the design reads."""
         return list(dict.fromkeys(c for e in self.expressions.values() for c in e.columns))
+
+    def reads(self, code: str) -> list[Any]:
+        """The columns of the data that one factor reads."""
+        return self.expressions[code].columns
+
+    def is_factor(self, name: Any) -> bool:
+        """Whether the design turns a column of the data into categories."""
+        return any(name in self.reads(code) for code in self.levels)
+
+    def is_random(self, name: Any) -> bool:
+        """Whether a column of the data enters as a random effect alone."""
+        return all(code in self.open_levels for code in self.levels if name in self.reads(code))
 
     def assemble(self, values: Mapping[str, Value], n_rows: int) -> Array:
         """The design matrix for factor values without gaps."""

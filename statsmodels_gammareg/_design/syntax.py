@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import inspect
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -113,6 +114,13 @@ def written_order(formula: str) -> list[frozenset[str]]:
     """The terms as R orders them: by degree, then as written. patsy puts factors first."""
     terms = parse(formula, {"s": callable}, smooths=False).terms
     return [frozenset(term) for term in sorted(terms, key=len)]
+
+
+def mentioned(code: str, columns: Any) -> list[Any]:
+    """The columns that some code names, plainly or in ``Q()``."""
+    quoted = [match[1] for match in re.findall(r"""Q\((["'`])(.*?)\1\)""", code)]
+    words = {*quoted, *re.findall(r"(?<![.\w])\w+(?![\w(])", code), code}
+    return [name for name in columns if name in words]
 
 
 def linear_constraint(constraint: Any, names: list[str]) -> tuple[Array, Array]:

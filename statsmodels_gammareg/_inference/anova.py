@@ -15,9 +15,10 @@ from .._design.checks import constant_column
 from .._design.coding import Term
 from .._design.syntax import written_order
 from .._numerics import solver
+from .._numerics.linalg import independent_columns
 from .._numerics.starts import NoValidStartError
 from .._report import check_choice, progress_bar, warn
-from .fits import Fit, independent_columns, read_fit
+from .fits import Fit, read_fit
 from .nested_tests import ratio_method
 from .nesting import warn_if_robust
 from .statistics import deviance_drop, likelihood_ratio

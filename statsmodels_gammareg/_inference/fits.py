@@ -20,7 +20,7 @@ from .._model.likelihood_results import GammaMeanShapeResults
 from .._model.results import TwoPartResults
 from .._numerics import solver
 from .._numerics.dispersion import METHODS, MeanFit
-from .._numerics.linalg import cholesky, dependent_columns, gram, joint_factor
+from .._numerics.linalg import cholesky, independent_columns
 from .._numerics.problem import Predictor, Problem
 from .._report import check_choice
 from .._typing import Array
@@ -126,13 +126,6 @@ def _read_mean_shape(results: GammaMeanShapeResults) -> Fit:
         reml=results.reml,
         cov_type=results.cov_type,
     )
-
-
-def independent_columns(matrix: Array) -> list[int]:
-    """The columns left when each aliased one is dropped."""
-    full_rank = cholesky(gram(matrix), safe=True) is not None
-    aliased = [] if full_rank else dependent_columns(joint_factor(matrix))
-    return [j for j in range(matrix.shape[1]) if j not in aliased]
 
 
 def glm_terms(model: GLM) -> list[Term]:

@@ -8,7 +8,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._numerics import solver
-from .._numerics.linalg import dependent_columns, joint_factor
+from .._numerics.linalg import independent_columns
 from .._numerics.problem import Problem
 from .._numerics.reml import maximize_restricted
 from .._report import check_count, progress_bar, warn
@@ -29,7 +29,7 @@ def resample_rows(
             # A resample is a set of frequency weights, so a row's parts cannot come apart.
             drawn = generator.multinomial(counts.sum(), counts / counts.sum())
             resample = replace(problem, freq_weights=drawn.astype(float)).subset(drawn > 0)
-            row[:] = _estimate(resample, params, reml)
+            row[:] = estimate_or_nan(resample, params, reml)
             tick(1)
     failed = int(np.isnan(estimates[:, 0]).sum())
     cause = "a category was left without rows, or the likelihood was unbounded"
@@ -44,8 +44,10 @@ def resample_rows(
     return estimates
 
 
-def _estimate(problem: Problem, start: Array, reml: bool) -> Array | float:
-    if any(dependent_columns(joint_factor(part.matrix)) for part in (problem.mean, problem.shape)):
+def estimate_or_nan(problem: Problem, start: Array, reml: bool) -> Array | float:
+    """The estimate from some of the rows, which may no longer determine it."""
+    designs = [] if problem.penalty is not None else [problem.mean.matrix, problem.shape.matrix]
+    if any(len(independent_columns(design)) < design.shape[1] for design in designs):
         return np.nan
     solution = solver.refit(problem, start)
     if reml:

@@ -27,19 +27,11 @@ class TwoPartResults(Predicting, Diagnostics):
         limits = np.asarray(self.conf_int(alpha))
         table = np.column_stack([self.params, self.bse, self.tvalues, self.pvalues, limits])
         letter = "t" if self.use_t else "z"
-        columns = [
-            "coef",
-            "std err",
-            letter,
-            f"P>|{letter}|",
-            f"[{alpha / 2:g}",
-            f"{1 - alpha / 2:g}]",
-        ]
+        columns = ["coef", "std err", letter, f"P>|{letter}|", *summary.limit_names(alpha)]
         return pd.DataFrame(table, xname or self.model.exog_names, columns)
 
     def _report(self, table: pd.DataFrame, yname: str | None, title: str | None) -> summary.Report:
-        number, short = summary.number, "{:.3f}".format
-        text = summary.as_text(table, [number, number, short, short, number, number])
+        short, text = "{:.3f}".format, summary.as_text(table, summary.TEST_FORMATS)
         right = [
             ("Log-Likelihood:", short(self.llf)),
             ("AIC:", short(self.aic)),

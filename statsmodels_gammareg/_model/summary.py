@@ -86,7 +86,8 @@ class Summary(summary.Summary):
         super().__init__()
         self._report = report
         self.tables = report.tables()
-        self.add_extra_txt([textwrap.fill(note, _WIDTH) for note in report.notes])
+        if report.notes:
+            self.add_extra_txt([textwrap.fill(note, _WIDTH) for note in report.notes])
 
     def as_html(self) -> str:
         return summary.Summary.as_html(Summary(self._report.escaped(html.escape)))
@@ -132,6 +133,15 @@ class Summary2(summary2.Summary):
 def number(value: float) -> str:
     """Four decimals, or four significant digits where decimals would hide the value."""
     return f"{value:.4f}" if value == 0 or 1e-2 <= abs(value) < 1e4 else f"{value:.4g}"
+
+
+# For an estimate, its standard error, statistic, p-value and limits.
+TEST_FORMATS = (number, number, "{:.3f}".format, "{:.3f}".format, number, number)
+
+
+def limit_names(alpha: float) -> list[str]:
+    """statsmodels' headings for the limits of an interval."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
 def as_text(table: pd.DataFrame, formats: Sequence[Callable[[float], str]]) -> pd.DataFrame:

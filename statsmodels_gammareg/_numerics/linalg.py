@@ -79,6 +79,13 @@ def dependent_columns(factor: Array, tolerance: float = _COLLINEAR) -> list[int]
     return dependent
 
 
+def independent_columns(matrix: Array) -> list[int]:
+    """The columns left when each aliased one is dropped."""
+    full_rank = cholesky(gram(matrix), safe=True) is not None
+    aliased = [] if full_rank else dependent_columns(joint_factor(matrix))
+    return [j for j in range(matrix.shape[1]) if j not in aliased]
+
+
 def new_columns(known: Array, candidates: Array, tolerance: float = 1e-9) -> list[int]:
     """The candidates that widen the span of `known`, each counted after those before it."""
     dependent = dependent_columns(joint_factor(known, candidates), tolerance)

@@ -1,0 +1,1 @@
+"""Residuals, influence, effects, scores and their plots."""

@@ -1,0 +1,130 @@
+"""How much each row moves the fit."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._model.bootstrap import estimate_or_nan
+from .._numerics.blocks import row_blocks
+from .._numerics.covariance import inverse_information_root
+from .._numerics.linalg import squared_lengths
+from .._typing import Array
+from .subject import frequencies
+
+# One Newton step is not trusted beyond this squared distance, in standard errors.
+_FAR = 0.25
+_MOST_REFITS, _REFIT_ROWS = 50, 10**6
+
+
+class Influence:
+    """Leverage and deletion diagnostics, as returned by ``get_influence``.
+
+    A row is deleted whole, with all its frequency. The change is one Newton step in all
+    coefficients, and an exact refit for the rows that move the fit most.
+
+    Attributes
+    ----------
+    hat_matrix_diag, hat_matrix_diag_shape : ndarray
+        The leverages in the mean's and in the shape's weighted design.
+    d_params, dfbetas : ndarray
+        The estimate less the estimate without the row; the same in standard errors. A row
+        without which the model has no estimate gives NaN.
+    cooks_distance : tuple of ndarray
+        The squared length of `d_params` in the model's information, over the number of
+        coefficients; and, as in statsmodels, its tail probability under an F law.
+    resid_studentized : ndarray
+        The Pearson residual over ``sqrt(1 - hat_matrix_diag)``.
+    refitted : ndarray
+        The positions of the rows that were refitted: those that move the estimate by more than
+        half a standard error, up to 50 of them (fewer beyond 20,000 rows).
+
+    Examples
+    --------
+    >>> influence = gammareg("foodexp ~ np.log(income)", engel).fit().get_influence()
+    >>> influence.summary_frame().cooks_d.nlargest(2).round(2).to_dict()
+    {104: 0.2, 137: 0.14}
+    """
+
+    def __init__(self, results: Any) -> None:
+        if not results.converged:
+            raise ValueError("The fit has not converged, so no estimate exists for rows to move.")
+        self._results, self._counts = results, frequencies(results)
+        model, root = results.model, results._model_root()
+        self._problem = model._all_rows
+        self._root = root
+        weights, (mean, shape) = model._terms(results.params).expected(), self._problem.parts
+        self.hat_matrix_diag = self._leverage(model.exog, weights.mean, mean)
+        self.hat_matrix_diag_shape = self._leverage(model.exog_shape, weights.shape, shape)
+        self.d_params = self._one_step()
+        self.refitted = self._refit_far_rows()
+
+    def _leverage(self, design: Array, weights: Array, part: slice) -> Array:
+        return np.where(self._counts > 0, self._counts * weights, 0.0) * squared_lengths(
+            design, self._root[part]
+        )
+
+    def _one_step(self) -> Array:
+        """Take each row's rank-two share out of the observed information, by Woodbury."""
+        root = inverse_information_root(self._results._solution(), "observed")
+        changes = np.empty((self._problem.n_rows, self._problem.size))
+        with np.errstate(all="ignore"):
+            for block in row_blocks(self._problem.n_rows):
+                x, z, rows = self._problem.rows(self._results.params, block)
+                u, v = x @ root[self._problem.parts[0]], z @ root[self._problem.parts[1]]
+                uu, uv, vv = (np.einsum("ij,ij->i", a, b) for a, b in ((u, u), (u, v), (v, v)))
+                s, t, a, b, c = (
+                    self._counts[block] * w for w in (*rows.scores(), *rows.observed())
+                )
+                m11, m12 = 1 - a * uu - b * uv, -a * uv - b * vv
+                m21, m22 = -b * uu - c * uv, 1 - b * uv - c * vv
+                det = m11 * m22 - m12 * m21
+                det[(det < 1e-8) | (m11 + m22 < 0)] = np.nan
+                along_u, along_v = (m22 * s - m12 * t) / det, (m11 * t - m21 * s) / det
+                changes[block] = (u * along_u[:, None] + v * along_v[:, None]) @ root.T
+        changes[self._counts == 0] = 0.0
+        return changes
+
+    def _distances(self) -> Array:
+        return squared_lengths(self.d_params, np.linalg.inv(self._root).T)
+
+    def _refit_far_rows(self) -> Array:
+        distances = np.nan_to_num(self._distances(), nan=np.inf)
+        far = np.flatnonzero(distances > _FAR)
+        far = far[np.argsort(-distances[far])][: min(_MOST_REFITS, _REFIT_ROWS // len(distances))]
+        fitted, params = self._results._solution().problem, self._results.params
+        counted = np.flatnonzero(self._counts)
+        for row in far:
+            without = fitted.subset(counted != row)
+            self.d_params[row] = params - estimate_or_nan(without, params, self._results.reml)
+        return np.sort(far)
+
+    @cached_property
+    def dfbetas(self) -> Array:
+        return self.d_params / self._results.bse
+
+    @cached_property
+    def cooks_distance(self) -> tuple[Array, Array]:
+        size = self._results.df_modelwc
+        distance = self._distances() / size
+        return distance, stats.f.sf(distance, size, self._results.df_resid)
+
+    @cached_property
+    def resid_studentized(self) -> Array:
+        rest = 1 - self.hat_matrix_diag
+        return self._results.resid_pearson / np.sqrt(np.where(rest > 1e-10, rest, np.nan))
+
+    def summary_frame(self) -> pd.DataFrame:
+        """A table with one row for each of the data's, under statsmodels' column names."""
+        model = self._results.model
+        names = [f"dfb_{name}" for name in model.exog_names]
+        return pd.DataFrame(self.dfbetas, model._sample.index, names).assign(
+            cooks_d=self.cooks_distance[0],
+            standard_resid=self.resid_studentized,
+            hat_diag=self.hat_matrix_diag,
+            hat_diag_shape=self.hat_matrix_diag_shape,
+        )
