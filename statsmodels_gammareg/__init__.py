@@ -11,10 +11,12 @@ from ._inference.nested_tests import (
     scaled_deviance_test,
 )
 from ._model.mean_shape import GammaMeanShape, gammareg
+from ._smooths.model import GammaGAM
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "GammaGAM",
     "GammaMeanShape",
     "GammaQL",
     "anova",

@@ -130,6 +130,18 @@ class Recipe:
         complete[complete] = defined
         return {code: self._as_learned(code, v[defined]) for code, v in values.items()}, complete
 
+    def fitted_values(self, source: pd.DataFrame, positions: Array | None) -> dict[str, Value]:
+        """Each factor on the fitted rows, which are at `positions` in the caller's data."""
+        kept, order = np.unique(
+            np.arange(len(source)) if positions is None else positions, return_inverse=True
+        )
+        rows = np.zeros(len(source), dtype=bool)
+        rows[kept] = True
+        return {
+            code: evaluate(expression, source, rows, categorical=code in self.levels)[order]
+            for code, expression in self.expressions.items()
+        }
+
     def _as_learned(self, code: str, value: Value) -> Value:
         if not isinstance(value, Categories):
             if np.isinf(value).any():

@@ -14,7 +14,7 @@ import patsy
 from .._report import check_choice
 from .._typing import Array
 
-_SMOOTH_OPTIONS = ("k", "bs", "by", "sp")
+_SMOOTH_OPTIONS = ("k", "bs", "by", "sp", "knots")
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class SmoothCall:
     k: Any = None
     bs: Any = "tp"
     sp: Any = None
+    knots: Any = None
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,8 @@ def _smooth_call(code: str, scope: Mapping[str, Any]) -> SmoothCall:
         check_choice(f"In {code}, the argument", keyword.arg, _SMOOTH_OPTIONS)
         text = ast.unparse(keyword.value)
         try:
-            options[str(keyword.arg)] = text if keyword.arg == "by" else eval(text, {}, scope)
+            is_code = keyword.arg == "by" and not isinstance(keyword.value, ast.Constant)
+            options[str(keyword.arg)] = text if is_code else eval(text, {}, scope)
         except NameError as error:
             raise ValueError(f"In {code}, {error}. Put a basis in quotes: bs='cr'.") from error
     return SmoothCall(code, tuple(map(ast.unparse, node.args)), **options)

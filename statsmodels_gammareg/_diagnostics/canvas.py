@@ -42,6 +42,13 @@ def panels(fig: Any, count: int, columns: int = 2, height: float = 3.4) -> tuple
     return fig, [fig.add_subplot(rows, columns, j + 1) for j in range(count)]
 
 
+def term_panels(count: int, ax: Any, fig: Any) -> tuple[Any, list[Any]]:
+    """A figure with axes for each of `count` terms; given axes take one term."""
+    if not count or (ax is not None and count > 1):
+        raise ValueError(f"There are {count} terms to plot. ax= takes one, and fig= several.")
+    return panels(fig, count, 3 if count > 4 else 2) if ax is None else (ax.figure, [ax])
+
+
 def label(ax: Any, x: object = "", y: object = "", title: object = "") -> None:
     """Label axes with plain text: a dollar sign in a column's name is not mathematics."""
     ax.set_xlabel(str(x), parse_math=False)

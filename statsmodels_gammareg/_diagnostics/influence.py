@@ -100,7 +100,9 @@ class Influence:
         counted = np.flatnonzero(self._counts)
         for row in far:
             without = fitted.subset(counted != row)
-            self.d_params[row] = params - estimate_or_nan(without, params, self._results.reml)
+            self.d_params[row] = params - estimate_or_nan(
+                without, params, getattr(self._results, "reml", False)
+            )
         return np.sort(far)
 
     @cached_property

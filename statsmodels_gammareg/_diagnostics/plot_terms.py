@@ -43,13 +43,7 @@ def plot_partial_residuals(
     """
     results = as_two_part(results)
     names = chosen_terms(results, terms)
-    if not names or (ax is not None and len(names) > 1):
-        raise ValueError(f"There are {len(names)} terms to plot. ax= takes one, and fig= several.")
-    fig, axes = (
-        canvas.panels(fig, len(names), 3 if len(names) > 4 else 2)
-        if ax is None
-        else (ax.figure, [ax])
-    )
+    fig, axes = canvas.term_panels(len(names), ax, fig)
     working = working_residuals(results)
     for name, panel in zip(names, axes, strict=True):
         _draw_term(panel, results, name, working)

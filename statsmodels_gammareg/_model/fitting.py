@@ -10,7 +10,7 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._design.dataset import SHAPE_PREFIX, Layout
+from .._design.dataset import Layout
 from .._numerics import solver
 from .._numerics.climb import Solution, Status, climb
 from .._numerics.problem import Problem
@@ -156,13 +156,11 @@ def warn_unless_converged(solution: Solution, layout: Layout) -> None:
 
 def _runaway_terms(solution: Solution, layout: Layout) -> list[str]:
     """The shape terms that do most to spread the shapes apart."""
-    problem = solution.problem
-    gamma = solution.params[problem.parts[1]]
+    problem, params, first = solution.problem, solution.params, solution.problem.mean.size
     spreads = {
-        SHAPE_PREFIX + term.name: np.ptp(
-            problem.shape.matrix[:, term.columns] @ gamma[term.columns]
-        )
-        for term in layout.shape.terms
+        name: np.ptp(problem.shape.matrix[:, np.array(at) - first] @ params[at])
+        for name, at in (layout.terms | layout.smooths).items()
+        if at.start >= first
     }
     widest = max(spreads.values(), default=0.0)
     return [name for name, spread in spreads.items() if spread >= 0.2 * widest]

@@ -41,7 +41,7 @@ class Status(Enum):
 class Solution:
     """The end of a climb, in the working coordinates of `problem`.
 
-    `expected` is the expected information if the last pass happened to give it. `others` holds
+    `information` holds the kind of information that the last pass summed. `others` holds
     the values of other local maxima, and infinity if the likelihood is unbounded elsewhere.
     """
 
@@ -50,7 +50,7 @@ class Solution:
     value: float
     status: Status
     iterations: int
-    expected: Array | None = None
+    information: dict[str, Array] = field(default_factory=dict)
     others: list[float] = field(default_factory=list)
 
     @property
@@ -63,18 +63,27 @@ class Solution:
 
 
 def climb(
-    problem: Problem, theta: Array, maxiter: int = 200, *, warm: bool = False, tick: Tick = no_tick
+    problem: Problem,
+    theta: Array,
+    maxiter: int = 200,
+    *,
+    warm: bool = False,
+    last: str = "expected",
+    tick: Tick = no_tick,
 ) -> Solution:
-    """Climb from `theta`. A `warm` start is near the maximum, and goes straight to Newton steps."""
+    """Climb from `theta`. A `warm` start is near the maximum, and goes straight to Newton steps.
+
+    The last pass tries to sum the `last` kind of information, which the caller needs anyway.
+    """
     with np.errstate(all="ignore"):
-        return _Climb(problem, theta, "observed" if warm else "expected").run(maxiter, tick)
+        return _Climb(problem, theta, "observed" if warm else "expected", last).run(maxiter, tick)
 
 
 class _Climb:
     """The state of a climb: the current point, and which information was summed there."""
 
-    def __init__(self, problem: Problem, theta: Array, information: str) -> None:
-        self.problem, self.kind = problem, information
+    def __init__(self, problem: Problem, theta: Array, information: str, last: str) -> None:
+        self.problem, self.kind, self.last = problem, information, last
         self.point = problem.evaluate(theta, information)
         self.factor: Array | None = None  # of the observed information, here or very near
         self.decrement = np.inf
@@ -117,9 +126,8 @@ class _Climb:
 
     def _advance(self, step: Array | None) -> bool:
         if step is not None:
-            # The last pass sums the expected information, which the covariance needs anyway.
             last = self.kind == "observed" and self.decrement < _NEARLY_SETTLED * self.problem.nobs
-            if self._search(step, "expected" if last else "observed", tries=3):
+            if self._search(step, self.last if last else "observed", tries=3):
                 return True
             if self.decrement < self._rounding_floor():
                 return False
@@ -233,9 +241,9 @@ class _Climb:
         point = self.point
         if status in (Status.STALLED, Status.MAXITER) and self._saturated():
             status = Status.BOUNDARY
-        expected = point.information if self.kind == "expected" else None
+        information = {self.kind: point.information}
         return Solution(
-            self.problem, point.theta, float(point.value), status, self.iterations, expected
+            self.problem, point.theta, float(point.value), status, self.iterations, information
         )
 
     def _saturated(self) -> bool:

@@ -21,7 +21,7 @@ from .problem import ALL, Problem
 def inverse_information_root(solution: Solution, information: str) -> Array:
     """A root of the inverse information of the coefficients; NaN if there is none."""
     problem, theta = solution.problem, solution.theta
-    matrix = solution.expected if information == "expected" else None
+    matrix = solution.information.get(information)
     if matrix is None:
         matrix = problem.evaluate(theta, information).information
     factor = cholesky(matrix, safe=True)

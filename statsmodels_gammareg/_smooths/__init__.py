@@ -1,0 +1,1 @@
+"""Smooth terms in the mean and the shape."""

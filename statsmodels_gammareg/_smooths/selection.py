@@ -1,0 +1,114 @@
+"""Choose all smoothing parameters together, by Newton's method on their logarithms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._numerics.climb import Status, climb
+from .._numerics.covariance import inverse_information_root
+from .._numerics.problem import Problem
+from .._numerics.starts import default_start
+from .._report import Tick
+from .._typing import Array
+from .criterion import Point, penalised
+
+# Half an effective degree of freedom is a gradient of about ¼.
+_LEVEL, _NEARLY_LEVEL = 1e-5, 2e-3
+_LONGEST_STEP = 5.0
+
+
+@dataclass
+class Selection:
+    """`diagonals` has a row for each term whose weight is chosen; `fixed` is the rest."""
+
+    problem: Problem
+    diagonals: Array
+    fixed: Array
+
+    def run(self, maxiter: int, tick: Tick) -> Point:
+        """The best point. Its solution's status and iterations are those of the whole search."""
+        with np.errstate(all="ignore"):
+            point = self._first_point()
+            if not len(self.diagonals) or not point.solution.converged:
+                return point
+            point, status, iterations = self._ascend(point, maxiter, tick)
+        return replace(
+            point, solution=replace(point.solution, status=status, iterations=iterations)
+        )
+
+    def _ascend(self, point: Point, maxiter: int, tick: Tick) -> tuple[Point, Status, int]:
+        for iteration in range(maxiter + 1):
+            gradient, hessian = point.derivatives()
+            steepest = np.abs(gradient).max()
+            if steepest < _LEVEL:
+                return point, Status.CONVERGED, iteration
+            if iteration == maxiter:
+                break
+            better = self._search(point, _step(point, gradient, hessian))
+            if better is None:
+                level = steepest < _NEARLY_LEVEL
+                return point, Status.CONVERGED if level else Status.STALLED, iteration
+            point = better
+            tick(1)
+        return point, Status.MAXITER, maxiter
+
+    def _search(self, point: Point, step: Array) -> Point | None:
+        noise = 1e-7 + 1e-14 * abs(point.value)
+        for _ in range(8):
+            # The coefficients level off as a penalty grows, like exp(−ρ).
+            start = point.solution.params + np.where(step > 0, -np.expm1(-step), step) @ point.moves
+            trial = self._fit(point.rho + step, start)
+            if not trial.solution.converged:
+                trial = self._fit(point.rho + step, point.solution.params)
+            if trial.solution.converged and trial.value > point.value - noise:
+                return trial
+            step = step / 3
+        return None
+
+    def _fit(self, rho: Array, start: Array, warm: bool = True) -> Point:
+        penalties = np.exp(rho)[:, None] * self.diagonals
+        problem = penalised(self.problem, self.fixed + penalties.sum(axis=0))
+        solution = climb(problem, problem.theta(start), warm=warm, last="observed")
+        root = inverse_information_root(solution, "observed")
+        if solution.converged and not np.isfinite(root).all():
+            solution.status = Status.STALLED
+        return Point(rho, penalties, solution, root)
+
+    def _first_point(self) -> Point:
+        start = self._unpenalised_start()
+        information = (
+            self.problem.unconditioned().evaluate(start, "expected").information.diagonal()
+        )
+        # Begin with about half of each term's freedom, and with less if that has no maximum.
+        rho = np.array(
+            [np.median(np.log(information[d > 0].mean() / d[d > 0])) for d in self.diagonals]
+        )
+        for extra in (0, 3, 6, 12):
+            point = self._fit(rho + extra, start, warm=False)
+            if point.solution.converged or not len(rho):
+                break
+        return point
+
+    def _unpenalised_start(self) -> Array:
+        """Start from the columns that no penalty reaches, which have full rank."""
+        free, problem = self.fixed + self.diagonals.sum(axis=0) == 0, self.problem
+        mean, shape = (free[part] for part in problem.parts)
+        if not (mean.any() and shape.any()):
+            return problem.params(default_start(problem))
+        plain = replace(
+            problem, mean=problem.mean.columns(mean), shape=problem.shape.columns(shape)
+        )
+        start = np.zeros(problem.size)
+        start[free] = plain.params(default_start(plain))
+        return start
+
+
+def _step(point: Point, gradient: Array, hessian: Array) -> Array:
+    step, moving = np.zeros(len(gradient)), np.abs(gradient) > _LEVEL / 10
+    values, vectors = np.linalg.eigh(-hessian[np.ix_(moving, moving)])
+    step[moving] = vectors @ (gradient[moving] @ vectors / np.maximum(np.abs(values), 1e-9))
+    # A term on its way to a straight line would take a dozen steps of length one.
+    step[(point.wiggly_edf < 0.05) & (step > 0.8)] = _LONGEST_STEP - 1
+    return step * min(1.0, _LONGEST_STEP / np.abs(step).max())
