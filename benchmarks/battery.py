@@ -72,6 +72,6 @@ if __name__ == "__main__":
     results = pd.DataFrame(in_parallel(partial(run, cache=args.cache), seeds))
     show(results.outcome.value_counts().to_frame())
     print(f"Problems with several maxima: {(results.others > 0).sum()}")
-    seconds = results.seconds
-    print(f"Seconds for a fit: median {seconds.median():.4f}, most {seconds.max():.3f}\n")
+    median, slowest = results.seconds.median(), results.loc[results.seconds.idxmax()]
+    print(f"Seconds for a fit: median {median:.4f}, most {slowest.seconds:.2f} ({slowest.seed})\n")
     show(results[results.outcome.str.match("MISSED|WRONG|CRASH")])

@@ -25,6 +25,18 @@ def best_time(call: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     return min(times), result
 
 
+def side_by_side(
+    first: Callable[[], Any], second: Callable[[], Any], rounds: int
+) -> tuple[tuple[float, float], tuple[Any, Any]]:
+    """The shortest times of two calls that take turns, so that both meet the same machine."""
+    times, results = np.full(2, np.inf), [None, None]
+    for _ in range(rounds):
+        for side, call in enumerate((first, second)):
+            seconds, results[side] = best_time(call, 1)
+            times[side] = min(times[side], seconds)
+    return (times[0], times[1]), (results[0], results[1])
+
+
 def in_parallel(function: Callable[[Any], Any], tasks: Iterable[Any], chunk: int = 10) -> list[Any]:
     """Map over one process for each core, each with one BLAS thread."""
     os.environ["OPENBLAS_NUM_THREADS"] = "1"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from .._numerics.blocks import sum_blocks
 from .._numerics.linalg import cholesky, dependent_columns, gram, joint_factor, unit_columns
 from .._report import listing
 from .._typing import Array
@@ -84,9 +85,11 @@ def check_row_count(nobs: float, n_coefficients: int) -> None:
 
 def check_design(matrix: Array, names: list[str], part: str, index: pd.Index) -> Array | None:
     """Refuse non-finite or collinear columns. Return a QR factor if the design needs one."""
-    product = gram(matrix)
-    in_range = product.diagonal().min(initial=1) > 1e-150 and product.max(initial=1) < 1e150
-    if in_range and cholesky(product, safe=True) is not None:
+    # Some rows are enough to show full rank; one light pass shows that the others are finite.
+    stride = len(matrix) // (4096 + 50 * matrix.shape[1])
+    if stride > 3 and _well_conditioned(matrix[::stride]) and _sum_of_squares(matrix) < 1e150:
+        return None
+    if _well_conditioned(matrix):
         return None
     for name, values in zip(names, matrix.T, strict=True):
         check_finite(values, f"The column {name!r} of the {part} design", index)
@@ -98,6 +101,16 @@ def check_design(matrix: Array, names: list[str], part: str, index: pd.Index) ->
             "set, or merge categories that have no rows."
         )
     return factor
+
+
+def _well_conditioned(matrix: Array) -> bool:
+    product = gram(matrix)
+    in_range = product.diagonal().min(initial=1) > 1e-150 and product.max(initial=1) < 1e150
+    return in_range and cholesky(product, safe=True) is not None
+
+
+def _sum_of_squares(matrix: Array) -> float:
+    return sum_blocks(len(matrix), lambda b: (np.einsum("ij,ij->", matrix[b], matrix[b]),))[0]
 
 
 def _explain(factor: Array, column: int, dependent: list[int], names: list[str]) -> str:

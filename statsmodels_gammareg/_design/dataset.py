@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._numerics.threads import serial_blas
 from .._typing import Array
 from . import checks
 from .coding import Term
@@ -109,6 +110,7 @@ class Sample:
         return slice(None) if weights is None or weights.all() else np.flatnonzero(weights)
 
 
+@serial_blas
 def validated(layout: Layout, sample: Sample) -> tuple[Layout, Sample]:
     """Check every value, and record what the checks learn about the designs."""
     index, rows = sample.index, sample.counted

@@ -142,8 +142,8 @@ def warn_unless_converged(solution: Solution, layout: Layout) -> None:
         ),
         Status.BOUNDARY: (
             "The fit did not converge: the mean or the shape has reached the bound of its link in "
-            "some rows, so that a coefficient is infinite. Raise the bound of BoundedLog, use "
-            "the log link, or drop the shape terms that single those rows out."
+            "some rows: zero under the identity or inverse link, or the cap of BoundedLog. Use the "
+            "log link, raise the cap, or drop the terms that single those rows out."
         ),
     }
     message = messages.get(solution.status) or (

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._design.from_arrays import read_arrays
 from .._design.syntax import caller_scope
 from .._numerics.reml import maximize_restricted
+from .._numerics.threads import serial_blas
 from .._report import check_choice, check_count, progress_bar
 from . import fitting, robust
 from .base import TwoPartModel
@@ -178,7 +179,7 @@ class GammaMeanShape(TwoPartModel):
             check_count("maxiter", maxiter, 0)
         cov_type = robust.check_request(cov_type, cov_kwds or {})
         start = None if start_params is None else self._coefficients(start_params, "start_params")
-        with progress_bar(bool(progress or disp), "iterations") as tick:
+        with serial_blas, progress_bar(bool(progress or disp), "iterations") as tick:
             solution = fitting.solve(self._problem, start, method, maxiter, optimizer_options, tick)
             if reml:
                 solution = maximize_restricted(solution, 200 if maxiter is None else maxiter, tick)

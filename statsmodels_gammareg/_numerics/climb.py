@@ -15,14 +15,13 @@ from scipy import linalg
 from .._report import Tick, no_tick
 from .._typing import Array
 from .linalg import cho_solve, cholesky
-from .links import can_saturate
+from .links import PowerKernel, can_saturate
 from .problem import Problem, Sums
 
 # A coefficient of variation of 1e-10: past it, residuals are mostly rounding error.
 RUNAWAY_SHAPE = 1e20
-# Decrements per observation. At the first, linear predictors are settled to about 1e-8;
-# from the second, one more Newton step reaches the first.
-_SETTLED, _NEARLY_SETTLED = 1e-16, 1e-8
+# The decrement per observation at which linear predictors are settled to about 1e-8.
+SETTLED = 1e-16
 # One step may raise the largest shape by this factor, so that it cannot leap over a maximum.
 _SHAPE_GROWTH = 1e4
 
@@ -69,20 +68,26 @@ def climb(
     *,
     warm: bool = False,
     last: str = "expected",
+    tolerance: float = SETTLED,
     tick: Tick = no_tick,
 ) -> Solution:
     """Climb from `theta`. A `warm` start is near the maximum, and goes straight to Newton steps.
 
     The last pass tries to sum the `last` kind of information, which the caller needs anyway.
+    One more step follows it, so the estimate is far closer than `tolerance` says.
     """
     with np.errstate(all="ignore"):
-        return _Climb(problem, theta, "observed" if warm else "expected", last).run(maxiter, tick)
+        first = "observed" if warm else "expected"
+        return _Climb(problem, theta, first, last, tolerance).run(maxiter, tick)
 
 
 class _Climb:
     """The state of a climb: the current point, and which information was summed there."""
 
-    def __init__(self, problem: Problem, theta: Array, information: str, last: str) -> None:
+    def __init__(
+        self, problem: Problem, theta: Array, information: str, last: str, tolerance: float
+    ) -> None:
+        self.tolerance = tolerance
         self.problem, self.kind, self.last = problem, information, last
         self.point = problem.evaluate(theta, information)
         self.factor: Array | None = None  # of the observed information, here or very near
@@ -120,13 +125,15 @@ class _Climb:
         return self.problem.nobs * min(1e-13 + 1e-25 * self.point.max_shape, 1e-6)
 
     def _settled(self, previous: float) -> bool:
-        if self.decrement <= _SETTLED * self.problem.nobs:
+        if self.decrement <= self.tolerance * self.problem.nobs:
             return True
         return previous / 4 < self.decrement < self._rounding_floor()
 
     def _advance(self, step: Array | None) -> bool:
         if step is not None:
-            last = self.kind == "observed" and self.decrement < _NEARLY_SETTLED * self.problem.nobs
+            # A Newton step about squares the decrement.
+            nearly = self.decrement < np.sqrt(self.tolerance) * self.problem.nobs
+            last = self.kind == "observed" and nearly
             if self._search(step, self.last if last else "observed", tries=3):
                 return True
             if self.decrement < self._rounding_floor():
@@ -213,11 +220,12 @@ class _Climb:
         return bool(abs(trial.score @ step) < 0.9 * slope)
 
     def _finish(self, step: Array) -> Solution:
-        if self._drifts(step):
+        if self._drifts(step) or self._cancels():
             return self._end(Status.BOUNDARY)
         solution = self._end(Status.CONVERGED)
-        if self.decrement <= _SETTLED * self.problem.nobs:
+        if self.decrement <= self.tolerance * self.problem.nobs:
             solution.theta = solution.theta + step
+            solution.value += self.decrement / 2
         return solution
 
     def _drifts(self, step: Array) -> bool:
@@ -232,6 +240,12 @@ class _Climb:
                     return True
         return False
 
+    def _cancels(self) -> bool:
+        """Whether a predictor that must be positive is only rounding error away from zero."""
+        params = self.problem.params(self.point.theta)
+        pairs = zip(self.problem.parts, (self.problem.mean, self.problem.shape), strict=True)
+        return any(isinstance(p.link, PowerKernel) and p.cancels(params[part]) for part, p in pairs)
+
     def _stall(self) -> Solution:
         # Under links other than the log, rounding stops a runaway shape short of the limit.
         runaway = self.problem.shape.size and self.point.max_shape > 1e13
@@ -239,7 +253,7 @@ class _Climb:
 
     def _end(self, status: Status) -> Solution:
         point = self.point
-        if status in (Status.STALLED, Status.MAXITER) and self._saturated():
+        if status in (Status.STALLED, Status.MAXITER) and (self._saturated() or self._cancels()):
             status = Status.BOUNDARY
         information = {self.kind: point.information}
         return Solution(

@@ -71,6 +71,15 @@ class Predictor:
             eta += self.offset[rows]
         return eta
 
+    def cancels(self, coefficients: Array) -> bool:
+        """Whether in some row the terms of the linear predictor cancel to 12 digits."""
+
+        def block_count(block: slice) -> tuple[int]:
+            x, offset = self.matrix[block], 0.0 if self.offset is None else self.offset[block]
+            return (np.sum(x @ coefficients + offset < 1e-12 * (np.abs(x) @ np.abs(coefficients))),)
+
+        return bool(sum_blocks(len(self.matrix), block_count)[0])
+
     def subset(self, rows: Any) -> Predictor:
         return replace(self, matrix=self.matrix[rows], offset=take(self.offset, rows))
 

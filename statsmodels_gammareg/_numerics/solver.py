@@ -9,7 +9,8 @@ import numpy as np
 from .._report import Tick, no_tick
 from .._typing import Array
 from .batch import climb_many
-from .climb import Solution, Status, climb
+from .climb import SETTLED, Solution, Status, climb
+from .covariance import inverse_information_root
 from .linalg import cholesky, gram
 from .links import LogKernel, PowerKernel
 from .problem import Problem
@@ -20,6 +21,9 @@ from .starts import NoValidStartError, default_start
 _FEW_ROWS = 25
 # A subsample of one row in 16 starts Newton's method three passes from the maximum.
 _SUBSAMPLE_SHARE, _SUBSAMPLE_FROM = 16, 30_000
+# Tolerances for a subsample, and for many rows, where a pass saved matters. The second leaves
+# standard errors right to about six digits.
+_ROUGH, _SETTLED_IF_LARGE = 1e-5, 1e-11
 # Maxima whose log-likelihoods are closer than this are taken for the same one.
 _SAME_VALUE = 1e-5
 
@@ -29,14 +33,17 @@ def maximize(problem: Problem, maxiter: int = 200, tick: Tick = no_tick) -> Solu
     return look_further(first_climb(problem, maxiter, tick), problem, maxiter)
 
 
-def first_climb(problem: Problem, maxiter: int = 200, tick: Tick = no_tick) -> Solution:
+def first_climb(
+    problem: Problem, maxiter: int = 200, tick: Tick = no_tick, rough: bool = False
+) -> Solution:
     """Climb once: from the fit to a subsample if there are many rows, else from the default."""
-    start = _subsample_start(problem)
-    if start is not None:
-        solution = climb(problem, start, maxiter, warm=True, tick=tick)
+    for start in _subsample_starts(problem):
+        tolerance = _ROUGH if rough else _SETTLED_IF_LARGE
+        solution = climb(problem, start, maxiter, warm=True, tolerance=tolerance, tick=tick)
         if solution.status in (Status.CONVERGED, Status.MAXITER):
             return solution
-    return climb(problem, default_start(problem), maxiter, tick=tick)
+    tolerance = _ROUGH if rough else SETTLED
+    return climb(problem, default_start(problem), maxiter, tolerance=tolerance, tick=tick)
 
 
 def refit(problem: Problem, params: Array) -> Solution:
@@ -45,32 +52,45 @@ def refit(problem: Problem, params: Array) -> Solution:
     return solution if solution.converged else maximize(problem)
 
 
-def _subsample_start(problem: Problem) -> Array | None:
-    if problem.n_rows < _SUBSAMPLE_FROM or problem.penalty is not None:
-        return None
+def _subsample_starts(problem: Problem) -> list[Array]:
+    """A subsample's estimate, with and without a step by the whole score and its information."""
+    sample = _subsample(problem)
+    try:
+        solution = None if sample is None else first_climb(sample, maxiter=25, rough=True)
+    except NoValidStartError:
+        return []
+    if solution is None or not solution.converged:
+        return []
+    theta, root = problem.theta(solution.params), inverse_information_root(solution, "expected")
+    sums, root = problem.evaluate(theta), problem.theta(root.T).T
+    if not np.isfinite(sums.value):
+        return []
+    scaled = sums.score @ root * (solution.problem.nobs / problem.nobs)
+    # A step of many of the subsample's standard errors means that it is unlike the whole.
+    return [theta + root @ scaled, theta] if scaled @ scaled < 10 * problem.size else [theta]
+
+
+def _subsample(problem: Problem) -> Problem | None:
     count = max(problem.n_rows // _SUBSAMPLE_SHARE, 100 * problem.size, 4096)
     stride = problem.n_rows // count
-    if stride < 3:
+    if problem.n_rows < _SUBSAMPLE_FROM or problem.penalty is not None or stride < 3:
         return None
     # One row at random from each stretch: sorted or periodic data cannot bias it.
     rows = np.arange(count) * stride + np.random.default_rng(0).integers(stride, size=count)
     sample = problem.subset(rows)
-    if any(cholesky(gram(p.design()), safe=True) is None for p in (sample.mean, sample.shape)):
-        return None
-    try:
-        solution = first_climb(sample, maxiter=25)
-    except NoValidStartError:
-        return None
-    return problem.theta(solution.params) if solution.converged else None
+    designs = (sample.mean.design(), sample.shape.design())
+    return sample if all(cholesky(gram(x), safe=True) is not None for x in designs) else None
+
+
+def _concave_mean(problem: Problem) -> bool:
+    link = problem.mean.link
+    return isinstance(link, LogKernel) or (isinstance(link, PowerKernel) and -1 <= link.power < 0)
 
 
 def has_one_maximum(problem: Problem) -> bool:
     """Whether theory rules out a second maximum: one shape for all, and a concave mean."""
-    link, shape = problem.mean.link, problem.shape
-    concave = isinstance(link, LogKernel) or (
-        isinstance(link, PowerKernel) and -1 <= link.power < 0
-    )
-    if not concave or shape.size > 1:
+    shape = problem.shape
+    if not _concave_mean(problem) or shape.size > 1:
         return False
     return not shape.size or (shape.offset is None and np.ptp(shape.matrix) == 0)
 
@@ -91,22 +111,31 @@ def look_further(first: Solution, problem: Problem, maxiter: int = 200) -> Solut
         known = [s.value for s in found if s.converged]
         if summits.converged[index] and not _among(summits.value[index], known):
             found.append(climb(problem, summits.theta[index], maxiter, warm=True))
-    return _best(found, unbounded=bool(summits.runaway.any()))
+    return _best(found, runaway=float(summits.value[summits.runaway].max(initial=-np.inf)))
 
 
 def _worth_exploring(first: Solution, problem: Problem, maxiter: int) -> bool:
     if problem.penalty is not None or (first.status is Status.MAXITER and maxiter < 50):
         return False
-    if first.converged:
-        return problem.n_rows < _FEW_ROWS * problem.size and not has_one_maximum(problem)
-    return problem.n_rows * problem.size**2 < 2e6 and not has_one_maximum(problem)
+    few = problem.n_rows < _FEW_ROWS * problem.size
+    cheap = problem.n_rows * problem.size**2 < 2e6
+    doubtful = few or (cheap and _has_spikes(first)) if first.converged else cheap
+    return doubtful and not has_one_maximum(problem)
+
+
+def _has_spikes(first: Solution) -> bool:
+    """Under the identity link, a mean that dives to one tiny response can be a maximum."""
+    if _concave_mean(first.problem):
+        return False
+    return bool(first.problem.rows(first.theta)[2].ratio.min() < 0.05)
 
 
 def _among(value: float, values: list[float]) -> bool:
     return any(abs(value - other) < _SAME_VALUE for other in values)
 
 
-def _best(found: list[Solution], unbounded: bool) -> Solution:
+def _best(found: list[Solution], runaway: float) -> Solution:
+    """`runaway` is the highest value that a climb towards an infinite shape reached."""
     maxima: list[Solution] = []
     for solution in found:
         if solution.converged and not _among(solution.value, [m.value for m in maxima]):
@@ -114,5 +143,7 @@ def _best(found: list[Solution], unbounded: bool) -> Solution:
     if not maxima:
         return found[0]
     best, *rest = sorted(maxima, key=lambda solution: -solution.value)
-    unbounded |= any(solution.status is Status.UNBOUNDED for solution in found)
+    unbounded = runaway > best.value or any(
+        solution.status is Status.UNBOUNDED for solution in found
+    )
     return replace(best, others=[np.inf] * unbounded + [solution.value for solution in rest])

@@ -72,7 +72,8 @@ def _by_recurrence(a: Array) -> tuple[Array, ...]:
     first = folded.sum(axis=0)
     folded *= folded
     width = 2.0 * a + 7.0
-    a_log_ratio = a * np.log1p(_SHIFT / a)
+    # log is much the quicker, but its rounding error is multiplied by a.
+    a_log_ratio = a * (-np.log(ratio) if a.max() < 500 else np.log1p(_SHIFT / a))
 
     product *= np.square(np.square(np.square(inverse)))
     product /= np.sqrt(inverse)

@@ -12,6 +12,7 @@ import numpy as np
 from .._design.factors import Categories, Value
 from .._design.syntax import SmoothCall
 from .._numerics.linalg import joint_factor, new_columns
+from .._numerics.threads import serial_blas
 from .._report import check_choice, check_count
 from .._typing import Array
 from . import bases
@@ -21,6 +22,7 @@ from .terms import RandomEffect, Smooth, Spline, as_points
 _MOST_LEVELS = 3000
 
 
+@serial_blas
 def build_smooths(
     calls: list[SmoothCall], values: Mapping[str, Value], ordinary: Array, counts: Array
 ) -> list[Any]:

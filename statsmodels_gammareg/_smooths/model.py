@@ -14,6 +14,7 @@ from .._design.syntax import caller_scope
 from .._model.base import TwoPartModel
 from .._model.fitting import warn_unless_converged
 from .._numerics.climb import Status
+from .._numerics.threads import serial_blas
 from .._report import check_choice, check_count, progress_bar, warn
 from .._typing import Array
 from .build import build_smooths, check_sp
@@ -155,7 +156,7 @@ class GammaGAM(TwoPartModel):
         weights, diagonals = self._fixed_sp(sp), self._diagonals()
         free = np.isnan(weights)
         selection = Selection(self._problem, diagonals[free], weights[~free] @ diagonals[~free])
-        with progress_bar(progress, "smoothing steps") as tick:
+        with serial_blas, progress_bar(progress, "smoothing steps") as tick:
             point = selection.run(maxiter, tick)
         weights[free] = np.exp(point.rho)
         if point.solution.status is Status.STALLED:

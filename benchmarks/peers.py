@@ -1,0 +1,101 @@
+"""Other packages' fits. Given y, and designs x and z with intercepts, they return the means."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+
+GAMMA = sm.families.Gamma(sm.families.links.Log())
+
+
+def as_frame(y: np.ndarray, x: np.ndarray, z: np.ndarray) -> tuple[pd.DataFrame, list, list]:
+    means, shapes = ([f"{c}{j}" for j in range(1, m.shape[1])] for c, m in (("x", x), ("z", z)))
+    frame = pd.DataFrame(np.column_stack([y, x[:, 1:], z[:, 1:]]), columns=["y", *means, *shapes])
+    return frame, means, shapes
+
+
+def scikit_learn(y, x, z):
+    from sklearn.linear_model import GammaRegressor
+
+    model = GammaRegressor(alpha=0, solver="newton-cholesky", tol=1e-8, fit_intercept=False)
+    return np.exp(x @ model.fit(x, y).coef_)
+
+
+def statsmodels_glm(y, x, z):
+    res = sm.GLM(y, x, family=GAMMA).fit()
+    _ = res.bse
+    return res.mu
+
+
+def gamlss(y, x, z):
+    import gamlss as package
+
+    frame, means, shapes = as_frame(y, x, z)
+    formulas = "y ~ " + " + ".join(means), "~ " + " + ".join(shapes)
+    with contextlib.redirect_stdout(io.StringIO()):
+        fit = package.gamlss(
+            formulas[0], sigma_formula=formulas[1], family=package.GA(), data=frame
+        )
+    return np.asarray(package.fitted(fit, "mu"))
+
+
+def insurance_distributional_glm(y, x, z):
+    from insurance_distributional_glm import DistributionalGLM
+    from insurance_distributional_glm.families import Gamma
+
+    frame, means, shapes = as_frame(y, x, z)
+    model = DistributionalGLM(Gamma(), {"mu": means, "sigma": shapes})
+    model.fit(frame, y)
+    return model.predict(frame, parameter="mu")
+
+
+def ondil(y, x, z):
+    from ondil.distributions import Gamma
+    from ondil.estimators import OnlineDistributionalRegression
+
+    both, split = np.hstack([x[:, 1:], z[:, 1:]]), x.shape[1] - 1
+    equation = {0: np.arange(split), 1: np.arange(split, both.shape[1])}
+    model = OnlineDistributionalRegression(Gamma(), equation, method="ols").fit(both, y)
+    return model.predict_distribution_parameters(both)[:, 0]
+
+
+def mssm(y, x, z):
+    from mssm.models import l as linear
+
+    frame, means, shapes = as_frame(y, x, z)
+    return mssm_means(frame, *([linear([name]) for name in names] for names in (means, shapes)))
+
+
+def mssm_means(frame: pd.DataFrame, means: list, shapes: list) -> np.ndarray:
+    from mssm import models as m
+
+    formulas = [
+        m.Formula(m.lhs("y"), [m.i(), *terms], frame, print_warn=False) for terms in (means, shapes)
+    ]
+    model = m.GAMMLSS(formulas, m.GAMMALS([m.LOG(), m.LOG()]))
+    model.fit(progress_bar=False, n_cores=1)
+    return np.ravel(model.mus[0])
+
+
+def mgcv(frame: pd.DataFrame, mean: str, shape: str, repeats: int) -> tuple[float, np.ndarray]:
+    """The shortest time as R measures it, without starting R or moving data, and the means."""
+    script = f"""
+        suppressMessages(library(mgcv)); data <- read.csv("data.csv")
+        family <- gammals(link = list("identity", "identity")); times <- c()
+        for (i in 1:{repeats}) times[i] <- system.time(
+            fit <- gam(list({mean}, {shape}), family = family, data = data))[["elapsed"]]
+        writeLines(format(c(min(times), exp(fit$linear.predictors[, 1])), digits = 15), "out")
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(Path(folder, "data.csv"), index=False)
+        Path(folder, "fit.R").write_text(script)
+        subprocess.run(["Rscript", "fit.R"], cwd=folder, check=True)
+        values = np.loadtxt(Path(folder, "out"))
+    return values[0], values[1:]
