@@ -5,11 +5,12 @@ from __future__ import annotations
 import ast
 import inspect
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import patsy
+from patsy.parse_formula import parse_formula
 
 from .._report import check_choice
 from .._typing import Array
@@ -72,6 +73,8 @@ def parse(formula: str, scope: Mapping[str, Any], smooths: bool) -> Syntax:
     left = [factor.code for term in description.lhs_termlist for factor in term.factors]
     if len(left) > 1:
         raise ValueError(f"The formula {formula!r} has several responses. Wrap arithmetic in I().")
+    if smooths:
+        _refuse_misread_smooths(formula)
     terms, calls = [], []
     for term in description.rhs_termlist:
         codes = tuple(factor.code for factor in term.factors)
@@ -87,6 +90,27 @@ def parse(formula: str, scope: Mapping[str, Any], smooths: bool) -> Syntax:
         else:
             calls.append(_smooth_call(codes[0], scope))
     return Syntax(left[0] if left else None, terms, calls)
+
+
+def _refuse_misread_smooths(formula: str) -> None:
+    """patsy merges a repeated term, and takes mgcv's te(x, z) for the product of x and z."""
+    codes = list(_summands(parse_formula(formula).args[-1]))
+    for code in codes:
+        if _is_smooth(code) and codes.count(code) > 1:
+            raise ValueError(f"{code} duplicates the smooth {code}. Keep one of them.")
+        if re.match(r"(te|ti|t2)\([^(,]*[,)]", code):
+            raise ValueError(
+                f"{code} is a tensor-product smooth, which GammaGAM does not fit. Use s(x, z), "
+                "with both variables on one scale."
+            )
+
+
+def _summands(node: Any) -> Iterator[str]:
+    if node.type == "PYTHON_EXPR":
+        yield node.token.extra
+    elif node.type in ("+", "-"):
+        for added in node.args if node.type == "+" else node.args[:-1]:
+            yield from _summands(added)
 
 
 def _is_smooth(code: str) -> bool:

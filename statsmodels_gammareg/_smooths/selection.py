@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,23 +32,28 @@ class Selection:
     def run(self, maxiter: int, tick: Tick) -> Point:
         """The best point. Its solution's status and iterations are those of the whole search."""
         with np.errstate(all="ignore"):
-            point = self._first_point()
-            if not len(self.diagonals) or not point.solution.converged:
-                return point
-            point, status, iterations = self._ascend(point, maxiter, tick)
-        return replace(
-            point, solution=replace(point.solution, status=status, iterations=iterations)
-        )
+            for point in self._first_points():
+                if not len(self.diagonals):
+                    break
+                if point.solution.converged:
+                    point, status, steps = self._ascend(point, maxiter, tick)
+                    solution = replace(point.solution, status=status, iterations=steps)
+                    point = replace(point, solution=solution)
+                    if status is not Status.STALLED:
+                        break
+        return point
 
     def _ascend(self, point: Point, maxiter: int, tick: Tick) -> tuple[Point, Status, int]:
+        path: list[tuple[Array, Array]] = []
         for iteration in range(maxiter + 1):
             gradient, hessian = point.derivatives()
+            path.append((point.rho, gradient))
             steepest = np.abs(gradient).max()
             if steepest < _LEVEL:
                 return point, Status.CONVERGED, iteration
             if iteration == maxiter:
                 break
-            better = self._search(point, _step(point, gradient, hessian))
+            better = self._search(point, _step(point, gradient, _curvature(hessian, path)))
             if better is None:
                 level = steepest < _NEARLY_LEVEL
                 return point, Status.CONVERGED if level else Status.STALLED, iteration
@@ -76,20 +83,20 @@ class Selection:
             solution.status = Status.STALLED
         return Point(rho, penalties, solution, root)
 
-    def _first_point(self) -> Point:
+    def _first_points(self) -> Iterator[Point]:
+        """Begin with about half of each term's freedom, and with less if that leads nowhere.
+
+        In small samples the criterion has poles, where the penalised fit stops being a maximum.
+        """
         start = self._unpenalised_start()
         information = (
             self.problem.unconditioned().evaluate(start, "expected").information.diagonal()
         )
-        # Begin with about half of each term's freedom, and with less if that has no maximum.
         rho = np.array(
             [np.median(np.log(information[d > 0].mean() / d[d > 0])) for d in self.diagonals]
         )
         for extra in (0, 3, 6, 12):
-            point = self._fit(rho + extra, start, warm=False)
-            if point.solution.converged or not len(rho):
-                break
-        return point
+            yield self._fit(rho + extra, start, warm=False)
 
     def _unpenalised_start(self) -> Array:
         """Start from the columns that no penalty reaches, which have full rank."""
@@ -105,10 +112,26 @@ class Selection:
         return start
 
 
-def _step(point: Point, gradient: Array, hessian: Array) -> Array:
+def _curvature(hessian: Array, path: list[tuple[Array, Array]]) -> Array:
+    """Minus the Hessian, made positive definite and corrected along the last short steps.
+
+    The Hessian lacks some terms. Where the criterion is flat they matter, and uncorrected steps
+    swing about the maximum; BFGS updates from the gradients on the `path` supply them.
+    """
+    values, vectors = np.linalg.eigh(-hessian)
+    curvature = vectors * np.maximum(np.abs(values), 1e-9) @ vectors.T
+    for (before, first), (after, second) in pairwise(path[-4:]):
+        step, fall = after - before, first - second
+        expected = curvature @ step
+        if np.abs(path[-1][0] - before).max() < 0.7 and fall @ step > 0.2 * expected @ step > 0:
+            curvature += np.outer(fall, fall) / (fall @ step)
+            curvature -= np.outer(expected, expected) / (expected @ step)
+    return curvature
+
+
+def _step(point: Point, gradient: Array, curvature: Array) -> Array:
     step, moving = np.zeros(len(gradient)), np.abs(gradient) > _LEVEL / 10
-    values, vectors = np.linalg.eigh(-hessian[np.ix_(moving, moving)])
-    step[moving] = vectors @ (gradient[moving] @ vectors / np.maximum(np.abs(values), 1e-9))
+    step[moving] = np.linalg.solve(curvature[np.ix_(moving, moving)], gradient[moving])
     # A term on its way to a straight line would take a dozen steps of length one.
     step[(point.wiggly_edf < 0.05) & (step > 0.8)] = _LONGEST_STEP - 1
     return step * min(1.0, _LONGEST_STEP / np.abs(step).max())
