@@ -112,6 +112,8 @@ def plot_influence(results: Any, *, labels: int = 5, ax: Any = None) -> Any:
     """
     check_count("labels", labels, 0)
     results = as_two_part(results)
+    if not hasattr(results, "get_influence"):
+        raise TypeError("Influence needs an estimate at a maximum. Use fit(), or arviz.loo.")
     influence, ax = results.get_influence(), canvas.one_axes(ax)
     rows = results.model._sample.counted
     x, y = influence.hat_matrix_diag[rows], np.nan_to_num(influence.resid_studentized[rows])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
@@ -12,10 +12,14 @@ from .._design.syntax import caller_scope
 from .._numerics.reml import maximize_restricted
 from .._numerics.threads import serial_blas
 from .._report import check_choice, check_count, progress_bar
+from .._typing import Seed
 from . import fitting, robust
 from .base import TwoPartModel
 from .likelihood_results import GammaMeanShapeResults
 from .results import ResultsWrapper
+
+if TYPE_CHECKING:
+    from .._bayes.results import GammaMeanShapePosterior
 
 
 class GammaMeanShape(TwoPartModel):
@@ -190,6 +194,51 @@ class GammaMeanShape(TwoPartModel):
         return ResultsWrapper(
             GammaMeanShapeResults(self, solution, cov, method, bool(use_t), bool(reml))
         )
+
+    def fit_bayes(
+        self,
+        draws: int = 1000,
+        *,
+        tune: int = 300,
+        chains: int = 4,
+        prior_mean: Any = None,
+        prior_cov: Any = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> GammaMeanShapePosterior:
+        """Sample the posterior of the coefficients under a normal prior.
+
+        Parameters
+        ----------
+        draws, tune : int
+            The draws that each chain keeps, and those that it first spends on tuning.
+        chains : int
+            The number of chains, each from its own dispersed start.
+        prior_mean : float, array_like, dict or Series, optional
+            One value for all coefficients, one for each, or some by name.
+        prior_cov : float, array_like, dict, Series or DataFrame, optional
+            Variances, given in the same ways, or a covariance matrix. What is not given comes
+            from the default prior, which is weak and scaled to the data.
+        rng : int or Generator, optional
+            The source of randomness.
+        progress : bool, optional
+            Show a progress bar; by default only in a terminal or a notebook.
+
+        Returns
+        -------
+        GammaMeanShapePosterior
+            If `converged` is False, a ``ConvergenceWarning`` has said why.
+
+        Examples
+        --------
+        >>> model, name = gammareg("foodexp ~ np.log(income)", engel), "np.log(income)"
+        >>> post = model.fit_bayes(prior_mean={name: 1}, prior_cov={name: 0.01**2}, rng=0)
+        >>> print(post.params[name].round(2))
+        0.97
+        """
+        from .._bayes.fitting import fit_bayes
+
+        return fit_bayes(self, draws, tune, chains, (prior_mean, prior_cov), rng, progress)
 
 
 def gammareg(

@@ -16,7 +16,36 @@ from .._typing import Array
 from .laws import Laws
 
 
-class PredictionResults:
+class PredictionTable:
+    """Predictions that can state their limits."""
+
+    predicted: Array
+    se: Array
+    row_labels: pd.Index
+    _which: str
+
+    def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
+        raise NotImplementedError
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A table of predictions and limits; for the mean, also those of a new observation.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        """
+        table = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
+        if self._which != "mean":
+            return pd.DataFrame(table, self.row_labels, ["predicted", "se", "ci_lower", "ci_upper"])
+        table = np.hstack([table, self.conf_int(alpha, obs=True)])
+        # A row that lacks only a covariate of the shape is NaN throughout too.
+        table[np.isnan(table[:, 0]) | (np.isnan(table[:, 4]) & ~np.isnan(table[:, 1]))] = np.nan
+        limits = ["mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
+        return pd.DataFrame(table, self.row_labels, ["mean", "mean_se", *limits])
+
+
+class PredictionResults(PredictionTable):
     """Predictions with standard errors and intervals, as returned by ``get_prediction``.
 
     Attributes
@@ -106,26 +135,6 @@ class PredictionResults:
         return np.column_stack(
             [predictive_quantile(p, *arguments) for p in (alpha / 2, 1 - alpha / 2)]
         )
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A table of predictions and limits; for the mean, also those of a new observation.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the coverage.
-        """
-        table = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
-        if self._which != "mean":
-            return pd.DataFrame(table, self.row_labels, ["predicted", "se", "ci_lower", "ci_upper"])
-        return mean_frame(np.hstack([table, self.conf_int(alpha, obs=True)]), self.row_labels)
-
-
-def mean_frame(table: Array, index: pd.Index) -> pd.DataFrame:
-    """Label the six columns of a prediction of the mean; an incomplete row is NaN throughout."""
-    table[np.isnan(table[:, 0]) | (np.isnan(table[:, 4]) & ~np.isnan(table[:, 1]))] = np.nan
-    limits = ["mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
-    return pd.DataFrame(table, index, ["mean", "mean_se", *limits])
 
 
 def _invert(kernel: Kernel, eta: Array, reciprocal: bool = False) -> Array:

@@ -1,0 +1,1 @@
+"""The Bayesian fit: priors, the sampler, and what is read from its draws."""

@@ -1,0 +1,83 @@
+"""The modes of the posterior, and coordinates in which it is about standard normal."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.batch import climb_many
+from .._numerics.climb import Solution, Status, climb
+from .._numerics.covariance import inverse_information_root
+from .._numerics.problem import Penalty, Predictor, Problem
+from .._numerics.scatter import scattered_starts
+from .._numerics.starts import default_start
+from .._typing import Array
+from .mixture import Mixture
+
+# A mode with a share of the mass below about exp(−12) would not be visited.
+_NEGLIGIBLE = 12.0
+
+
+class Landscape(NamedTuple):
+    """The log posterior `target` in coordinates θ, where the coefficients are basis · θ."""
+
+    target: Problem
+    basis: Array
+    modes: Mixture
+    runaway: bool
+
+
+def survey(problem: Problem) -> Landscape:
+    """Find the modes of a problem whose penalty is the prior."""
+    assert problem.penalty is not None
+    start = default_start(problem)
+    found = [climb(problem, start)]
+    if np.isfinite(problem.evaluate(at_prior := problem.theta(problem.penalty.centre)).value):
+        found.append(climb(problem, at_prior))
+    summits = [s for s in found if s.converged]
+    best = max(summits, key=lambda solution: solution.value, default=None)
+    around = (problem, start) if best is None else (best.problem, best.theta)
+    white, base = around[0].whitened(around[1]) or around
+    target = _in_own_coordinates(white)
+    summits = [climb(target, white.theta(s.params), warm=True) for s in summits]
+    summits = [s for s in summits + _other_summits(target, base) if s.converged]
+    # A mode at the edge of the support is no summit; tuning then learns the posterior's shape.
+    modes = _laplace(summits) or Mixture(base[None], np.eye(len(base))[None], np.ones(1))
+    return Landscape(target, white.basis, modes, any(s.status is Status.UNBOUNDED for s in found))
+
+
+def _in_own_coordinates(problem: Problem) -> Problem:
+    """Transform the designs once, and not in each of thousands of passes."""
+    assert problem.penalty is not None
+    mean, shape = (Predictor(p.design(), p.link, p.offset) for p in (problem.mean, problem.shape))
+    prior = Penalty(problem.penalty.root @ problem.basis, problem.theta(problem.penalty.centre))
+    return replace(problem, mean=mean, shape=shape, penalty=prior)
+
+
+def _other_summits(target: Problem, base: Array) -> list[Solution]:
+    if target.n_rows * target.size**2 > 2e6:
+        return []
+    ends = climb_many(target, scattered_starts(target, base))
+    distinct = np.unique(ends.theta[ends.converged].round(1), axis=0, return_index=True)[1]
+    return [climb(target, theta, warm=True) for theta in ends.theta[ends.converged][distinct]]
+
+
+def _laplace(summits: list[Solution]) -> Mixture | None:
+    """A component for each distinct mode, weighted by the normal approximation of its mass."""
+    centres: list[Array] = []
+    roots, log_masses = [], []
+    for summit in summits:
+        root = inverse_information_root(summit, "observed")
+        if not np.isfinite(root).all():
+            continue
+        if all(np.linalg.norm(np.linalg.solve(root, summit.params - c)) > 0.1 for c in centres):
+            centres.append(summit.params)
+            roots.append(root)
+            log_masses.append(summit.value + np.linalg.slogdet(root)[1])
+    if not centres:
+        return None
+    masses = np.array(log_masses) - max(log_masses)
+    kept = [j for j in np.argsort(-masses) if masses[j] > -_NEGLIGIBLE]
+    return Mixture(np.array(centres)[kept], np.array(roots)[kept], np.exp(masses[kept] / 2))
