@@ -33,9 +33,12 @@ class Log(families.links.Log):
         return 1.0 / np.asarray(p)
 
     def deriv2(self, p: ArrayLike) -> Array:
-        if not np.all(p):
+        if not np.all(p) or np.isinf(p).any():
             # Newton's method would go on with NaN, and then call that convergence.
-            raise ValueError(_ONLY_ZEROS)
+            raise ValueError(
+                "The fitted mean of some rows has run to zero or to infinity, as it does for a "
+                "group that has only zeros. Merge or drop such a group, or use method='IRLS'."
+            )
         # The observed information of a zero is exactly 0. GLM rounds it either way and then
         # takes its square root, so lean by a few ulps towards the positive side.
         return -(1 + 4e-15) / np.square(p)

@@ -57,7 +57,7 @@ def test_bands_hold_the_points_that_their_own_intervals_hold():
     res = gammareg("y ~ x + g", DATA, shape_formula="~ z", var_weights="w").fit()
     ax = plt.figure().add_subplot()
     assert res.plot_fit("x", levels=[0.8], ax=ax) is ax.figure
-    x, y = ax.collections[0].get_offsets().T
+    x, y = np.asarray(ax.collections[0].get_offsets()).T
     low, high = (np.interp(x, *line.get_data()) for line in ax.lines[:2])
     own = res.get_prediction().conf_int(0.2, obs=True)
     inside = (own[:, 0] < DATA.y) & (DATA.y < own[:, 1])

@@ -1,8 +1,10 @@
 """Saved results stand alone."""
 
+import json
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import joblib
 import numpy as np
@@ -11,8 +13,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from statsmodels_gammareg import gammareg
+from statsmodels_gammareg._model.saving import FORMAT_VERSION
 
 from .data import simulated
+from .saved.make_saved import readings
 
 
 def fit(data):
@@ -76,3 +80,14 @@ def test_a_newer_format_is_refused():
     model = fit(simulated()).model
     with pytest.raises(ValueError, match="Upgrade"):
         model.__setstate__({**model.__getstate__(), "format_version": 99})
+
+
+@pytest.mark.filterwarnings("ignore:numpy.core:DeprecationWarning")  # NumPy 1 wrote the files.
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_stored_files_of_every_format_open(version):
+    folder = Path(__file__).parent / "saved" / f"format_{version}"
+    for name, expected in json.loads((folder / "expected.json").read_text()).items():
+        results = pickle.loads((folder / f"{name}.pickle").read_bytes())
+        assert "Shape" in str(results.summary())
+        for key, values in readings(name, results).items():
+            assert_allclose(values, expected[key], rtol=1e-6)

@@ -1,5 +1,7 @@
 """The solver reaches the maximum, or says why not."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from statsmodels_gammareg import GammaMeanShape, anova, gammareg, links
-from statsmodels_gammareg._numerics import blocks
+from statsmodels_gammareg._numerics import blocks, solver
 
 from .data import designs, simulated
 
@@ -50,6 +52,12 @@ def test_converged_means_a_local_maximum(seed):
     res = fit_case(case)
     with np.errstate(all="ignore"):
         assert not res.converged or Judge(case).is_local_maximum(res.params)
+
+
+def test_starts_that_lose_their_way_are_not_followed():
+    with mock.patch.object(solver, "climb", wraps=solver.climb) as climb:
+        fit_case(make_case(3487))
+    assert climb.call_count < 5
 
 
 def test_other_maxima_are_recorded():

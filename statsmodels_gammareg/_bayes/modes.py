@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.batch import climb_many
+from .._numerics.batch import FAR_BELOW, climb_many
 from .._numerics.climb import Solution, Status, climb
 from .._numerics.covariance import inverse_information_root
 from .._numerics.problem import Penalty, Predictor, Problem
@@ -60,8 +60,9 @@ def _other_summits(target: Problem, base: Array) -> list[Solution]:
     if target.n_rows * target.size**2 > 2e6:
         return []
     ends = climb_many(target, scattered_starts(target, base))
-    distinct = np.unique(ends.theta[ends.converged].round(1), axis=0, return_index=True)[1]
-    return [climb(target, theta, warm=True) for theta in ends.theta[ends.converged][distinct]]
+    tops = ends.theta[ends.converged & (ends.value > target.evaluate(base).value - FAR_BELOW)]
+    distinct = np.unique(tops.round(1), axis=0, return_index=True)[1]
+    return [climb(target, theta, warm=True) for theta in tops[distinct]]
 
 
 def _laplace(summits: list[Solution]) -> Mixture | None:

@@ -234,7 +234,7 @@ class GammaMeanShape(TwoPartModel):
         >>> model, name = gammareg("foodexp ~ np.log(income)", engel), "np.log(income)"
         >>> post = model.fit_bayes(prior_mean={name: 1}, prior_cov={name: 0.01**2}, rng=0)
         >>> print(post.params[name].round(2))
-        0.97
+        0.98
         """
         from .._bayes.fitting import fit_bayes
 

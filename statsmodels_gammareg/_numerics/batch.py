@@ -19,6 +19,8 @@ from .problem import Problem, Sums
 _BATCH_CELLS = 32768
 # Without changes of coordinates, the normal equations give out at shapes this far apart.
 _SHAPE_RANGE = 1e12
+# A climb that ends this far below the best has lost its way, and is not worth finishing.
+FAR_BELOW = 100.0
 
 
 class Summits(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._report import Tick, no_tick
 from .._typing import Array
-from .batch import climb_many
+from .batch import FAR_BELOW, climb_many
 from .climb import SETTLED, Solution, Status, climb
 from .covariance import inverse_information_root
 from .linalg import cholesky, gram
@@ -109,6 +109,8 @@ def look_further(first: Solution, problem: Problem, maxiter: int = 200) -> Solut
     found = [first]
     for index in np.argsort(-summits.value):
         known = [s.value for s in found if s.converged]
+        if summits.value[index] < max(known, default=-np.inf) - FAR_BELOW:
+            break
         if summits.converged[index] and not _among(summits.value[index], known):
             found.append(climb(problem, summits.theta[index], maxiter, warm=True))
     return _best(found, runaway=float(summits.value[summits.runaway].max(initial=-np.inf)))

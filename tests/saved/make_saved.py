@@ -1,0 +1,55 @@
+"""Write the stored results of the current format version, with what they must give when read.
+
+python -m tests.saved.make_saved
+
+Run it once for each new version, with the oldest supported dependencies. The files of a released
+version are never written again.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from statsmodels_gammareg import GammaGAM, GammaMeanShape, gammareg, links
+from statsmodels_gammareg._model.saving import FORMAT_VERSION
+
+from ..data import designs, simulated
+
+NEW = {"x": [0.5, 1.5], "z": [-1.0, 0.3], "g": ["b", "c"], "t": [1.2, 1.9], "w": [1.0, 2.0]}
+NEW_ARRAYS = {"exog": [[1, 0.5], [1, 1.5]], "exog_shape": [[1, -1.0], [1, 0.3]]}
+
+
+def fits():
+    data = simulated(60)
+    options = {"exposure": "t", "var_weights": "w", "link_shape": links.BoundedLog(7)}
+    formulas = {
+        "formula": "y ~ bs(x, df=4) + C(g, Sum) + np.log(t)",
+        "shape_formula": "~ center(z)",
+    }
+    smooths = {"formula": "y ~ s(x, t, k=6) + s(g, bs='re')", "shape_formula": "~ s(z, k=5)"}
+    plain = gammareg("y ~ x + g", data, shape_formula="~ z", freq_weights="f")
+    yield "formula", gammareg(data=data, **formulas, **options).fit(cov_type="HC1")
+    yield "arrays", GammaMeanShape(*designs(data), link="identity").fit(reml=True)
+    yield "gam", GammaGAM.from_formula(data=data, **smooths, **options).fit()
+    yield "posterior", plain.fit_bayes(300, chains=3, rng=0)
+    yield "without_rows", plain.fit()
+
+
+def readings(name, results):
+    """Numbers that between them touch the whole saved state."""
+    prediction = results.get_prediction(**NEW_ARRAYS if name == "arrays" else {"exog": NEW})
+    values = {"params": results.params, "bse": results.bse, "new": prediction.summary_frame()}
+    if name != "without_rows":
+        values["residuals"] = results.resid_quantile[:5]
+    return {key: np.asarray(value).tolist() for key, value in values.items()}
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
+    folder.mkdir()
+    expected = {}
+    for name, results in fits():
+        results.save(folder / f"{name}.pickle", remove_data=name == "without_rows")
+        expected[name] = readings(name, results)
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
