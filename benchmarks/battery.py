@@ -1,6 +1,6 @@
 """Does `fit` reach the best finite maximum? Random problems, judged by a general optimiser.
 
-python benchmarks/battery.py [--first 0] [--count 2000] [--cache FOLDER]
+python benchmarks/battery.py [--first 2000] [--count 2000] [--cache FOLDER]
 """
 
 from __future__ import annotations
@@ -63,7 +63,7 @@ def run(seed: int, cache: Path | None) -> dict:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--first", type=int, default=2000, help="lower seeds shaped the solver")
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--cache", type=Path, help="an existing folder for the judge's results")
     args = parser.parse_args()

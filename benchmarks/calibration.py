@@ -1,6 +1,6 @@
 """Simulation-based calibration of `fit_bayes`: the truth's rank among the draws is uniform.
 
-python benchmarks/calibration.py [--samples 500]
+python benchmarks/calibration.py [--samples 1000]
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ def ranks(name: str, seed: int) -> list[int]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=500)
+    parser.add_argument("--samples", type=int, default=1000)
     samples = parser.parse_args().samples
     describe_machine()
     pvalues = {}
@@ -57,4 +57,4 @@ if __name__ == "__main__":
         bins = np.array(in_parallel(partial(ranks, name), range(samples))) * BINS // (KEPT + 1)
         pvalues[name] = [stats.chisquare(np.bincount(b, minlength=BINS)).pvalue for b in bins.T]
     print("p-values of chi-squared tests that the ranks are uniform")
-    show(pd.DataFrame(pvalues, QUANTITIES).T.rename_axis("setting"), 2)
+    show(pd.DataFrame(pvalues, QUANTITIES).T.rename_axis("setting"))

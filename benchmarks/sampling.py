@@ -21,6 +21,9 @@ from common import best_time, describe_machine, paper_design, show
 
 from statsmodels_gammareg import gammareg
 
+# Independent normal laws, which cost NUTS the least.
+PRIOR_SD = 10
+
 
 def paper_model(n: int):
     data = paper_design(n, np.random.default_rng(0))
@@ -30,7 +33,7 @@ def paper_model(n: int):
 def nuts(post, init: str) -> tuple[float, np.ndarray]:
     model = post.model
     with pm.Model():
-        params = pm.MvNormal("params", post.prior_mean.to_numpy(), post.prior_cov.to_numpy())
+        params = pm.Normal("params", 0, PRIOR_SD, shape=6)
         mean, shape = (
             pm.math.exp(model.exog @ params[:3]),
             pm.math.exp(model.exog_shape @ params[3:]),
@@ -75,8 +78,11 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.ERROR)
     describe_machine("pymc", "arviz")
-    seconds, post = best_time(partial(paper_model(500).fit_bayes, rng=0, progress=False))
-    rows = [row("fit_bayes", seconds, post.draws, post)]
+    fit = partial(paper_model(500).fit_bayes, rng=0, progress=False)
+    seconds, post = best_time(fit)
+    rows = [row("fit_bayes, default prior", seconds, post.draws, post)]
+    seconds, post = best_time(partial(fit, prior_mean=0, prior_cov=PRIOR_SD**2))
+    rows.append(row("fit_bayes", seconds, post.draws, post))
     rows += [row(f"NUTS, {init}", *nuts(post, init), post) for init in ("adapt_diag", "adapt_full")]
     show(pd.DataFrame(rows))
     for draws in (100, 1000):

@@ -116,4 +116,5 @@ PARTS = {
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     describe_machine("scikit-learn", "insurance-distributional-glm", "ondil", "gamlss", "mssm")
-    show(pd.DataFrame([row for name in sys.argv[1:] or PARTS for row in PARTS[name]()]))
+    if rows := [row for name in sys.argv[1:] or PARTS for row in PARTS[name]()]:
+        show(pd.DataFrame(rows))

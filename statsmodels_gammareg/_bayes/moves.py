@@ -6,8 +6,9 @@ Densities stay in logarithms. Outside the support they are −∞ or NaN, and bo
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import lapack
 
-from .._numerics.linalg import cholesky
+from .._numerics.linalg import invert_upper
 from .._numerics.problem import Problem, Sums
 from .._typing import Array
 from .mixture import Mixture
@@ -23,14 +24,15 @@ class Chains:
     def scoring_move(self, part: slice) -> float:
         """Propose one block from a weighted least-squares step, with the prior (Cepeda et al.)."""
         here = self.point
-        forward, centre = _scoring_law(here, part)
-        noise, theta = self.rng.standard_normal(centre.shape), here.theta.copy()
-        theta[:, part] = centre + _solve(forward, noise)
+        forward, root, pull = _scoring_law(here, part)
+        noise, theta = self.rng.standard_normal(pull.shape), here.theta.copy()
+        step = root @ (pull + noise)
+        theta[:, part] += step[..., 0]
         trial = self.target.evaluate(theta, "expected")
-        backward, centre = _scoring_law(trial, part)
-        noise_back = np.einsum("cij,cj->ci", backward, here.theta[:, part] - centre)
+        backward, _, pull = _scoring_law(trial, part)
+        noise_back = -backward @ step - pull
         scales = backward.diagonal(axis1=1, axis2=2) / forward.diagonal(axis1=1, axis2=2)
-        log_proposals = (np.log(scales) + (noise**2 - noise_back**2) / 2).sum(axis=1)
+        log_proposals = (np.log(scales) + (noise**2 - noise_back**2)[..., 0] / 2).sum(axis=1)
         return self._decide(trial, trial.value - here.value + log_proposals)
 
     def jumps(self, mixture: Mixture, count: int) -> float:
@@ -71,29 +73,15 @@ class Chains:
             field[chains] = new[which]
 
 
-def _scoring_law(point: Sums, part: slice) -> tuple[Array, Array]:
-    """The upper factor of the proposal's precision, and its centre."""
-    factors = _upper_factors(point.information[:, part, part])
-    step = _solve(factors, _solve(factors.swapaxes(1, 2), point.score[:, part]))
-    return factors, point.theta[:, part] + step
+def _scoring_law(point: Sums, part: slice) -> tuple[Array, Array, Array]:
+    """The upper factor of the proposal's precision, its inverse, and factor · (scoring step).
 
-
-def _upper_factors(matrices: Array) -> Array:
-    """NaN where there is none, which blocks moves to that point and from it alike."""
-    factors = np.full(matrices.shape, np.nan)
-    try:
-        return np.linalg.cholesky(matrices).swapaxes(1, 2)
-    except np.linalg.LinAlgError:
-        for chain, matrix in enumerate(matrices):
-            if (factor := cholesky(matrix)) is not None:
-                factors[chain] = factor
-    return factors
-
-
-def _solve(matrices: Array, vectors: Array) -> Array:
-    try:
-        return np.linalg.solve(matrices, vectors[..., None])[..., 0]
-    except np.linalg.LinAlgError:  # Entries beyond the range of floats
-        if len(matrices) == 1:
-            return np.full(vectors.shape, np.nan)
-        return np.vstack([_solve(m[None], v[None]) for m, v in zip(matrices, vectors, strict=True)])
+    Without a factor they are NaN, which blocks moves to that point and from it alike.
+    """
+    matrices = point.information[:, part, part]
+    factors, roots = np.full((2, *matrices.shape), np.nan)
+    for chain, matrix in enumerate(matrices):
+        factor, failed = lapack.dpotrf(matrix)
+        if not failed:
+            factors[chain], roots[chain] = factor, invert_upper(factor)
+    return factors, roots, roots.swapaxes(1, 2) @ point.score[:, part, None]
