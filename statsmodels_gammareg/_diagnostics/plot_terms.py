@@ -27,7 +27,7 @@ def plot_partial_residuals(
     results : results
         A gamma GLM, or any fit of this package.
     terms : str or list of str, optional
-        By default all but the intercepts. Those of the shape begin with "shape_".
+        By default all but the intercepts. Those of the shape begin with ``shape_``.
     ax, fig : Axes or Figure, optional
         Where to draw one term, or an empty figure for several.
 

@@ -43,7 +43,7 @@ def partial_residuals(results: Any, terms: Any = None) -> pd.DataFrame:
     results : results
         A gamma GLM, or any fit of this package.
     terms : str or list of str, optional
-        By default all but the intercepts. Those of the shape begin with "shape_".
+        By default all but the intercepts. Those of the shape begin with ``shape_``.
 
     Returns
     -------

@@ -188,7 +188,7 @@ class Estimates(FittedRows, GenericLikelihoodModelResults):
     def t_test_pairwise(
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
     ) -> Any:
-        """Compare all pairs of levels of a factor; prefix "shape_" for one in the shape.
+        """Compare all pairs of levels of a factor; prefix ``shape_`` for one in the shape.
 
         Examples
         --------
