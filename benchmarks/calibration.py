@@ -1,6 +1,6 @@
 """Simulation-based calibration of `fit_bayes`: the truth's rank among the draws is uniform.
 
-python benchmarks/calibration.py [--samples 1000]
+python benchmarks/calibration.py [--first 0] [--samples 1000] [--setting NAME]
 """
 
 from __future__ import annotations
@@ -50,11 +50,14 @@ def ranks(name: str, seed: int) -> list[int]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=1000)
-    samples = parser.parse_args().samples
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--setting", choices=SETTINGS, help="by default all")
+    args = parser.parse_args()
+    seeds = range(args.first, args.first + args.samples)
     describe_machine()
     pvalues = {}
-    for name in SETTINGS:
-        bins = np.array(in_parallel(partial(ranks, name), range(samples))) * BINS // (KEPT + 1)
+    for name in [args.setting] if args.setting else SETTINGS:
+        bins = np.array(in_parallel(partial(ranks, name), seeds)) * BINS // (KEPT + 1)
         pvalues[name] = [stats.chisquare(np.bincount(b, minlength=BINS)).pvalue for b in bins.T]
     print("p-values of chi-squared tests that the ranks are uniform")
     show(pd.DataFrame(pvalues, QUANTITIES).T.rename_axis("setting"))
