@@ -11,7 +11,7 @@ from .._numerics.batch import FAR_BELOW, climb_many
 from .._numerics.climb import Solution, Status, climb
 from .._numerics.covariance import inverse_information_root
 from .._numerics.problem import Penalty, Predictor, Problem
-from .._numerics.scatter import scattered_starts
+from .._numerics.scatter import is_cheap_to_search, scattered_starts
 from .._numerics.starts import default_start
 from .._typing import Array
 from .mixture import Mixture
@@ -57,7 +57,7 @@ def _in_own_coordinates(problem: Problem) -> Problem:
 
 
 def _other_summits(target: Problem, base: Array) -> list[Solution]:
-    if target.n_rows * target.size**2 > 2e6:
+    if not is_cheap_to_search(target):
         return []
     ends = climb_many(target, scattered_starts(target, base))
     tops = ends.theta[ends.converged & (ends.value > target.evaluate(base).value - FAR_BELOW)]

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._model.fitted import FittedRows
-from .._model.laws import Laws
 from .._report import check_count
 from .._typing import Array, Seed
 from .prediction import PosteriorPrediction, over_draws
@@ -99,10 +98,6 @@ class PosteriorPredicting(FittedRows):
         """
         check_count("nsim", count := 1 if nsim is None else nsim)
         generator, laws = np.random.default_rng(rng), self._laws(exog, exog_shape, **extras)
-
-        def responses(block: Laws) -> Array:
-            return generator.standard_gamma(block.a) * (block.mean.value / block.a)
-
         chosen = generator.choice(self._pooled, count, replace=count > len(self._pooled))
-        values = over_draws(laws, chosen, responses)
+        values = over_draws(laws, chosen, lambda block: block.draw(generator))
         return laws.labelled(values[0] if nsim is None else values.T)

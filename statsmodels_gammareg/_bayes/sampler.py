@@ -67,7 +67,6 @@ class _Sampler:
         self.fitted, self.proposal = self.modes, self.modes.joined(self.modes, 0.15, stretch=2)
         self.jumps, self.jump_every = 1, 1
         self.hamiltonian, self.step = False, self.modes.size**-0.25
-        self.root = self.modes.roots[0]
 
     def run(self, sweeps: int, tick: Tick, tuning: bool) -> Run:
         point, rates = self.chains.point, defaultdict(list)
@@ -87,7 +86,8 @@ class _Sampler:
     def _hamiltonian_move(self, tuning: bool) -> float:
         # A path of length π/2 takes a standard normal law to an independent point.
         leaps = min(int(np.ceil(2 / self.step)), _MOST_LEAPS)
-        rate = self.chains.hamiltonian_move(self.root, self.step, leaps)
+        root = self.fitted.roots[self.fitted.weights.argmax()]
+        rate = self.chains.hamiltonian_move(root, self.step, leaps)
         if tuning:
             self.step = min(self.step * np.exp(0.2 * (rate - 0.8)), 1.2)
         return rate
@@ -98,7 +98,6 @@ class _Sampler:
         scoring = min(rates["mean"], rates["shape"])
         if rates["jump"] > 0.15 or self.hamiltonian:
             self.fitted = self.fitted.refitted(points.reshape(-1, self.modes.size))
-            self.root = self.fitted.roots[self.fitted.weights.argmax()]
             self.proposal = self.fitted.joined(self.modes, 0.15).joined(self.fitted, 0.15, 2)
         easy = scoring > 0.75 and len(self.modes.centres) == 1 and _persistence(points) < 0.45
         if easy and self.jumps == 1:

@@ -78,6 +78,10 @@ class Laws:
     def distribution(self) -> Any:
         return stats.gamma(self.a, scale=self.mean.value / self.a)
 
+    def draw(self, rng: np.random.Generator, size: tuple[int, int] | None = None) -> Array:
+        """Responses from the laws."""
+        return rng.standard_gamma(self.a, size) * (self.mean.value / self.a)
+
     def labelled(self, values: Array) -> Any:
         """Attach the rows' index, if they have one, to an array with one entry or row for each."""
         if not self.rows.labelled:

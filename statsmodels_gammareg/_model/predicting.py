@@ -140,5 +140,4 @@ class Predicting(Estimates):
             check_count("nsim", nsim)
         laws = self._laws(exog, exog_shape, **extras)
         size = None if nsim is None else (nsim, len(laws.rows.index))
-        draws = np.random.default_rng(rng).standard_gamma(laws.a, size) * (laws.mean.value / laws.a)
-        return laws.labelled(draws.T)
+        return laws.labelled(laws.draw(np.random.default_rng(rng), size).T)

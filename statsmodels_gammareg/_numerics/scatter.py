@@ -15,6 +15,11 @@ from .problem import Predictor, Problem
 _MOST_STARTS = 64
 
 
+def is_cheap_to_search(problem: Problem) -> bool:
+    """Whether climbing from many starts takes little time."""
+    return problem.n_rows * problem.size**2 < 2e6
+
+
 def scattered_starts(problem: Problem, base: Array) -> Array:
     """Valid starts around `base`, the same on every call and in any units."""
     rng = np.random.default_rng(0)

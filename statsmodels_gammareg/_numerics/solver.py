@@ -14,7 +14,7 @@ from .covariance import inverse_information_root
 from .linalg import cholesky, gram
 from .links import LogKernel, PowerKernel
 from .problem import Problem
-from .scatter import scattered_starts
+from .scatter import is_cheap_to_search, scattered_starts
 from .starts import NoValidStartError, default_start
 
 # Below this many rows for each coefficient, a second maximum is worth looking for.
@@ -120,7 +120,7 @@ def _worth_exploring(first: Solution, problem: Problem, maxiter: int) -> bool:
     if problem.penalty is not None or (first.status is Status.MAXITER and maxiter < 50):
         return False
     few = problem.n_rows < _FEW_ROWS * problem.size
-    cheap = problem.n_rows * problem.size**2 < 2e6
+    cheap = is_cheap_to_search(problem)
     doubtful = few or (cheap and _has_spikes(first)) if first.converged else cheap
     return doubtful and not has_one_maximum(problem)
 
