@@ -65,10 +65,12 @@ class Aliasing:
     def kept_terms(self) -> list[Term]:
         return among(self.terms, self.kept)
 
-    def involves(self, term: str) -> bool:
-        """Whether a term has lost a column, or takes over from one that is lost."""
-        tangled = np.r_[self.dropped, self.kept[self.shares.nonzero()[0]]]
-        return any(np.isin(t.columns, tangled).any() for t in self.terms if t.name == term)
+    def dependencies(self, term: str) -> list[int]:
+        """The dropped columns that a term has lost, or takes over from."""
+        own = [j for t in self.terms if t.name == term for j in t.columns]
+        sources, targets = self.shares.nonzero()
+        taken_over = self.dropped[targets[np.isin(self.kept[sources], own)]]
+        return np.union1d(np.intersect1d(self.dropped, own), taken_over).tolist()
 
     def causes(self, which: Array) -> str:
         """Why the dropped columns that the mask `which` selects have no estimate."""

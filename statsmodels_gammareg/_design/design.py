@@ -18,3 +18,5 @@ class Design:
     factor: Array | None = None  # of a QR decomposition, if the matrix is ill conditioned
     inestimable: Array | None = None  # a mask, true only for rows of weight zero
     random: tuple[RandomDesign, ...] = ()
+    # Of new rows: the levels of each s(g, bs="re"), since the matrix has no column for a new one.
+    smooth_groups: tuple[RandomDesign, ...] = ()

@@ -18,7 +18,7 @@ from .formula.coding import Term
 from .formula.expression import Expression
 from .formula.random_terms import RandomTerm
 from .formula.recipe import Recipe
-from .smooths.terms import Smooth
+from .smooths.terms import RandomEffect, Smooth
 
 ROLES = ("mean", "shape", "zero")
 # The arguments that give a number for each row.
@@ -71,6 +71,15 @@ class Placed(NamedTuple):
     at: range
     factors: Collection[str]
     block: Smooth | None = None
+
+
+class GroupTerm(NamedTuple):
+    """Effects by level in predictor `part`, written with a bar or as ``s(g, bs="re")``."""
+
+    part: int
+    grouping: str
+    group: tuple[str, ...]  # the factors that make a level
+    slopes: set[str]  # those that the effects multiply
 
 
 @dataclass(frozen=True)
@@ -138,6 +147,24 @@ class Layout:
         }
 
     @cached_property
+    def groups(self) -> dict[str, GroupTerm]:
+        """All terms with an effect for each level: the random terms, and then such smooths."""
+        found = {
+            name: GroupTerm(k, term.label, term.group, term.factors - set(term.group))
+            for name, (k, term) in self.random.items()
+        }
+        for name, placed in self.smooths.items():
+            if isinstance(block := placed.block, RandomEffect):
+                slopes = set() if block.by is None else {block.by}
+                found[name] = GroupTerm(placed.part, block.variables[0], block.variables, slopes)
+        return found
+
+    def grouping_columns(self, name: str) -> list[Hashable]:
+        """The columns of the data that make the levels of one of the `groups`."""
+        term = self.groups[name]
+        return [column for code in term.group for column in self.recipes[term.part].reads(code)]
+
+    @cached_property
     def penalties(self) -> dict[str, tuple[Placed, Array, float | None]]:
         """Each penalty with its term, its diagonal there, and its weight if that is fixed."""
         found = {}
@@ -150,19 +177,28 @@ class Layout:
         return found
 
     def excluded(self, names: Names) -> frozenset[str]:
-        """The terms and groups that these names mean; a smooth with by= means all its levels."""
-        known, found = [*self.terms, *self.smooths, *self.random], set()
+        """The terms that these names mean."""
+        found: set[str] = set()
         for name in [names] if isinstance(names, str) else names or []:
-            meant = [
-                k
-                for k in known
-                if _tight(name)
-                in (_tight(k), _tight(k.partition("[")[0]) if k in self.smooths else None)
-            ]
-            if not meant:
-                check_choice("The excluded term", name, known)
+            if not (meant := self._named(name)):
+                check_choice("The excluded term", name, [*self.terms, *self.smooths, *self.random])
             found.update(meant)
         return frozenset(found)
+
+    def _named(self, name: str) -> list[str]:
+        """A smooth with by= means all its levels, and a grouping's bare name all its effects."""
+        tight = _tight(name)
+        own = [key for key in (*self.terms, *self.random) if _tight(key) == tight]
+        own += [
+            key for key in self.smooths if tight in (_tight(key), _tight(key.partition("[")[0]))
+        ]
+        if own and not self.random.keys() & own:
+            return own
+        return own + [
+            key
+            for key, term in self.groups.items()
+            if _tight(term.grouping) == tight or self.grouping_columns(key) == [name]
+        ]
 
     def _placed(
         self, part: int, columns: range, factors: Collection[str], block: Smooth | None = None

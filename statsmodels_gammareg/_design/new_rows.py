@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,26 +12,30 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._messages import listing, warn
+from .._messages import check_choice, listing, warn
 from .._numerics.coded import from_sparse
 from .._numerics.likelihood import MEAN
 from .._numerics.matrices import Matrix, with_nan, zeroed
+from .._numerics.mixed.effects import RandomDesign
 from .._typing import Array
 from .aliasing import only_estimable, warn_inestimable
 from .checks import check_extra
 from .columns import as_frame, check_index, has_index, to_design, to_matrix, to_pandas, to_vector
 from .design import Design
-from .formula.factors import evaluate
+from .formula.factors import Categories, evaluate
 from .formula.recipe import Recipe
 from .from_formula import read_extra
-from .layout import Layout, Part, Placed, argument, prefix
+from .layout import Layout, Part, Placed, argument
 from .sample import Sample
+from .smooths.terms import RandomEffect
 
 
 class NewRows:
     """Rows given as `tables`, one for each predictor, or the fitted `sample` if all are None.
 
     Each design is built when first asked for, so predicting the mean needs only its columns.
+    `random_effects` says which group the rows are in: the "fitted" one that they name, one whose
+    effects are "zero", or a "new" one.
     """
 
     def __init__(
@@ -42,8 +46,11 @@ class NewRows:
         extras: Mapping[str, Any] | None = None,
         transform: bool = True,
         exclude: frozenset[str] = frozenset(),
+        random_effects: str = "fitted",
     ) -> None:
-        self.exclude, self.reads_groups = exclude, True
+        check_choice("random_effects", random_effects, ("fitted", "zero", "new"))
+        self.random_effects = random_effects
+        self.exclude = exclude.union(layout.groups) if random_effects == "zero" else exclude
         self.layout, self.sample = layout, sample
         self.positions: Array | None = None
         self.extras = {name: copy.copy(v) for name, v in (extras or {}).items() if v is not None}
@@ -66,11 +73,20 @@ class NewRows:
                 check_index(argument("exog", k), index, "exog", self.index)
         self._designs: dict[int, Design] = {}
         self._extras: dict[str, Array | None] = {}
+        self._groups: dict[int, dict[str, RandomDesign]] = {}
+        self._with_new_levels: set[str] = set()
 
     @classmethod
-    def varied(cls, layout: Layout, sample: Sample, frame: pd.DataFrame) -> NewRows:
+    def varied(
+        cls,
+        layout: Layout,
+        sample: Sample,
+        frame: pd.DataFrame,
+        exclude: frozenset[str],
+        random_effects: str,
+    ) -> NewRows:
         """The fitted rows, read from a changed copy of the frame that the formulas saw."""
-        rows = cls(layout, None, [frame])
+        rows = cls(layout, None, [frame], exclude=exclude, random_effects=random_effects)
         rows.positions, rows.index, rows.user_index = sample.evaluated[1], sample.index, False
         chosen = slice(None) if rows.positions is None else rows.positions
         for name, label in layout.extras.items():
@@ -98,37 +114,89 @@ class NewRows:
         """The matrix of predictor `k`, and the sum of its formula's ``offset()`` terms."""
         if k not in self._designs:
             design = self._new(k) if self.sample is None else _fitted(self.sample.designs[k])
-            self._designs[k] = self._without_excluded(k, design) if self.exclude else design
+            groups = {name: self._in_effect(name, d) for name, d in self._read_groups(k, design)}
+            self._warn_of_new_levels(groups)
+            if columns := [j for term in self._left_out(k).values() for j in term.columns]:
+                design = replace(design, matrix=zeroed(design.matrix, columns))
+            bars = tuple(term for name, term in groups.items() if name in self.layout.random)
+            self._designs[k], self._groups[k] = replace(design, random=bars), groups
         return self._designs[k]
 
-    def _left_out(self, k: int) -> dict[str, Placed]:
-        placed = self.layout.terms | self.layout.smooths
-        return {
-            n: t
-            for n, t in placed.items()
-            if t.part == k and n in self.exclude - self.layout.random.keys()
-        }
+    def groups(self, k: int) -> dict[str, RandomDesign]:
+        """The levels of the rows in each of the layout's `groups` that is in predictor `k`."""
+        self.design(k)
+        return self._groups[k]
 
-    def _without_excluded(self, k: int, design: Design) -> Design:
-        columns = [j for term in self._left_out(k).values() for j in term.columns]
-        names = [name for name, (part, _) in self.layout.random.items() if part == k]
-        random = tuple(
-            replace(term, codes=0 * term.codes, values=0 * term.values)
-            if name in self.exclude
-            else term
-            for name, term in zip(names, design.random, strict=False)
-        )
-        return replace(design, matrix=zeroed(design.matrix, columns), random=random)
+    def _read_groups(self, k: int, design: Design) -> Iterator[tuple[str, RandomDesign]]:
+        bars = [name for name, (part, _) in self.layout.random.items() if part == k]
+        yield from zip(bars, design.random, strict=False)  # Without a complete row, there are none.
+        smooths = {
+            name: (term.block, term.columns)
+            for name, term in self.layout.smooths.items()
+            if term.part == k and isinstance(term.block, RandomEffect)
+        }
+        if design.smooth_groups:
+            yield from zip(smooths, design.smooth_groups, strict=True)
+        else:
+            for name, (block, columns) in smooths.items():
+                yield name, block.design_from(design.matrix[:, columns])
+
+    def _in_effect(self, name: str, term: RandomDesign) -> RandomDesign:
+        if name in self.exclude:
+            return replace(term, codes=0 * term.codes, values=0 * term.values)
+        if self.random_effects == "new":
+            return replace(term, codes=term.codes.astype(np.intp) + term.levels)
+        return term
+
+    def _warn_of_new_levels(self, groups: Mapping[str, RandomDesign]) -> None:
+        """Once for each grouping, in however many predictors it is."""
+        for name, term in groups.items() if self.random_effects == "fitted" else ():
+            grouping, is_new = self.layout.groups[name].grouping, term.codes >= term.levels
+            if is_new.any() and grouping not in self._with_new_levels:
+                self._with_new_levels.add(grouping)
+                rows = self.tables[MEAN][self.layout.grouping_columns(name)]
+                rows = (rows if self.positions is None else rows.iloc[self.positions])[is_new]
+                levels = rows.dropna().drop_duplicates().itertuples(index=False, name=None)
+                warn(
+                    f"{grouping!r} has new levels: "
+                    f"{listing(v if len(v) > 1 else v[0] for v in levels)}. Their predictions and "
+                    "marginal effects are those of the median group. Their prediction intervals, "
+                    "distributions, payments, scores and draws include the spread between levels. "
+                    "For the mean over new groups, pass random_effects='new'.",
+                    ValueWarning,
+                )
+
+    def levels_as_given(self, name: str) -> Array:
+        """Numbers that rows share if they name one level. A row that names none is alone."""
+        term = self.layout.groups[name]
+        if not self.by_formula or self.sample is not None:
+            return np.unique(self.groups(term.part)[name].codes, return_inverse=True)[1]
+        frame, levels = self.tables[MEAN], np.arange(len(self.index))
+        if not set(self.layout.grouping_columns(name)) <= set(frame.columns):
+            return levels
+        expressions = self.layout.recipes[term.part].expressions
+        factors = [evaluate(expressions[code], frame, categorical=True) for code in term.group]
+        codes = np.column_stack([f.codes for f in factors if isinstance(f, Categories)])
+        alone = np.where((codes < 0).any(axis=1), levels, -1)
+        return np.unique(np.c_[codes, alone], axis=0, return_inverse=True)[1].ravel()
+
+    def _left_out(self, k: int) -> dict[str, Placed]:
+        """The terms whose columns count as zero."""
+        names = self.exclude.union(self.layout.groups if self.random_effects == "new" else ())
+        names = names.difference(self.layout.random)
+        placed = self.layout.terms | self.layout.smooths
+        return {name: term for name, term in placed.items() if term.part == k and name in names}
 
     def _unused(self, k: int, recipe: Recipe) -> set[str]:
-        """The factors that only excluded terms read, and the groups if they are averaged over."""
-        groups = set() if self.reads_groups else {code for t in recipe.random for code in t.group}
-        if not self.exclude:
-            return groups
+        """The factors that only excluded terms read, and the groups unless they are the fitted."""
+        if not self.exclude and self.random_effects == "fitted":
+            return set()
         placed, left_out = self.layout.terms | self.layout.smooths, self._left_out(k)
         used = [t.factors for name, t in placed.items() if t.part == k and name not in left_out]
-        used += [t.factors for t in recipe.random if prefix(k) + t.label not in self.exclude]
-        return set(recipe.expressions).difference(recipe.offsets, *used) | groups
+        for name, term in self.layout.groups.items():
+            if term.part == k and name not in self.exclude:
+                used += [term.slopes, term.group if self.random_effects == "fitted" else ()]
+        return set(recipe.expressions).difference(recipe.offsets, *used)
 
     def _new(self, k: int) -> Design:
         part, table, first = self.layout.parts[k], self.tables.get(k), self.tables.get(MEAN)
@@ -137,7 +205,7 @@ class NewRows:
             return replace(design, matrix=only_estimable(part.aliasing, design.matrix))
         if any(j == k and name not in self.exclude for name, (j, _) in self.layout.random.items()):
             raise ValueError(
-                "Design matrices hold no groups. Pass a frame, or exclude= the groups."
+                "Design matrices hold no groups. Pass a frame, or random_effects='zero'."
             )
         if table is None and isinstance(first, pd.DataFrame) and part.labels is not None:
             table = first if set(part.labels) <= set(first.columns) else None

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._design.checks import check_response
 from .._fit.distribution import Distribution
-from .._numerics import residuals
 from .._typing import Labelled
 
 
@@ -17,12 +16,11 @@ def log_score(laws: Distribution, endog: Any) -> Labelled:
     y = laws.rows.response(endog)
     present = ~np.isnan(y)
     check_response(y[present], laws.rows.layout.response, laws.rows.index[present], laws.has_hurdle)
+    law, (zero, positive) = laws.positive_law(), laws.chances()
     if not laws.has_hurdle:
-        return laws.labelled(-residuals.log_density(y, laws.mean, laws.a))
-    of_positive = np.log(laws.positive) + residuals.log_density(
-        np.where(y == 0, 1.0, y), laws.mean, laws.a
-    )
-    return laws.labelled(-np.where(y == 0, np.log(laws.zero), of_positive))
+        return laws.labelled(-law.log_density(y))
+    of_positive = np.log(positive) + law.log_density(np.where(y == 0, 1.0, y))
+    return laws.labelled(-np.where(y == 0, np.log(zero), of_positive))
 
 
 def crps(laws: Distribution, endog: Any) -> Labelled:
@@ -31,4 +29,4 @@ def crps(laws: Distribution, endog: Any) -> Labelled:
     checked = ~np.isnan(y) & (y != 0)
     check_response(y[checked], laws.rows.layout.response, laws.rows.index[checked])
     with np.errstate(over="ignore"):
-        return laws.labelled(residuals.crps(y, laws.mean, laws.a, laws.zero))
+        return laws.labelled(laws.positive_law().crps(y, laws.chances()[0]))

@@ -11,7 +11,6 @@ from .._design.other_rows import counts_of, usable
 from .._messages import check_alpha
 from .._typing import Array
 from .distribution import Distribution
-from .marginal_prediction import MarginalPrediction
 from .posterior_prediction import over_draws
 from .prediction import PredictionTable
 from .record import Fit
@@ -25,25 +24,14 @@ class AveragePrediction(PredictionTable):
         self._which = "average"
         self.row_labels = pd.RangeIndex(1)
         self._draws = None
-        marginal = (
-            MarginalPrediction(fit, laws)
-            if which == "mean-marginal" and fit.random is not None
-            else None
-        )
-        which = "mean" if which == "mean-marginal" else which
-        values = laws.select(which) if marginal is None else marginal.predicted
+        values = laws.select(which)
         shares = _shares(laws, values, agg_weights)
         used = shares != 0
         if fit.posterior is not None:
             self._draws = _over_posterior(laws, which, shares, fit.posterior.pooled)
             average, error = self._draws.mean(), self._draws.std(ddof=1)
         else:
-            root = (
-                _root(fit, laws, which, shares)
-                if marginal is None
-                else shares[used] @ marginal.root()[used]
-            )
-            average, error = shares[used] @ values[used], np.linalg.norm(root)
+            average, error = shares[used] @ values[used], _error(fit, laws, which, shares)
         self.predicted = self.predicted_mean = np.array([average])
         self.se = self.se_mean = np.array([error])
 
@@ -67,12 +55,12 @@ def _shares(laws: Distribution, values: Array, agg_weights: Any) -> Array:
     return np.where(known, counts * weights, 0.0) / counts[known].sum()
 
 
-def _root(fit: Fit, laws: Distribution, which: str, shares: Array) -> Array:
-    if any(part.unseen() for k in laws.slopes(which) if (part := laws.random_part(k)) is not None):
-        raise ValueError(
-            "An average over new levels needs which='mean-marginal', or exclude= the groups."
-        )
-    return fit.root_of(laws.gradient(which, shares)[None])
+def _error(fit: Fit, laws: Distribution, which: str, shares: Array) -> float:
+    variance = np.sum(fit.root_of(laws.gradient(which, shares)[None]) ** 2)
+    if laws.rows.random_effects == "fitted":
+        for k, slope in laws.slopes(which).items():
+            variance += laws.new_groups(k).variance_of_sum(np.where(shares != 0, shares * slope, 0))
+    return float(np.sqrt(variance))
 
 
 def _over_posterior(laws: Distribution, which: str, shares: Array, draws: Array) -> Array:

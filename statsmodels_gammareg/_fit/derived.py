@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._design.formula.captured import longest_table
-from .._design.layout import Layout, Placed
+from .._design.layout import Placed
 from .._design.smooths.terms import RandomEffect
-from .._messages import listing, warn
+from .._messages import warn
 from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.matrices import cross_product, dense
 from .._numerics.maximize import maximize
@@ -22,7 +20,6 @@ from .._numerics.rows import Rows
 from .._numerics.smoothing.significance import spline_test, wholly_penalised_test
 from .._numerics.special import half_deviance
 from .._typing import Array
-from .partitioned import on_sample
 from .record import Fit, outlasting_rows
 
 
@@ -145,46 +142,6 @@ def _own_information(problem: Problem, params: Array, term: Placed) -> Array:
         return (cross_product(x, block.weigh(weights[term.part, term.part]), x),)
 
     return problem.rows.sum(block_sums)[0]
-
-
-def without_rows(fit: Fit) -> Fit:
-    """The fit with no training row, once everything that should outlast them is known."""
-    if not fit.spec.has_rows:
-        return fit
-    for compute in _outlasting(fit):
-        compute(fit)
-    _warn_if_rows_remain(fit.layout, fit.spec.nobs)
-    return on_sample(fit, None)
-
-
-def _outlasting(fit: Fit) -> list[Callable[[Fit], object]]:
-    if fit.posterior is not None or fit.shrinkage is not None:
-        return [] if fit.shrinkage is None else [shape_correction]
-    needed: list[Callable[[Fit], object]] = [shape_correction, variance_ratio]
-    needed += (
-        [] if fit.smoothing is None and fit.random is None else [deviance_explained, smooth_tests]
-    )
-    if fit.spec.partitions is None:  # On Dask, saving does not pay for fitting null models.
-        needed += [null_llf] if fit.smoothing is None and fit.random is None else []
-        needed += [] if fit.layout.has_hurdle else [mean_misfit, null_deviance]
-    return needed
-
-
-def _warn_if_rows_remain(layout: Layout, nobs: int) -> None:
-    """A function that a formula calls may hold the data, and would carry it into a file."""
-    expressions = [e for recipe in layout.recipes for e in recipe.expressions.values()]
-    carriers = [
-        e.code
-        for e in filter(None, [layout.response_code, *expressions])
-        if not isinstance(e.memory, bytes) and longest_table(e.memory[0]) >= min(nobs / 2, 1000)
-    ]
-    if carriers:
-        warn(
-            f"{listing(carriers)} uses a function or variable that holds a table about as long as "
-            "the data. remove_data() cannot take that out, so a saved file will contain it. Give "
-            "the function only the numbers that it needs, or compute the column beforehand.",
-            ValueWarning,
-        )
 
 
 def variance_advice(fit: Fit) -> str:

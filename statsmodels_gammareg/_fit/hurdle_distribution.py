@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from .._typing import Array
 
@@ -18,8 +17,8 @@ class HurdleDistribution:
     ----------
     prob_zero : ndarray
         The chance of a zero in each row.
-    nonzero : frozen scipy.stats.gamma
-        The law of the positive values.
+    nonzero : frozen law of scipy
+        The law of the positive values: a gamma law, or for a new group a mixture of them.
 
     Examples
     --------
@@ -84,14 +83,11 @@ class HurdleDistribution:
 
     def moment(self, order: int) -> Array:
         """The mean of y to the power `order`."""
-        scale, a = self.nonzero.kwds["scale"], self.nonzero.args[0]
-        return (1 - self.prob_zero) * scale**order * special.poch(a, order) + self.prob_zero * (
-            order == 0
-        )
+        return (1 - self.prob_zero) * self.nonzero.moment(order) + self.prob_zero * (order == 0)
 
     def mean(self) -> Array:
         """The mean."""
-        return self.moment(1)
+        return (1 - self.prob_zero) * self.nonzero.mean()
 
     def var(self) -> Array:
         """The variance."""

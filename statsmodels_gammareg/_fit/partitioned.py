@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._design.partitioned.from_dask import with_columns
 from .._design.partitioned.tasks import DaskFrame, empty_like, is_dask, mapped
 from .._design.sample import Sample
 from .._messages import silenced
@@ -34,32 +35,47 @@ def for_plots(fit: Fit) -> Fit:
     return sampled
 
 
-def lazy_fitted(fit: Fit, function: Callable[[Fit, int], Labelled]) -> DaskFrame:
-    """A value for each fitted row on Dask. `function` gets a partition's rows and its number."""
-    partitions, bare = fit.spec.partitions, on_sample(fit, None)
-    assert partitions is not None
+def lazy_fitted(fit: Fit, function: Callable[[Fit], Labelled]) -> DaskFrame:
+    """A value for each fitted row on Dask. `function` gets the fit with a partition's rows."""
+    return by_row(fit, None, lambda own, _: function(own), {})
+
+
+def by_row(
+    fit: Fit, exog: Any, function: Callable[..., Labelled], options: Mapping[str, Any]
+) -> Labelled:
+    """function(fit, exog, **options), for new or the fitted rows; lazily if they are on Dask."""
+    partitions = fit.spec.partitions if exog is None else None
+    if partitions is None and not is_dask(exog):
+        return function(fit, exog, **options)
+    by_value = {name: v for name, v in options.items() if name != "exclude" and np.ndim(v)}
+    frame, labels = with_columns(exog if partitions is None else partitions.frame, by_value)
+    bare, others = on_sample(fit, None), {n: v for n, v in options.items() if n not in labels}
+
+    def of_rows(own: Fit, rows: pd.DataFrame | None, table: pd.DataFrame) -> Labelled:
+        return function(own, rows, **others, **{name: table[at] for name, at in labels.items()})
+
+    if partitions is None:
+        like = of_rows(bare, empty_like(frame), empty_like(frame))
+        return mapped(
+            frame,
+            lambda part, _: of_rows(bare, part, part) if len(part) else _empty(like, part),
+            like,
+        )
+    named = [v for v in others.values() if isinstance(v, str) and v in frame.columns]
+    more = [
+        name for name in dict.fromkeys([*labels.values(), *named]) if name not in partitions.columns
+    ]
     reader = partitions.reader
+
+    def of_partition(part: pd.DataFrame, _: int) -> Labelled:
+        if (sample := reader.sample(part)) is None:
+            return _empty(like, part)
+        return of_rows(on_sample(bare, sample), None, sample.frame)
+
     with silenced():
-        like = function(on_sample(fit, reader.sample(partitions.pilot.frame.iloc[:2])), 0)[:0]
-
-    def of_partition(part: pd.DataFrame, number: int) -> Labelled:
-        sample = reader.sample(part)
-        return _empty(like, part) if sample is None else function(on_sample(bare, sample), number)
-
-    return mapped(partitions.frame[partitions.columns], of_partition, like)
-
-
-def by_row(fit: Fit, exog: Any, function: Callable[[Fit, Any], Labelled]) -> Labelled:
-    """A value for each new row, or for each fitted one; lazily if they are on Dask."""
-    if exog is None and fit.spec.partitions is not None:
-        return lazy_fitted(fit, lambda own, _: function(own, None))
-    if not is_dask(exog):
-        return function(fit, exog)
-    bare = on_sample(fit, None)
-    like = function(bare, empty_like(exog))
-    return mapped(
-        exog, lambda part, _: function(bare, part) if len(part) else _empty(like, part), like
-    )
+        trial = partitions.pilot.frame.iloc[:2].assign(**{str(name): np.nan for name in more})
+        like = of_partition(trial, 0)[:0]
+    return mapped(frame[[*partitions.columns, *more]], of_partition, like)
 
 
 def _empty(like: pd.Series | pd.DataFrame, part: pd.DataFrame) -> pd.Series | pd.DataFrame:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.util import hash_array, hash_pandas_object
+from pandas.util import hash_array
 from scipy import sparse
 
 from .._design.partitioned.from_dask import with_columns
@@ -39,7 +39,11 @@ def cluster_meats(
     sandwich.problem = replace(sandwich.problem, rows=sandwich.problem.rows.head[np.arange(1)])
     split = partial(_split, partitions.reader, sandwich, names, count)
     totals = shuffled(
-        frame[list(dict.fromkeys([*partitions.columns, *names]))], split, count, _finish
+        frame[list(dict.fromkeys([*partitions.columns, *names]))],
+        split,
+        count,
+        _finish,
+        partitions.contents,
     )
     partitions.tick(1)
     return list(zip(totals[::2], totals[1::2], strict=True))
@@ -53,16 +57,31 @@ def _keys(labels: pd.Series) -> Array:
             "a value."
         )
     codes, distinct = pd.factorize(labels)
-    values = pd.Series(np.asarray(distinct)).infer_objects()
-    if values.dtype.kind == "f":
-        whole = np.where(values % 1 == 0, values, 0).astype(np.int64)
-        return np.where(values % 1 == 0, hash_array(whole), hash_array(values.to_numpy(float)))[
-            codes
-        ]
-    values = (
-        values.astype(np.int64) if values.dtype.kind in "iub" else values.astype(str).astype(object)
-    )
-    return hash_pandas_object(values, index=False).to_numpy()[codes]
+    values = pd.Series(np.asarray(distinct))
+    if values.dtype.kind != "O":
+        return _hashes(values)[codes]
+    keys = np.empty(len(values), dtype=np.uint64)
+    for _, own in values.groupby(pd.factorize(values.map(type))[0]):
+        keys[own.index] = _hashes(own.infer_objects())
+    return keys[codes]
+
+
+def _hashes(values: pd.Series) -> Array:
+    """Of values of one type. Each depends on its value alone, and not on its unit or width."""
+    kind = values.dtype.kind
+    if kind in "Mm":  # Whole seconds and the rest, as nanoseconds do not reach all years.
+        times = (values.dt.tz_convert(None) if hasattr(values.dtype, "tz") else values).to_numpy()
+        seconds = times.astype(f"{kind}8[s]")
+        rest = (times - seconds).astype("m8[ns]").view(np.int64)
+        return hash_array(hash_array(seconds.view(np.int64)) + rest.astype(np.uint64))
+    if kind == "f":
+        numbers = values.to_numpy(float)
+        whole = (np.floor(numbers) == numbers) & (np.abs(numbers) < 2.0**63)
+        integers = np.where(whole, numbers, 0).astype(np.int64)
+        return np.where(whole, hash_array(integers), hash_array(numbers))
+    if kind in "iub":
+        return hash_array(values.to_numpy().astype(np.int64))
+    return hash_array(np.array([str(value) for value in values], dtype=object))
 
 
 def _totals(keys: Array, scores: Scores, counts: Array) -> tuple[Array, Scores]:

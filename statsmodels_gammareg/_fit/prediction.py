@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from .._messages import check_alpha
+from .._numerics.gamma_mixture import GammaMixture
 from .._numerics.likelihood import MEAN, SHAPE, ZERO
 from .._numerics.links import Kernel, PowerKernel
 from .._numerics.mixture_quantiles import averaged_chance, predictive_quantile
+from .._numerics.normal_predictor import NormalPredictor
 from .._typing import Array
 from .derived import shape_correction
 from .distribution import LINEAR, Distribution
@@ -27,6 +31,7 @@ class PredictionTable:
     se: Array
     row_labels: pd.Index
     _which: str
+    with_observations = True  # whether the mean's table has the limits of an observation
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
         raise NotImplementedError
@@ -40,7 +45,7 @@ class PredictionTable:
             One minus the coverage.
         """
         table = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
-        if self._which != "mean":
+        if self._which != "mean" or not self.with_observations:
             return pd.DataFrame(table, self.row_labels, ["predicted", "se", "ci_lower", "ci_upper"])
         table = np.hstack([table, self.conf_int(alpha, obs=True)])
         # A row that lacks only a covariate of the shape is NaN throughout too.
@@ -72,7 +77,9 @@ class PredictionResults(PredictionTable):
     def __init__(self, fit: Fit, laws: Distribution, which: str) -> None:
         self._fit, self._laws, self._which = fit, laws, which
         self.predicted = self.predicted_mean = laws.select(which)
-        self.se = self.se_mean = self._standard_error(laws.slopes(which))
+        self.se = self.se_mean = standard_errors_by_row(
+            fit, laws, laws.slopes(which), laws.variance_slopes(which)
+        )
         self.row_labels = laws.rows.index
 
     def _standard_error(self, slopes: Mapping[int, Array | float]) -> Array:
@@ -96,7 +103,13 @@ class PredictionResults(PredictionTable):
         reach = self._fit.reference_law.isf(alpha / 2) * np.array([-1.0, 1.0])
         if which in LINEAR:
             return self.predicted[:, None] + np.outer(self.se, reach)
-        if len(parts := laws.slopes(which)) > 1:
+        averaged = bool(laws.variance_slopes(which))
+        if averaged and which == "prob-zero":
+            chance = self.predicted[:, None]
+            return special.expit(
+                special.logit(chance) + np.outer(self.se, reach) / (chance * (1 - chance))
+            )
+        if len(parts := laws.slopes(which)) > 1 or averaged:
             return self.predicted[:, None] * np.exp(np.outer(self.se / self.predicted, reach))
         (k,) = parts
         eta = laws.linear(k)[:, None] + np.outer(self._standard_error({k: 1.0}), reach)
@@ -111,14 +124,29 @@ class PredictionResults(PredictionTable):
         if self._fit.layout.smooths:
             # The step is a first-order one, and runs away along wiggles that few rows determine.
             shift = np.clip(shift, -_LONGEST_SHIFT, _LONGEST_SHIFT)
-        spreads = [self._standard_error({k: laws.response(k).slope}) for k in (MEAN, SHAPE)]
-        a, zero = laws.a * np.exp(shift), np.zeros(len(shift))
+        zero = np.zeros(len(shift))
         if laws.has_hurdle:
-            zero = averaged_chance(
-                laws.kernels[ZERO], laws.linear(ZERO), self._standard_error({ZERO: 1.0}) ** 2
-            )[0]
+            predictor = self._uncertain(ZERO)
+            zero = averaged_chance(predictor.link, predictor.mean, predictor.sd**2)[0]
         levels = [(p - zero) / (1 - zero) for p in (alpha / 2, 1 - alpha / 2)]
-        return np.column_stack([predictive_quantile(p, laws.mean, a, *spreads) for p in levels])
+        mean, shape = self._uncertain(MEAN), self._uncertain(SHAPE)
+        # The error of an estimate is small, and is taken as normal on the log scale. The effects
+        # of a new level need not be small, and are normal on the link's scale.
+        is_new = (laws.predictor(MEAN).sd > 0) | (laws.predictor(SHAPE).sd > 0)
+        known = np.where(is_new, np.nan, laws.mean), laws.a * np.exp(shift)
+        spreads = [p.sd * np.abs(laws.response(k).slope) for k, p in ((MEAN, mean), (SHAPE, shape))]
+        limits = np.column_stack([predictive_quantile(p, *known, *spreads) for p in levels])
+        mixture = GammaMixture(mean, shape, laws.var_weights * np.exp(shift))[is_new]
+        for limit, level in zip(limits.T, levels, strict=True):
+            found = mixture.quantile(special.ndtri(level[is_new]))
+            limit[is_new] = np.where(mixture.is_known & (level[is_new] <= 0), 0.0, found)
+        return limits
+
+    def _uncertain(self, k: int) -> NormalPredictor:
+        """A linear predictor, with the error of its estimate and the spread of new levels."""
+        predictor, error = self._laws.predictor(k), self._standard_error({k: 1.0})
+        has_spread = self._laws.rows.random_effects == "fitted"
+        return replace(predictor, sd=error if has_spread else np.hypot(error, predictor.sd))
 
 
 def _invert(kernel: Kernel, eta: Array, reciprocal: bool = False) -> Array:

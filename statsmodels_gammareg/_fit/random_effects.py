@@ -13,7 +13,7 @@ from scipy import sparse
 from .._caching import cached_property
 from .._design.layout import Layout
 from .._numerics.blocks import row_blocks
-from .._numerics.linalg import stacked_qr, symmetric_root
+from .._numerics.linalg import stacked_qr
 from .._numerics.mixed.effects import RandomDesign
 from .._typing import Array
 
@@ -118,55 +118,6 @@ class RandomPart:
         return part
 
     def effect_variance(self, n_rows: int) -> Array:
-        """The variance of what the effects add, taken alone."""
+        """The variance of what the estimated effects add, taken alone."""
         z = self.matrix(n_rows)
-        return (
-            self._estimate.own_covariance(z, z)
-            + np.sum((z @ self._estimate.drift) ** 2, axis=1)
-            + self.variance(True)
-        )
-
-    def unseen(self) -> list[str]:
-        """The terms that meet a new level."""
-        return [
-            label
-            for label, (_, d, _) in zip(self.labels, self._terms, strict=False)
-            if (d.codes >= d.levels).any()
-        ]
-
-    def variance(self, of_new_levels: bool) -> Array | float:
-        """z′Σz, over all terms or over those in which the row has a new level."""
-        return sum(
-            (
-                np.einsum("ij,ij->i", d.values @ t.cov, d.values)
-                * (d.codes >= d.levels * of_new_levels)
-                for t, d, _ in self._terms
-            ),
-            0.0,
-        )
-
-    def variance_drift(self) -> Array | float:
-        """How the variance over all terms moves along the root of the fit's covariance."""
-        return sum(
-            (
-                np.einsum("ia,ib,abk->ik", d.values, d.values, t.cov_drift, optimize=True)
-                for t, d, _ in self._terms
-            ),
-            0.0,
-        )
-
-    def draw_new_levels(self, rng: np.random.Generator, count: int) -> Array | float:
-        """`count` draws of what new levels add; rows of one level share their effects."""
-        added: Array | float = 0.0
-        for term, design, _ in self._terms:
-            if (new := design.codes.max(initial=0) + 1 - design.levels) > 0:
-                draws = (
-                    rng.standard_normal((count, new + 1, len(term.cov)))
-                    @ symmetric_root(term.cov).T
-                )
-                draws[:, 0] = 0.0
-                added = added + np.sum(
-                    draws[:, np.maximum(design.codes + 1 - design.levels, 0)] * design.values,
-                    axis=2,
-                )
-        return added
+        return self._estimate.own_covariance(z, z) + np.sum((z @ self._estimate.drift) ** 2, axis=1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import wraps
-from typing import Any, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,9 +22,12 @@ from .._numerics.problem import Problem
 from .._numerics.smoothing.criterion import penalised
 from .._typing import Array
 from .distribution import Distribution
+from .marginal_distribution import MarginalDistribution
+from .new_groups import Spread
 from .random_effects import RandomEffects
 from .specification import Specification
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
@@ -117,7 +120,7 @@ class Fit:
     constraints: Constraints | None = None
     shrinkage: Shrinkage | None = None
     # Small values that take the rows to compute, and that outlast them.
-    derived: dict[str, Any] = field(default_factory=dict)
+    derived: dict[str | tuple[object, ...], Any] = field(default_factory=dict)
 
     @property
     def layout(self) -> Layout:
@@ -203,13 +206,44 @@ class Fit:
             )
         return self
 
+    @property
+    def shared_axes(self) -> int:
+        """How many axes the spreads' uncertainty shares with the root of the covariance."""
+        return 0 if self.random is None else self.covariance.root.shape[1]
+
+    @cached_property
+    def spreads(self) -> dict[str, Spread]:
+        """The covariance between levels of each of the layout's `groups`.
+
+        After the `shared_axes`, each smooth has an axis of its own: its variance is 1/sp, and
+        log sp is about independent of the coefficients.
+        """
+        smooths = [name for name in self.layout.groups if name in self.layout.smooths]
+        estimates = [] if self.random is None else self.random.terms
+        found = {
+            name: Spread(term.cov, np.pad(term.cov_drift, [(0, 0), (0, 0), (0, len(smooths))]))
+            for name, term in zip(self.layout.random, estimates, strict=False)
+        }
+        for axis, name in enumerate(smooths, self.shared_axes):
+            assert self.smoothing is not None
+            sp = self.smoothing.sp[list(self.layout.penalties).index(name)]
+            root = np.zeros((1, 1, self.shared_axes + len(smooths)))
+            if sp:
+                root[..., axis] = np.nan_to_num(self.smoothing.log_sp_errors.get(name, 0.0)) / sp
+            found[name] = Spread(np.full((1, 1), 1 / sp if sp else np.inf), root)
+        return found
+
     def root_of(self, gradients: Array) -> Array:
-        """A root of the covariance of quantities with these gradients in `params` and effects."""
+        """A root of the covariance of quantities, given gradients as `Distribution` makes them."""
         root = self.covariance.root_of(gradients[:, : len(self.params)])
+        rest = gradients[:, len(self.params) :]
         if self.random is None:
-            return root
-        of_effects = gradients[:, len(self.params) :]
-        return np.hstack([root + of_effects @ self.random.drift, self.random.own_root(of_effects)])
+            return np.hstack([root, rest])
+        of_effects, shared, own = np.split(
+            rest, np.cumsum([len(self.random.flat), self.shared_axes]), axis=1
+        )
+        root = root + of_effects @ self.random.drift + shared
+        return np.hstack([root, self.random.own_root(of_effects), own])
 
     def inverse_information(self, information: str) -> Covariance:
         """The inverse of the "expected" or "observed" information at the estimate."""
@@ -238,17 +272,20 @@ class Fit:
         return self.distribution_of(self.spec.new_rows(exog, transform, options))
 
     def distribution_of(self, rows: NewRows) -> Distribution:
-        return Distribution(self.spec.kernels, rows, self.params, random=self.random)
+        averaged = rows.random_effects == "new" and self.spreads
+        kind = MarginalDistribution if averaged else Distribution
+        return kind(self.spec.kernels, rows, self.params, random=self.random, spreads=self.spreads)
 
 
-def outlasting_rows(compute: Callable[[Fit], T]) -> Callable[[Fit], T]:
-    """Compute a small value of a fit once, and keep it in the fit."""
+def outlasting_rows(compute: Callable[Concatenate[Fit, P], T]) -> Callable[Concatenate[Fit, P], T]:
+    """Compute a small value of a fit once, and keep it in the fit. It must be plain data."""
 
     @wraps(compute)
-    def remembered(fit: Fit) -> T:
-        if compute.__name__ not in fit.derived:
+    def remembered(fit: Fit, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        key = (compute.__name__, *args) if args else compute.__name__
+        if key not in fit.derived:
             fit.spec.check_arrays()
-            fit.derived[compute.__name__] = compute(fit)
-        return fit.derived[compute.__name__]
+            fit.derived[key] = compute(fit, *args, **kwargs)
+        return fit.derived[key]
 
     return remembered

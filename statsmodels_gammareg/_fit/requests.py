@@ -6,22 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.layers import expected_layer
 from .._typing import Array, Labelled
 from .distribution import Distribution
-from .marginal_prediction import MarginalPrediction
 from .posterior_prediction import PosteriorPrediction, over_draws
 from .prediction import PredictionResults, PredictionTable
 from .record import Fit
 from .term_prediction import TermPrediction
 
 
+def without_alias(which: str, random_effects: str) -> tuple[str, str]:
+    """which="mean-marginal" is another name for the mean with random_effects="new"."""
+    if which != "mean-marginal":
+        return which, random_effects
+    if random_effects == "zero":
+        raise ValueError(
+            "which='mean-marginal' is the mean over new groups, and random_effects='zero' asks for "
+            "the median group. Leave one of them out."
+        )
+    return "mean", "new" if random_effects == "fitted" else random_effects
+
+
 def predictions(fit: Fit, laws: Distribution, which: str) -> PredictionTable:
     """Predictions with their uncertainty: from a posterior's draws, else from the covariance."""
-    if which == "mean-marginal":
-        if fit.random is not None:
-            return MarginalPrediction(fit, laws)
-        which = "mean"
     if fit.posterior is None:
         return PredictionResults(fit, laws, which)
     return PosteriorPrediction(laws, which, fit.posterior.pooled)
@@ -31,17 +37,14 @@ def predicted(fit: Fit, laws: Distribution, which: str) -> Labelled:
     """Predictions alone."""
     if which == "terms":
         return TermPrediction(fit, laws).predicted
-    plain = fit.posterior is None and which != "mean-marginal"
+    plain = fit.posterior is None
     return laws.labelled(laws.select(which) if plain else predictions(fit, laws, which).predicted)
 
 
 def simulate(fit: Fit, laws: Distribution, count: int, rng: np.random.Generator) -> Array:
     """`count` sets of responses, one in each row. Under a posterior, each has its own draw."""
-    if fit.random is not None:
-        parts = {k: laws.random_part(k) for k in range(len(laws.kernels))}
-        laws = laws.shifted(
-            {k: p.draw_new_levels(rng, count) for k, p in parts.items() if p is not None}
-        )
+    if fit.spreads:
+        laws = laws.with_drawn_effects(rng, count)
     if fit.posterior is None:
         return laws.draw(rng, (count, len(laws.rows.index)))
     pooled = fit.posterior.pooled
@@ -58,9 +61,7 @@ def expected_payment(fit: Fit, laws: Distribution, deductible: Any, limit: Any) 
         )
 
     def layer(block: Distribution) -> Array:
-        return block.positive * expected_layer(
-            block.mean, block.a, low[block.block], high[block.block]
-        )
+        return block.chances()[1] * block.positive_law().layer(low[block.block], high[block.block])
 
     if fit.posterior is None:
         return laws.labelled(layer(laws))

@@ -16,21 +16,50 @@ from .record import Fit
 
 
 def standard_errors_by_row(
-    fit: Fit, laws: Distribution, slopes: Mapping[int, Array | float]
+    fit: Fit,
+    laws: Distribution,
+    slopes: Mapping[int, Array | float],
+    variance_slopes: Mapping[int, Array] | None = None,
 ) -> Array:
-    """Of a quantity with these derivatives in the linear predictors."""
+    """Of a quantity with these derivatives in the linear predictors, and in their variances.
+
+    A new level's own predictor is uncertain by the spread between levels. An average over new
+    levels is not, but depends on the estimate of that spread.
+    """
     # Taken apart, so that the square of a tiny or huge mean cannot leave the range of floats.
     scale = reduce(np.maximum, map(np.abs, slopes.values()))
-    unit = {k: slope / np.where(scale > 0, scale, 1.0) for k, slope in slopes.items()}
-    variance = sum(
-        (1 + (i != j)) * unit[i] * unit[j] * _covariance(fit, laws, i, j)
-        for i, j in itertools.combinations_with_replacement(slopes, 2)
-    )
+    divisor = np.where(scale > 0, scale, 1.0)
+    unit = {k: slope / divisor for k, slope in slopes.items()}
+    variance = np.zeros(len(laws.rows.index))
+    for i, j in itertools.combinations_with_replacement(slopes, 2):
+        variance += (1 + (i != j)) * unit[i] * unit[j] * _covariance(fit, laws, i, j)
+    if laws.rows.random_effects == "fitted":
+        variance += sum(unit[k] ** 2 * laws.new_groups(k).variance() for k in slopes)
+    if variance_slopes:
+        by_variance = {k: slope / divisor for k, slope in variance_slopes.items()}
+        variance += _through_spreads(fit, laws, unit, by_variance)
     return scale * np.sqrt(np.maximum(variance, 0.0))
 
 
+def _through_spreads(
+    fit: Fit, laws: Distribution, slopes: Mapping[int, Array], by_variance: Mapping[int, Array]
+) -> Array:
+    """What the uncertainty of the spreads adds: its own variance, and twice the covariance."""
+    added, groups = np.empty(len(laws.rows.index)), {k: laws.new_groups(k) for k in by_variance}
+    shared, parts = fit.covariance.root[:, : fit.shared_axes], fit.layout.slices
+    for rows in row_blocks(len(added)):
+        own = np.sum(
+            [s[rows, None] * groups[k].variance_root(rows) for k, s in by_variance.items()], axis=0
+        )
+        fixed = sum(
+            s[rows, None] * (laws.design(k)[rows] @ shared[parts[k]]) for k, s in slopes.items()
+        )
+        added[rows] = np.sum(own**2, axis=1) + 2 * np.sum(fixed * own[:, : fit.shared_axes], axis=1)
+    return added
+
+
 def _covariance(fit: Fit, laws: Distribution, i: int, j: int) -> Array:
-    """Of two linear predictors. A new level adds the spread between levels."""
+    """Of the estimates of two linear predictors."""
     x, parts = {k: laws.design(k) for k in (i, j)}, fit.layout.slices
     random = {k: laws.random_part(k) for k in x}
     if fit.random is None or not any(random.values()):
@@ -44,4 +73,4 @@ def _covariance(fit: Fit, laws: Distribution, i: int, j: int) -> Array:
             for k in x
         }
         total[rows] += np.einsum("ij,ij->i", moves[i], moves[j])
-    return total + (part.variance(of_new_levels=True) if i == j and (part := random[i]) else 0.0)
+    return total

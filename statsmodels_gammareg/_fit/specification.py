@@ -84,6 +84,11 @@ class Specification:
             )
         return self.stored
 
+    @property
+    def rows_at_hand(self) -> Sample:
+        """All rows, or on Dask the pilot, which has every level and each column's extremes."""
+        return self.sample if self.partitions is None else self.partitions.pilot
+
     def check_arrays(self) -> None:
         """Refuse to use the fitted rows if they lie in arrays that the caller has changed."""
         if self.stored is not None and self.stored.borrowed is not None:
@@ -100,7 +105,7 @@ class Specification:
     @cached_property
     def problem(self) -> Problem:
         """The rows that count, in well-conditioned coordinates."""
-        sample = self.sample if self.partitions is None else self.partitions.pilot
+        sample = self.rows_at_hand
         rows = sample.rows[sample.counted] if self.partitions is None else self.partitions.rows
         return self._over(rows, [design.factor for design in sample.designs])
 
@@ -115,14 +120,15 @@ class Specification:
         others = [argument("exog", k) for k in range(1, len(self.links))]
         extras = dict(options or {})
         known = [name for name in self.layout.extra_names if name != "freq_weights"]
-        refuse_unknown(extras, [*known, *others, "exclude"])
+        refuse_unknown(extras, [*known, *others, "exclude", "random_effects"])
         exclude = self.layout.excluded(extras.pop("exclude", None))
+        groups = extras.pop("random_effects", "fitted")
         tables = [exog, *(extras.pop(name, None) for name in others)]
         if is_dask(exog):
             raise TypeError(
                 "This takes rows in memory. Use predict(), which is lazy, or map_partitions."
             )
         if any(table is not None for table in tables):
-            return NewRows(self.layout, None, tables, extras, transform, exclude)
+            return NewRows(self.layout, None, tables, extras, transform, exclude, groups)
         self.check_arrays()
-        return NewRows(self.layout, self.sample, (), extras, transform, exclude)
+        return NewRows(self.layout, self.sample, (), extras, transform, exclude, groups)

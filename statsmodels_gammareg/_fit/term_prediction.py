@@ -31,7 +31,10 @@ class TermPrediction:
         placed = sorted(
             (fit.layout.terms | fit.layout.smooths).items(), key=lambda pair: pair[1].at.start
         )
-        self._terms = {n: t for n, t in placed if t.factors and n not in laws.rows.exclude}
+        left_out = set(laws.rows.exclude)
+        if laws.rows.random_effects == "new":  # On the link's scale, effects average to zero.
+            left_out.update(fit.layout.groups)
+        self._terms = {n: t for n, t in placed if t.factors and n not in left_out}
         columns = {
             n: laws.design(t.part)[:, t.columns] @ fit.params[t.at] for n, t in self._terms.items()
         }
@@ -39,10 +42,14 @@ class TermPrediction:
         for k in range(len(fit.layout.parts)):
             if (part := laws.random_part(k)) is not None:
                 for label, share in zip(part.labels, part.contributions(), strict=True):
-                    if label not in laws.rows.exclude:
+                    if label not in left_out:
                         name = f"{label} (random)" if label in columns else label
                         columns[name], self._random[name] = share, (k, part.labels.index(label))
-        self.predicted = pd.DataFrame(columns, self.row_labels)
+        self._shares = columns
+
+    @cached_property
+    def predicted(self) -> pd.DataFrame:
+        return pd.DataFrame(self._shares, self.row_labels)
 
     @cached_property
     def se(self) -> pd.DataFrame:
@@ -51,10 +58,13 @@ class TermPrediction:
             x = self._laws.design(term.part)[:, term.columns]
             at = slice(term.at.start, term.at.stop)
             columns[name] = fit.covariance.of_rows(x, at, x, at)
+            if name in fit.layout.smooths:
+                columns[name] += self._laws.new_groups(term.part).variance(name)
         for name, (k, j) in self._random.items():
             part = self._laws.random_part(k)
             assert part is not None
             columns[name] = part.only(j).effect_variance(len(self.row_labels))
+            columns[name] += self._laws.new_groups(k).variance(part.labels[j])
         return np.sqrt(pd.DataFrame(columns, self.row_labels).clip(lower=0))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._design.layout import ROLES, Part
+from .._design.layout import ROLES, Part, prefix
 from .._design.new_rows import NewRows
 from .._design.sample import Sample
+from .._fit.covariate_summaries import Columns, column_summary
 from .._fit.covariates import weighted_quantiles
 from .._fit.distribution import respond
 from .._fit.record import Fit
@@ -33,6 +34,8 @@ class EffectRequest:
     dummy: bool
     count: bool
     which: str
+    exclude: frozenset[str] = frozenset()
+    random_effects: str = "fitted"
 
 
 class Effect(NamedTuple):
@@ -107,15 +110,16 @@ def column_effects(fit: Fit, sample: Sample, request: EffectRequest) -> dict[str
         request.which,
         request.at == "all",
     )
-    part, fitted = fit.layout.parts[k], fit.sample.designs[k].matrix
+    part, fitted = fit.layout.parts[k], column_summary(fit, k)
     design, surface = _evaluation_rows(
         part.names, sample.designs[k].matrix, fitted, surface, request
     )
-    return dict(_of_columns(part, fitted, design, surface, request))
+    terms = [term for term in part.terms if prefix(k) + term.name not in request.exclude]
+    return dict(_of_columns(replace(part, terms=terms), fitted, design, surface, request))
 
 
 def _evaluation_rows(
-    names: list[str], design: Matrix, fitted: Matrix, surface: Surface, request: EffectRequest
+    names: list[str], design: Matrix, fitted: Columns, surface: Surface, request: EffectRequest
 ) -> tuple[Matrix, Surface]:
     at, shares = request.at, surface.shares
     if at not in ("overall", "all"):
@@ -128,7 +132,7 @@ def _evaluation_rows(
         else:
             row = np.r_[shares @ design, shares @ offset]
         if at == "zero":
-            row[:-1][[np.ptp(_column(fitted, j)) > 0 for j in range(len(names))]] = 0.0
+            row[:-1][fitted["varies"]] = 0.0
         design, surface = row[None, :-1], replace(surface, offset=row[-1], shares=np.ones(1))
     for key, value in request.atexog.items():
         check_choice("The atexog key", key, [*names, *range(len(names))])
@@ -149,32 +153,19 @@ def _with_column(design: Matrix, j: int, value: Array | float, zeroed: Index = s
 
 
 def _of_columns(
-    part: Part, fitted: Matrix, design: Matrix, surface: Surface, request: EffectRequest
+    part: Part, fitted: Columns, design: Matrix, surface: Surface, request: EffectRequest
 ) -> Iterator[tuple[str, Effect]]:
     slope = surface.slopes(design, request.method.endswith("ex"))
-    dummy = request.dummy
-    count = request.count
     for term in part.terms:
-        # A row cannot have two levels, so a factor's other dummies are off as well.
-        exclusive = (
-            dummy and np.isin(fitted[:, term.columns] @ np.ones(len(term.columns)), (0, 1)).all()
-        )
         for j in term.columns:
-            values = _column(fitted, j) if dummy or count or len(term.columns) == 1 else None
-            if values is not None and not np.ptp(values):
+            if not fitted["varies"][j]:
                 continue
-            binary = values is not None and np.isin(values, (0, 1)).all()
-            if dummy and binary:
-                zeroed = term.columns if exclusive else slice(0)
+            if request.dummy and fitted["is_binary"][j]:
+                # A row cannot have two levels, so a factor's other dummies are off as well.
+                zeroed = term.columns if fitted["is_exclusive"][j] else slice(0)
                 low, high = (_with_column(design, j, value, zeroed) for value in (0.0, 1.0))
                 yield part.names[j], surface.contrast(low, high)
-            elif (
-                count
-                and values is not None
-                and not binary
-                and (values % 1 == 0).all()
-                and values.min() >= 0
-            ):
+            elif request.count and fitted["is_count"][j]:
                 low, high = (_with_column(design, j, _column(design, j) + step) for step in (-1, 1))
                 yield part.names[j], surface.contrast(low, high, span=2.0)
             else:

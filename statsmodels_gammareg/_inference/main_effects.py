@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
 from .._caching import cached_property
 from .._design.formula.coding import contrast_table
-from .._fit.covariates import levels_of
+from .._fit.covariate_summaries import Variable
 from .._fit.distribution import Distribution
 from .._fit.record import Fit
 from .._numerics.likelihood import MEAN
@@ -23,7 +24,8 @@ class MainEffects:
     def __init__(self, fit: Fit, laws: Distribution, shares: Array) -> None:
         self.fit, self.design, self.weights = fit, laws.design(MEAN), shares * laws.mean
         self.applies = (
-            fit.random is None
+            not fit.layout.groups
+            and not laws.rows.exclude
             and not laws.has_hurdle
             and (isinstance(fit.spec.kernels[MEAN], LogKernel) and np.isfinite(self.weights).all())
         )
@@ -35,7 +37,7 @@ class MainEffects:
     def _padded(self, gradient: Array) -> Array:
         return np.pad(gradient, (0, len(self.fit.params) - len(gradient)))
 
-    def of(self, name: Hashable) -> dict[str, Effect] | None:
+    def of(self, name: Hashable, variable: Variable) -> dict[str, Effect] | None:
         """The effects of a variable; None unless it is a plain term and enters nowhere else."""
         layout, recipe = self.fit.layout, self.fit.layout.recipes[MEAN]
         codes = [code for code in recipe.expressions if name in recipe.reads(code)]
@@ -53,19 +55,20 @@ class MainEffects:
         if not (alone and simple and recipe.expressions[codes[0]].is_plain):
             return None
         if codes[0] in recipe.levels:
-            return self._of_factor(name, codes[0], terms[0].at)
+            return self._of_factor(name, variable["levels"], codes[0], terms[0].at)
         (j,), total = terms[0].at, self.weights.sum()
         gradient = self.fit.params[j] * self._mean_gradient
         gradient[j] += total
         return {str(name): Effect(None, self.fit.params[j] * total, gradient)}
 
-    def _of_factor(self, name: Hashable, code: str, at: range) -> dict[str, Effect]:
+    def _of_factor(
+        self, name: Hashable, levels: list[Any], code: str, at: range
+    ) -> dict[str, Effect]:
         recipe, beta = self.fit.layout.recipes[MEAN], self.fit.params[at]
         contrast = next(
             c for p in recipe.coding.products if list(p) == [code] and (c := p[code]) is not None
         )
         position = {level: j for j, level in enumerate(recipe.levels[code])}
-        levels = levels_of(self.fit.sample.frame[name])
         table = contrast_table(contrast, len(position))[[position[level] for level in levels]]
         base = self.weights * np.exp(-(self.design[:, at] @ beta))
         ratios, total, shared = np.exp(table @ beta), base.sum(), self._padded(base @ self.design)

@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Mapping
+from functools import total_ordering
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from .._design.formula.factors import Categories
-from .._design.formula.recipe import Recipe
-from .._design.layout import prefix
-from .._design.partitioned.partitions import Partitions
-from .._design.sample import Sample
-from .._fit.partitioned import on_sample
 from .._fit.record import Fit
-from .._messages import check_alpha, check_choice, silenced, warn
+from .._fit.tariff_cells import Cells, tariff
+from .._messages import check_alpha, check_choice, warn
 from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.links import LogKernel
-from .._numerics.matrices import Matrix, dense, zeroed
+from .._numerics.matrices import Matrix, dense
 from .._typing import Array
 
 _COLUMNS = ["relativity", "lower", "upper", "weight"]
@@ -30,66 +25,20 @@ def relativities(fit: Fit, which: str, alpha: float, reference: Mapping[str, Any
     """A row for each level of each factor, or of each combination of those that interact."""
     check_alpha(alpha)
     k = _predictor(fit, which)
-    if fit.spec.partitions is not None:
-        return _over_partitions(fit, fit.spec.partitions, which, alpha, reference)
-    recipe, tables = fit.layout.recipes[k], {}
-    frame, positions = fit.sample.evaluated
-    with silenced():
-        values = recipe.values(frame, positions)[0]
-    weights = fit.spec.all_rows.rows.in_memory().prior_weights
-    weights = weights * (fit.sample.y > 0) if fit.layout.has_hurdle else weights
-    for codes, columns in _linked_terms(fit, k):
-        factors = [value for code in codes if isinstance(value := values[code], Categories)]
-        name = ":".join(_label(recipe, code) for code in codes)
-        if len(factors) == len(codes):
-            tables[name] = _of_cells(fit, k, columns, factors, weights, alpha, reference.get(name))
-        elif factors:
-            warn(
-                f"{name!r} has no single relativity for each level, since a number takes part. "
-                "Compare predict() at chosen values.",
-                ValueWarning,
-            )
-        elif len(columns) == len(codes) == 1:
-            unit = 1.0 * (np.arange(len(fit.layout.parts[k].names)) == columns[0])[None]
-            row = np.c_[_ratios(fit, k, unit, 0 * unit[0], alpha), weights.sum()]
-            tables[codes[0]] = pd.DataFrame(row, ["+1"], _COLUMNS)
+    found = tariff(fit, k)
+    if not found["cells"]:
+        none = f"The {which} has no factors or linear terms, and so no relativities."
+        raise ValueError(" ".join(found["doubts"]) or none)
     for name in reference:
-        check_choice("In reference, the variable", name, tables)
-    if not tables:
-        raise ValueError(f"The {which} has no factors or linear terms, and so no relativities.")
-    levels = [level for table in tables.values() for level in table.index]
-    # True equals 1, so where both occur they share a label, and that had better be the number.
-    distinct = pd.Index(
-        list(dict.fromkeys(sorted(levels, key=lambda v: isinstance(v, bool)))),
-        dtype=object,
-        tupleize_cols=False,
-    )
-    places = {level: j for j, level in enumerate(distinct)}
-    variables = np.repeat(np.arange(len(tables)), [len(table) for table in tables.values()])
-    index = pd.MultiIndex(
-        [list(tables), distinct],
-        [variables, [places[v] for v in levels]],
-        names=["variable", "level"],
-    )
-    return pd.DataFrame(np.vstack(list(tables.values())), index, _COLUMNS)
-
-
-def _over_partitions(
-    fit: Fit, partitions: Partitions, which: str, alpha: float, reference: Mapping[str, Any]
-) -> pd.DataFrame:
-    """The pilot has every level, and one pass adds up their weights."""
-    table = relativities(on_sample(fit, partitions.pilot), which, alpha, reference)
-    bare = on_sample(fit, None)
-
-    def weights(sample: Sample) -> list[Counter[Any]] | None:
-        if not (sample.counts * sample.y).any():
-            return None
-        return [Counter(relativities(on_sample(bare, sample), which, alpha, {}).weight.to_dict())]
-
-    totals = partitions.add_up(weights)[0]
-    if len(totals) > len(table):
-        raise ValueError("On Dask, factors that are linked must share one term, as in a * b * c.")
-    return table.assign(weight=[totals[key] for key in table.index])
+        check_choice("In reference, the variable", name, found["cells"])
+    for doubt in found["doubts"]:
+        warn(doubt, ValueWarning)
+    levels = {name: _levels(fit, k, cells) for name, cells in found["cells"].items()}
+    tables = [
+        _of_cells(fit, k, cells, levels[name], reference.get(name), alpha)
+        for name, cells in found["cells"].items()
+    ]
+    return pd.DataFrame(np.vstack(tables), _index(levels), _COLUMNS)
 
 
 def _predictor(fit: Fit, which: str) -> int:
@@ -109,80 +58,30 @@ def _predictor(fit: Fit, which: str) -> int:
     return k
 
 
-def _label(recipe: Recipe, code: str) -> str:
-    """A factor goes by the name of its variable, unless that is shared."""
-    read = recipe.reads(code)
-    alone = (
-        len(read) == 1 and sum(read[0] in recipe.reads(other) for other in recipe.expressions) == 1
-    )
-    return str(read[0]) if alone else code
-
-
-def _linked_terms(fit: Fit, k: int) -> list[tuple[list[str], list[int]]]:
-    """The factors and columns of each set of terms that cannot change apart.
-
-    Those are terms that share a variable, and terms that are nested in one another.
-    """
-    part, recipe = fit.layout.parts[k], fit.layout.recipes[k]
-    placed = {
-        name.removeprefix(prefix(k)): t
-        for name, t in (fit.layout.terms | fit.layout.smooths).items()
-        if t.part == k
-    }
-    whole = {} if part.aliasing is None else {t.name: t.factors for t in part.aliasing.terms}
-    groups: list[tuple[set[object], list[str], list[int]]] = []
-    for name, factors in (whole | {name: t.factors for name, t in placed.items()}).items():
-        keys: set[object] = {
-            *factors,
-            *((read,) for code in factors for read in recipe.reads(code)),
-        }
-        if factors and part.aliasing is not None and part.aliasing.involves(name):
-            keys.add(None)
-        codes = [c for c in recipe.expressions if c in factors]
-        columns = list(placed[name].columns) if name in placed else []
-        for other in [group for group in groups if group[0] & keys]:
-            groups.remove(other)
-            keys, codes, columns = keys | other[0], other[1] + codes, other[2] + columns
-        groups.append((keys, list(dict.fromkeys(codes)), columns))
-    return [
-        (sorted(codes, key=recipe.formula.find), sorted(columns))
-        for _, codes, columns in groups
-        if codes and columns
-    ]
+def _levels(fit: Fit, k: int, cells: Cells) -> list[Any]:
+    if not cells["factors"]:
+        return ["+1"]
+    known = [fit.layout.recipes[k].levels[code] for code in cells["factors"]]
+    labels = [[own[j] for own, j in zip(known, row, strict=True)] for row in cells["codes"]]
+    return [label[0] if len(label) == 1 else ":".join(map(str, label)) for label in labels]
 
 
 def _of_cells(
-    fit: Fit,
-    k: int,
-    columns: list[int],
-    factors: list[Categories],
-    weights: Array,
-    alpha: float,
-    reference: Any,
-) -> pd.DataFrame:
-    used = np.flatnonzero(weights > 0)
-    cells, first, cell = np.unique(
-        np.column_stack([f.codes[used] for f in factors]),
-        axis=0,
-        return_index=True,
-        return_inverse=True,
-    )
-    labels = [tuple(f.levels[j] for f, j in zip(factors, row, strict=True)) for row in cells]
-    names = [label[0] if len(factors) == 1 else ":".join(map(str, label)) for label in labels]
-    design = fit.sample.designs[k].matrix[used[first]]
-    design = zeroed(design, np.delete(np.arange(design.shape[1]), columns))
+    fit: Fit, k: int, cells: Cells, levels: list[Any], reference: Any, alpha: float
+) -> Array:
+    design, offset = cells["design"], cells["offset"]
+    if not cells["factors"]:
+        ratios = _ratios(fit, k, design, np.zeros(design.shape[1]), alpha) * np.exp(offset)
+        return np.c_[ratios, cells["weights"]]
     if reference is None:  # The level that the coding takes as its base, or else the first.
         base = int(np.argmax(abs(design) @ np.ones(design.shape[1]) == 0))
     else:
-        check_choice("The reference level", reference, names)
-        base = names.index(reference)
-    table = _ratios(fit, k, design, dense(design[[base]])[0], alpha)
-    table[base] = 1.0
-    return pd.DataFrame(
-        np.c_[table, np.bincount(cell.ravel(), weights[used])],
-        pd.Index(names, dtype=object, tupleize_cols=False),
-        _COLUMNS,
-    )
+        check_choice("The reference level", reference, levels)
+        base = levels.index(reference)
+    ratios = _ratios(fit, k, design, dense(design[[base]])[0], alpha)
+    ratios *= np.exp(offset - offset[base])[:, None]
+    ratios[base] = 1.0
+    return np.c_[ratios, cells["weights"]]
 
 
 def _ratios(fit: Fit, k: int, design: Matrix, base: Array, alpha: float) -> Array:
@@ -197,4 +96,45 @@ def _ratios(fit: Fit, k: int, design: Matrix, base: Array, alpha: float) -> Arra
     )
     errors = np.sqrt(np.maximum(variances, 0)) * (1 if fit.shrinkage is None else np.nan)
     logs = design @ fit.params[at] - base @ fit.params[at]
-    return np.exp(logs[:, None] + np.outer(errors, [0, *fit.reference_law.ppf(tails)]))
+    return np.exp(np.c_[logs, logs[:, None] + np.outer(errors, fit.reference_law.ppf(tails))])
+
+
+@total_ordering
+class _Flag:
+    """Equal to True or False, but not to 1 or 0, with which pandas would merge them in an index."""
+
+    def __init__(self, value: bool) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, bool | np.bool_ | _Flag) and bool(other) == self.value
+
+    def __lt__(self, other: Any) -> bool:
+        return self.value < (other.value if isinstance(other, _Flag) else other)
+
+    def __hash__(self) -> int:
+        return hash(self.value)
+
+    def __bool__(self) -> bool:
+        return self.value
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        return str, (repr(self),)  # A saved table names no private class.
+
+
+def _index(levels: Mapping[str, list[Any]]) -> pd.MultiIndex:
+    labels = [level for own in levels.values() for level in own]
+    if any(not isinstance(label, bool) and label in (0, 1) for label in labels):
+        labels = [_Flag(label) if isinstance(label, bool) else label for label in labels]
+    # Flags come first, so that a search for True meets them before it meets 1.
+    distinct = list(dict.fromkeys(sorted(labels, key=lambda label: not isinstance(label, _Flag))))
+    places = {level: j for j, level in enumerate(distinct)}
+    variables = np.repeat(np.arange(len(levels)), [len(own) for own in levels.values()])
+    return pd.MultiIndex(
+        [list(levels), pd.Index(distinct, dtype=object, tupleize_cols=False)],
+        [variables, [places[label] for label in labels]],
+        names=["variable", "level"],
+    )

@@ -56,13 +56,8 @@ def level_effects(fit: Fit) -> dict[str, LevelEffects]:
 
 
 def _smooth_effects(fit: Fit) -> dict[str, tuple[Placed, RandomEffect, float]]:
-    weights = (
-        {}
-        if fit.smoothing is None
-        else dict(zip(fit.layout.penalties, fit.smoothing.sp, strict=True))
-    )
     return {
-        name: (term, term.block, 1 / weights[name] if weights[name] else np.inf)
+        name: (term, term.block, fit.spreads[name].cov.item())
         for name, term in fit.layout.smooths.items()
         if isinstance(term.block, RandomEffect)
     }

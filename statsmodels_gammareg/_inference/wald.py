@@ -68,7 +68,7 @@ def pair_contrasts(
         raise ValueError(f"{name!r} is not a categorical main effect. Those are {list(factors)}.")
     levels, contrast, code = factors[name]
     aliasing = layout.parts[layout.terms[name].part].aliasing
-    if aliasing is not None and aliasing.involves(code):
+    if aliasing is not None and aliasing.dependencies(code):
         raise ValueError(
             f"The coefficients of {name!r} depend on which columns were dropped, so its levels do "
             "not compare by them. Use get_margeff(by='variable'), or compare predictions."

@@ -231,6 +231,11 @@ class BaseModel(Saved, _compat.Rebuildable, GenericLikelihoodModel):
     def _distribution(
         self, params: ArrayLike, exog: Any, options: Mapping[str, Any]
     ) -> Distribution:
+        if options.get("random_effects") == "new" and self._spec.layout.groups:
+            raise ValueError(
+                "A new group's law depends on variances, which params do not hold. Use the "
+                "results' predict or get_distribution."
+            )
         read = isinstance(exog, ReadDesign) and all(v is None for v in options.values())
         rows = (read and exog.rows) or self._spec.new_rows(exog, False, options)
         return Distribution(self._spec.kernels, rows, self._coefficients(params))

@@ -11,12 +11,12 @@ import pandas as pd
 from statsmodels.iolib import smpickle
 
 from .._fit.average_prediction import AveragePrediction
-from .._fit.derived import without_rows
 from .._fit.distribution import Distribution
 from .._fit.partitioned import by_row, lazy_fitted
 from .._fit.prediction import PredictionTable
 from .._fit.record import Fit
-from .._fit.requests import predicted, predictions, simulate
+from .._fit.remove_data import without_rows
+from .._fit.requests import predicted, predictions, simulate, without_alias
 from .._fit.term_prediction import TermPrediction
 from .._messages import UnavailableError, check_count
 from .._typing import Array, Labelled, Names, Seed
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _predict(transform: bool, which: str, options: dict[str, Any], fit: Fit, exog: Any) -> Labelled:
+def _predict(transform: bool, which: str, fit: Fit, exog: Any, **options: Any) -> Labelled:
     return predicted(fit, fit.distribution(exog, transform, **options), which)
 
 
@@ -73,7 +73,7 @@ class BaseResults(Saved):
         return smpickle.load_pickle(fname)
 
     def _rows(self, select: Callable[[Distribution], Array]) -> Labelled:
-        def of(fit: Fit, number: int = 0) -> Labelled:
+        def of(fit: Fit) -> Labelled:
             laws = fit.distribution()
             return laws.labelled(select(laws))
 
@@ -126,6 +126,7 @@ class BaseResults(Saved):
         which: str = "mean",
         *,
         exog_shape: Any = None,
+        random_effects: str = "fitted",
         **extras: Any,
     ) -> Labelled:
         """Predict for new rows, or for the fitted ones. A posterior gives its mean of the quantity.
@@ -140,14 +141,20 @@ class BaseResults(Saved):
         which : {"mean", "linear", "shape", "linear-shape", "dispersion", "var", ...}
             "linear" and "linear-shape" are the linear predictors, offsets included. "shape"
             and its reciprocal "dispersion" are for a variance weight of one; "var" uses the
-            row's weight. "terms" gives a column for each term's share of its predictor, and
-            "mean-marginal" the mean averaged over the random effects.
+            row's weight. "terms" gives a column for each term's share of its predictor.
+            "mean-marginal" is the mean with ``random_effects="new"``.
         exog_shape : array, optional
             The shape's design, for a model without formulas.
+        random_effects : {"fitted", "zero", "new"}
+            Which group the rows are in, for bars and ``s(g, bs="re")`` in all parts. "fitted"
+            takes each level's own effects; an unseen level gets the median group's prediction,
+            with a warning. "zero" is the median group. "new" averages over groups not yet seen.
+            The last two need no column for the groups.
         **extras
             `offset`, `exposure`, `offset_shape` and `var_weights` of the new rows. Each that
             the model was given as a column's name is by default read from `exog`. `exclude`
-            names terms or groups to leave out, whose columns `exog` then need not have.
+            names terms to leave out, whose columns `exog` then need not have; a grouping's
+            name leaves its effects out of every part.
 
         Returns
         -------
@@ -160,18 +167,23 @@ class BaseResults(Saved):
         >>> res.predict({"income": [500, 2000]}, which="shape").round(1).tolist()
         [75.1, 33.8]
         """
-        return by_row(
-            self._fit,
-            exog,
-            partial(_predict, transform, which, {"exog_shape": exog_shape, **extras}),
-        )
+        which, extras["random_effects"] = without_alias(which, random_effects)
+        options = {"exog_shape": exog_shape, **extras}
+        return by_row(self._fit, exog, partial(_predict, transform, which), options)
 
     def get_distribution(
-        self, exog: Any = None, transform: bool = True, *, exog_shape: Any = None, **extras: Any
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        exog_shape: Any = None,
+        random_effects: str = "fitted",
+        **extras: Any,
     ) -> Any:
         """The fitted law of each row, as a frozen ``scipy.stats.gamma``.
 
-        The arguments are those of `predict`. The law takes the estimates as known;
+        The arguments are those of `predict`. For an unseen level or a new group, the law is the
+        mixture over the effects, with the same methods. It takes the estimates as known;
         `get_prediction` gives intervals that allow for their uncertainty.
 
         Examples
@@ -180,8 +192,8 @@ class BaseResults(Saved):
         >>> res.get_distribution({"income": [1000]}).sf(800).round(3)
         array([0.043])
         """
-        laws = self._fit.distribution(exog, transform, exog_shape=exog_shape, **extras)
-        return laws.frozen()
+        extras |= {"exog_shape": exog_shape, "random_effects": random_effects}
+        return self._fit.distribution(exog, transform, **extras).frozen()
 
     def get_prediction(
         self,
@@ -193,13 +205,14 @@ class BaseResults(Saved):
         average: bool = False,
         agg_weights: Any = None,
         row_labels: Any = None,
+        random_effects: str = "fitted",
         **extras: Any,
     ) -> PredictionTable | TermPrediction:
         """Predictions with standard errors and intervals.
 
         Parameters
         ----------
-        exog, which, transform, exog_shape, **extras
+        exog, which, transform, exog_shape, random_effects, **extras
             As for `predict`.
         average : bool
             Give the average over the rows, with their frequency weights.
@@ -220,16 +233,18 @@ class BaseResults(Saved):
         >>> res.get_prediction({"income": [1000]}).conf_int(obs=True).round()
         array([[484., 826.]])
         """
+        quantity, extras["random_effects"] = without_alias(which, random_effects)
         laws = self._fit.distribution(exog, transform, exog_shape=exog_shape, **extras)
         if agg_weights is not None and not average:
             raise ValueError("agg_weights are for an average. Pass average=True too.")
-        if which == "terms" and not average and row_labels is None:
-            return TermPrediction(self._fit, laws)
-        table = (
-            AveragePrediction(self._fit, laws, which, agg_weights)
-            if average
-            else predictions(self._fit, laws, which)
-        )
+        table: PredictionTable | TermPrediction
+        if average:
+            table = AveragePrediction(self._fit, laws, quantity, agg_weights)
+        elif which == "terms":
+            table = TermPrediction(self._fit, laws)
+        else:
+            table = predictions(self._fit, laws, quantity)
+            table.with_observations = which == "mean" or self._fit.random is None
         if row_labels is not None:
             if len(row_labels) != len(table.row_labels):
                 raise ValueError(
@@ -245,14 +260,17 @@ class BaseResults(Saved):
         *,
         rng: Seed = None,
         exog_shape: Any = None,
+        random_effects: str = "fitted",
         **extras: Any,
     ) -> Labelled:
         """Draw new responses from the fitted laws; under a posterior, each column from one draw.
 
         Parameters
         ----------
-        exog, exog_shape, **extras
-            The rows, as for `predict`.
+        exog, exog_shape, random_effects, **extras
+            The rows, as for `predict`. In each column, a new group draws its effects once for all
+            its rows. With ``random_effects="new"`` every level is a new group, and so is each row
+            that names no level.
         nsim : int, optional
             The number of columns of draws. By default, one response for each row.
         rng : int or Generator, optional
@@ -264,9 +282,26 @@ class BaseResults(Saved):
         (235, 3)
         """
         check_count("nsim", count := 1 if nsim is None else nsim)
-        laws = self._fit.distribution(exog, exog_shape=exog_shape, **extras)
+        extras |= {"exog_shape": exog_shape, "random_effects": random_effects}
+        laws = self._fit.distribution(exog, **extras)
         values = simulate(self._fit, laws, count, np.random.default_rng(rng))
         return laws.labelled(values[0] if nsim is None else values.T)
+
+    def log_score(
+        self, exog: Any = None, endog: Any = None, *, random_effects: str = "fitted", **options: Any
+    ) -> Labelled:
+        """Minus the log density of each response: see :func:`.diagnostics.log_score`."""
+        return diagnostic_functions.log_score(
+            self._fit, exog, endog, random_effects=random_effects, **options
+        )
+
+    def crps(
+        self, exog: Any = None, endog: Any = None, *, random_effects: str = "fitted", **options: Any
+    ) -> Labelled:
+        """The continuous ranked probability score: see :func:`.diagnostics.crps`."""
+        return diagnostic_functions.crps(
+            self._fit, exog, endog, random_effects=random_effects, **options
+        )
 
     def partial_residuals(self, terms: Names = None) -> pd.DataFrame:
         """Partial residuals by term: see :func:`.diagnostics.partial_residuals`."""

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from .._design.formula.syntax import caller_scope
+from .._design.partitioned.tasks import checksum
 from .._diagnostics import residuals as _residuals
 from .._diagnostics import scores as _scores
+from .._fit.distribution import Distribution
 from .._fit.partitioned import by_row, for_plots, lazy_fitted
+from .._fit.record import Fit
 from .._inference import score_test as _score_test
 from .._inference.hypothesis_test import HypothesisTest
 from .._plots import bands, tariff
@@ -81,7 +85,10 @@ def residuals(results: Any, kind: str = "quantile", *, rng: Seed = None) -> Labe
     if fit.spec.partitions is None:
         return fit.distribution().labelled(_residuals.residuals(fit, kind, rng))
     seed = int(np.random.default_rng(0 if rng is None else rng).integers(2**62))
-    return lazy_fitted(fit, lambda own, number: residuals(own, kind, rng=seed + number))
+    # Dask renumbers the partitions that it is asked for, so each seeds its draws by its content.
+    return lazy_fitted(
+        fit, lambda own: residuals(own, kind, rng=seed + checksum(own.sample.frame, index=True))
+    )
 
 
 def partial_residuals(results: Any, terms: Names = None) -> pd.DataFrame:
@@ -97,7 +104,8 @@ def partial_residuals(results: Any, terms: Names = None) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        One column for each term. Those of the mean are R's ``residuals(type="partial")``.
+        One column for each term. Those of the mean are R's ``residuals(type="partial")``. The
+        smooth of one level of ``by=`` is NaN in the rows of the other levels.
 
     Examples
     --------
@@ -108,18 +116,33 @@ def partial_residuals(results: Any, terms: Names = None) -> pd.DataFrame:
     return _residuals.partial_residuals(gamma_fit_of(results), terms)
 
 
-def log_score(results: Any, exog: Any = None, endog: Any = None, **options: Any) -> Labelled:
+def _scored(
+    rule: Callable[[Distribution, Any], Labelled], fit: Fit, exog: Any, endog: Any, **options: Any
+) -> Labelled:
+    return rule(fit.distribution(exog, **options), endog)
+
+
+def log_score(
+    results: Any,
+    exog: Any = None,
+    endog: Any = None,
+    *,
+    random_effects: str = "fitted",
+    **options: Any,
+) -> Labelled:
     """Minus the log density of each response under its fitted law. Lower is better.
 
     Parameters
     ----------
     results : results
-        A gamma GLM, whose shape is then estimated by maximum likelihood, a `GammaMeanShape`
-        fit or a `GammaGAM` fit.
+        A gamma GLM, whose shape is then estimated by maximum likelihood, or any fit of this
+        package. A posterior is taken at the mean of its coefficients.
     exog : DataFrame or array, optional
         New rows, as for ``predict``. By default the fitted ones.
     endog : array_like, optional
         Their responses. A formula model reads them from `exog`.
+    random_effects : {"fitted", "zero", "new"}
+        As for ``predict``. An unseen level or a new group has the mixture over the effects.
     **options
         `exog_shape`, offsets, exposure and variance weights, as for ``predict``.
 
@@ -134,14 +157,18 @@ def log_score(results: Any, exog: Any = None, endog: Any = None, **options: Any)
     >>> print(diagnostics.log_score(res, engel[150:]).mean().round(2))
     5.66
     """
-    return by_row(
-        gamma_fit_of(results),
-        exog,
-        lambda fit, rows: _scores.log_score(fit.distribution(rows, **options), endog),
-    )
+    options |= {"endog": endog, "random_effects": random_effects}
+    return by_row(gamma_fit_of(results), exog, partial(_scored, _scores.log_score), options)
 
 
-def crps(results: Any, exog: Any = None, endog: Any = None, **options: Any) -> Labelled:
+def crps(
+    results: Any,
+    exog: Any = None,
+    endog: Any = None,
+    *,
+    random_effects: str = "fitted",
+    **options: Any,
+) -> Labelled:
     """The continuous ranked probability score, in the units of the response. Lower is better.
 
     The arguments and the result are those of :func:`log_score`, but responses may be zero.
@@ -152,11 +179,8 @@ def crps(results: Any, exog: Any = None, endog: Any = None, **options: Any) -> L
     >>> print(diagnostics.crps(res, engel[150:]).mean().round(1))
     41.5
     """
-    return by_row(
-        gamma_fit_of(results),
-        exog,
-        lambda fit, rows: _scores.crps(fit.distribution(rows, **options), endog),
-    )
+    options |= {"endog": endog, "random_effects": random_effects}
+    return by_row(gamma_fit_of(results), exog, partial(_scored, _scores.crps), options)
 
 
 def plot_diagnostics(
@@ -247,12 +271,18 @@ def plot_partial_residuals(
 
 
 def plot_fit(
-    results: Any, focus: Any, *, levels: Sequence[float] = (0.5, 0.95), ax: Axes | None = None
+    results: Any,
+    focus: Any,
+    *,
+    levels: Sequence[float] = (0.5, 0.95),
+    random_effects: str | None = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """The mean and the intervals for a new observation along one covariate, over the data.
 
-    Other covariates, offsets and weights are held at their median or most common value. Each
-    response is moved there too, keeping its quantile, so that points and bands compare.
+    Other covariates, offsets and weights are held at their median or most common value, which
+    the title gives. Each response is moved there too, keeping its quantile, so that points and
+    bands compare.
 
     Parameters
     ----------
@@ -262,6 +292,9 @@ def plot_fit(
         A column of the data that a formula reads; without formulas, a column of a design.
     levels : sequence of float
         The coverage of each band.
+    random_effects : {"zero", "new", "fitted"}, optional
+        The median group, which is the default; the mean and bands over new groups; or those with
+        a curve for each fitted group. A grouping that is the `focus` shows its fitted levels.
     ax : Axes, optional
         Where to draw.
 
@@ -275,7 +308,7 @@ def plot_fit(
     >>> diagnostics.plot_fit(res, "income").axes[0].get_ylabel()
     'foodexp'
     """
-    return bands.plot_fit(for_plots(gamma_fit_of(results)), focus, levels, ax)
+    return bands.plot_fit(for_plots(gamma_fit_of(results)), focus, levels, random_effects, ax)
 
 
 def plot_actual_expected(

@@ -12,7 +12,7 @@ from .._fit.record import Fit
 from .._messages import check_choice
 from .._numerics.likelihood import MEAN
 from .._typing import Array, Labelled
-from .point_results import PointResults
+from .report_results import ReportResults
 
 _EQUIVALENTS = {
     "family": "The law is gamma, and the links are model.link and model.link_shape.",
@@ -30,7 +30,7 @@ _EQUIVALENTS = {
 }
 
 
-class GLMAttributes(PointResults):
+class GLMAttributes(ReportResults):
     """The measures of the mean's fit. As in a GLM, weights enter them and the shape does not."""
 
     def __getattr__(self, name: str) -> Any:

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._design.layout import ROLES
+from .._design.layout import ROLES, Layout
 from .._design.other_rows import counts_of, sample_of, usable
 from .._design.sample import Sample
-from .._fit.partitioned import on_sample
 from .._fit.record import Fit
 from .._inference.column_effects import Effect, EffectRequest, column_effects, column_notes
 from .._inference.variable_effects import variable_effects
@@ -106,30 +105,14 @@ def marginal_effects(
     """What ``get_margeff`` returns."""
     check_choice("at", request.at, ("overall", "mean", "median", "zero", "all"))
     check_choice("method", request.method, _HEADINGS)
-    if fit.spec.partitions is not None and data is not None:
-        fit = on_sample(fit, fit.spec.partitions.pilot)
     layout = fit.layout
-    plain = not (layout.smooths or layout.random or layout.has_hurdle) and request.which in (
-        "mean",
-        "shape",
-    )
-    if layout.has_hurdle and not layout.recipes:
-        raise ValueError(
-            "An effect goes through both parts of a hurdle, which needs formulas. Use gammareg()."
-        )
-    by = by or ("column" if plain else "variable")
-    check_choice("by", by, ("column", "variable") if plain else ("variable",))
+    by = _way_of_moving(layout, request, by)
     if (request.dummy or request.count) and request.method.endswith("ex"):
         raise ValueError(
             f"method={request.method!r} takes log x, so it excludes dummy= and count=."
         )
-    check_memory((fit.problem.sizes[MEAN], len(fit.params)), "A table of gradients")
-    sample = _rows(fit, data, extras)
-    if by == "variable" and (request.at not in ("overall", "all") or not layout.recipes):
-        raise ValueError(
-            "by='variable' needs a formula model, and at='overall' or 'all'. Fix the values of "
-            "variables with atexog=."
-        )
+    check_memory((len(layout.parts[MEAN].names), len(fit.params)), "A table of gradients")
+    sample = _rows(fit, request, data, extras)
     compute = partial(
         column_effects if by == "column" else variable_effects, sample=sample, request=request
     )
@@ -140,6 +123,31 @@ def marginal_effects(
         else _over_draws(fit, fit.posterior.pooled, compute)
     )
     return Margins(fit, effects, request, notes, draws)
+
+
+def _way_of_moving(layout: Layout, request: EffectRequest, by: str | None) -> str:
+    """By column where one predictor's columns can move alone, and else by variable."""
+    check_choice("by", by, (None, "column", "variable"))
+    obstacles = {
+        "smooth terms": layout.smooths,
+        "random terms": layout.random,
+        "a hurdle": layout.has_hurdle,
+        f"which={request.which!r}": request.which not in ("mean", "shape"),
+        "by='variable'": by == "variable",
+    }
+    if (cause := next((name for name, holds in obstacles.items() if holds), None)) is None:
+        return "column"
+    because = f"With {cause}, an effect moves a variable of the data"
+    if by == "column":
+        raise ValueError(f"{because}, so by='column' is not available. Leave by out.")
+    if not layout.recipes:
+        raise ValueError(f"{because}, which needs formulas. Use gammareg().")
+    if request.at not in ("overall", "all"):
+        raise ValueError(
+            f"{because}, and a factor has no such value as at={request.at!r} asks for. Use "
+            "at='overall', and give typical values as atexog= or as one row of data=."
+        )
+    return "variable"
 
 
 def _over_draws(
@@ -159,13 +167,17 @@ def _over_draws(
     return means, np.array(draws)
 
 
-def _rows(fit: Fit, data: Any, extras: Mapping[str, Any]) -> Sample:
-    if data is None:
-        if extras:
-            raise TypeError(
-                f"Unexpected keyword argument {listing(extras)}: offsets and weights go with data=."
-            )
+def _rows(fit: Fit, request: EffectRequest, data: Any, extras: Mapping[str, Any]) -> Sample:
+    options = {"exclude": sorted(request.exclude), "random_effects": request.random_effects}
+    if data is None and extras:
+        raise TypeError(
+            f"Unexpected keyword argument {listing(extras)}: offsets and weights go with data=."
+        )
+    laws = fit.distribution(data, True, **extras, **options)
+    if data is None and not request.exclude:
         return fit.sample
-    laws = fit.distribution(data, **extras)
-    known = np.isfinite(laws.select("var") + counts_of(laws.rows))
+    if data is None:
+        designs = tuple(map(laws.rows.design, range(len(fit.layout.parts))))
+        return replace(fit.sample, designs=designs)
+    known = np.isfinite(laws.positive * laws.mean + laws.a + counts_of(laws.rows))
     return sample_of(laws.rows, usable(known, "the effects"))

@@ -126,6 +126,6 @@ class GammaMixedResults(GammaGAMResults):
     --------
     >>> firms = sm.datasets.grunfeld.load().data
     >>> res = gammareg("invest ~ np.log(value) + (1 | firm)", firms).fit()
-    >>> res.predict({"value": [1000]}, exclude=["firm"]).shape
+    >>> res.predict({"value": [1000]}, random_effects="new").shape
     (1,)
     """

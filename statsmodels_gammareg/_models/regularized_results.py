@@ -8,12 +8,12 @@ import pandas as pd
 
 from .._fit.record import Fit
 from .base_model import BaseModel
-from .point_results import PointResults
+from .report_results import ReportResults
 from .reports import regularized_report
 from .tables import Summary
 
 
-class GammaRegularizedResults(PointResults):
+class GammaRegularizedResults(ReportResults):
     """The results of an elastic net. They predict, plot and save, but have no standard errors.
 
     Attributes

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._fit.partitioned import by_row
-from .._fit.requests import expected_payment
+from .._fit.record import Fit
+from .._fit.requests import expected_payment, without_alias
 from .._inference.column_effects import EffectRequest
 from .._inference.relativities import relativities
 from .._plots import tariff
@@ -22,6 +23,10 @@ from .reading import fit_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+def _expected_payment(fit: Fit, exog: Any, deductible: Any, limit: Any, **options: Any) -> Labelled:
+    return expected_payment(fit, fit.distribution(exog, **options), deductible, limit)
 
 
 class ReportResults(BaseResults):
@@ -38,6 +43,7 @@ class ReportResults(BaseResults):
         by: str | None = None,
         data: Any = None,
         which: str = "mean",
+        random_effects: str = "fitted",
         **extras: Any,
     ) -> Margins:
         """Marginal effects, with offsets and frequency weights taken into account.
@@ -61,8 +67,10 @@ class ReportResults(BaseResults):
             The rows to average over, as for `predict`; by default the fitted ones.
         which : {"mean", "shape", "dispersion", "var", "prob-zero", "mean-nonzero"}
             What the effects are on. By column, one of the first two.
+        random_effects : {"fitted", "zero", "new"}
+            The effects in each row's own group, in the median group, or on the mean over groups.
         **extras
-            Other designs, offsets and weights of `data`, as for `predict`.
+            `exclude`, and other designs, offsets and weights of `data`, as for `predict`.
 
         Returns
         -------
@@ -75,7 +83,11 @@ class ReportResults(BaseResults):
         >>> res.get_margeff(by="variable").margeff.round(3)
         array([0.566])
         """
-        request = EffectRequest(at, method, atexog or {}, dummy, count, which)
+        which, random_effects = without_alias(which, random_effects)
+        exclude = self._fit.layout.excluded(extras.pop("exclude", None))
+        request = EffectRequest(
+            at, method, atexog or {}, dummy, count, which, exclude, random_effects
+        )
         return marginal_effects(fit_of(self), request, by, data, extras)
 
     def relativities(
@@ -88,7 +100,8 @@ class ReportResults(BaseResults):
         """The factor by which each level multiplies the prediction, under the log link.
 
         Factors that interact or are nested get a row for each combination. A linear term gets
-        the row "+1", for one unit more. Curves and random terms get none.
+        the row "+1", for one unit more. Curves and random terms get none. An offset that reads
+        the same variable counts. An elastic net's limits are NaN.
 
         Parameters
         ----------
@@ -135,7 +148,13 @@ class ReportResults(BaseResults):
         return tariff.plot_relativities(self.relativities(**options), variables, ax, fig)
 
     def expected_payment(
-        self, exog: Any = None, deductible: Any = 0.0, limit: Any = np.inf, **options: Any
+        self,
+        exog: Any = None,
+        deductible: Any = 0.0,
+        limit: Any = np.inf,
+        *,
+        random_effects: str = "fitted",
+        **options: Any,
     ) -> Labelled:
         """The expected part of the response between two amounts.
 
@@ -143,9 +162,9 @@ class ReportResults(BaseResults):
 
         Parameters
         ----------
-        exog, **options
+        exog, random_effects, **options
             The rows, as for `predict`. Where rows are averages of claims, pass ``var_weights=1``
-            for the payment on one claim.
+            for the payment on one claim. A new group's is the mean over the groups' effects.
         deductible, limit : float, array_like or str
             The amounts, or the columns that hold them. Both are on the scale of the loss, so
             the largest payment is their difference.
@@ -156,13 +175,8 @@ class ReportResults(BaseResults):
         >>> res.expected_payment({"income": [1000]}, deductible=600, limit=700).round().tolist()
         [46.0]
         """
-        return by_row(
-            self._fit,
-            exog,
-            lambda fit, rows: expected_payment(
-                fit, fit.distribution(rows, **options), deductible, limit
-            ),
-        )
+        options |= {"deductible": deductible, "limit": limit, "random_effects": random_effects}
+        return by_row(self._fit, exog, _expected_payment, options)
 
     def plot_actual_expected(self, exog: Any = None, endog: Any = None, **options: Any) -> Figure:
         """By bands of the prediction: see :func:`.diagnostics.plot_actual_expected`."""

@@ -16,7 +16,8 @@ _NODE_COUNTS = np.array([2, 3, 5, 9, 17, 33, 65, 129])
 
 
 @cache
-def _normal_rule(count: int) -> tuple[Array, Array]:
+def normal_rule(count: int) -> tuple[Array, Array]:
+    """Gauss–Hermite nodes and weights for a mean over the standard normal law."""
     nodes, weights = special.roots_hermitenorm(count)
     return nodes, weights / weights.sum()
 
@@ -26,7 +27,7 @@ def averaged_chance(
 ) -> tuple[Array, Array, Array]:
     """The mean of a chance over a normal law of η, and its slopes in that law's two moments."""
     totals, sd = np.zeros((3, len(eta))), np.sqrt(variance)
-    for node, weight in zip(*_normal_rule(65), strict=True):
+    for node, weight in zip(*normal_rule(65), strict=True):
         value, slope, curve = odds.respond(np.clip(eta + sd * node, -300, 300))
         chance, rest = value / (1 + value), 1 / (1 + value)
         totals += (
@@ -39,7 +40,7 @@ def averaged_chance(
     return totals[0], totals[1], totals[2]
 
 
-def _nodes_needed(ratio: Array) -> Array:
+def nodes_needed(ratio: Array) -> Array:
     """Gauss–Hermite nodes for an error near 1e-5, given the mixing variance over the law's own."""
     needed = np.log(1e-5) / np.log(np.maximum(ratio, 1e-12) / (1 + ratio))
     return _NODE_COUNTS[np.minimum(np.searchsorted(_NODE_COUNTS, needed), len(_NODE_COUNTS) - 1)]
@@ -55,12 +56,12 @@ def predictive_quantile(
     quantile[valid & (probability <= 0)], valid = 0.0, valid & (probability > 0)
     with np.errstate(all="ignore"):
         sharpness = np.maximum(shape, 1.0) * np.exp(np.minimum(sd_log_shape, 10.0))
-        for_mean = _nodes_needed(sd_log_mean**2 * sharpness)
-        for_shape = np.minimum(_nodes_needed(sd_log_shape**2), 33)
+        for_mean = nodes_needed(sd_log_mean**2 * sharpness)
+        for_shape = np.minimum(nodes_needed(sd_log_shape**2), 33)
         for key in np.unique((for_mean * 1000 + for_shape)[valid]):
             counts = divmod(int(key), 1000)
             group = np.flatnonzero(valid & (for_mean == counts[0]) & (for_shape == counts[1]))
-            (u, u_weights), (v, v_weights) = map(_normal_rule, counts)
+            (u, u_weights), (v, v_weights) = map(normal_rule, counts)
             weights = np.outer(u_weights, v_weights).ravel()
             for block in row_blocks(len(group), max(1, 200_000 // len(weights))):
                 rows = group[block]
@@ -90,10 +91,10 @@ def mixture_quantile(
     start = centre + np.log(np.maximum(special.gammaincinv(typical, probability) / typical, 1e-300))
     width = np.sqrt(1 / typical + (log_means - centre[:, None]) ** 2 @ weights)
     with np.errstate(all="ignore"):
-        return np.exp(_rising_root(gap, start, width))
+        return np.exp(rising_root(gap, start, width))
 
 
-def _rising_root(function: Callable[[Array, Array], Array], x: Array, width: Array) -> Array:
+def rising_root(function: Callable[[Array, Array], Array], x: Array, width: Array) -> Array:
     """Roots of increasing functions by the secant method, kept inside their brackets."""
     rows = np.arange(len(x))
     root, slope = x.copy(), 1 / width

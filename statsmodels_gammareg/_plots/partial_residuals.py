@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._design.columns import plain
 from .._design.layout import ROLES, prefix
-from .._diagnostics.residuals import chosen_terms, contribution, working_residuals
+from .._diagnostics.residuals import chosen_terms, contribution, term_rows, working_residuals
 from .._fit.covariates import is_categorical, levels_of
 from .._fit.record import Fit
 from .._numerics.matrices import dense
@@ -36,7 +36,7 @@ def plot_partial_residuals(fit: Fit, terms: Names, ax: Axes | None, fig: Figure 
 
 def _draw_term(ax: Axes, fit: Fit, name: str, working: list[Array]) -> None:
     part, share = contribution(fit, name)
-    rows = fit.sample.informative(part)
+    rows = np.intersect1d(np.arange(len(share))[fit.sample.informative(part)], term_rows(fit, name))
     share, partial, counts = share[rows], (share + working[part])[rows], fit.sample.counts[rows]
     values, categorical = _covariate(fit, name, part)
     x_name = "Fitted term" if values is None else values.name
@@ -72,9 +72,9 @@ def _covariate(fit: Fit, name: str, part: int) -> tuple[pd.Series | None, bool]:
         columns = dense(fit.sample.designs[part].matrix[:, term.columns])
         single = pd.Series(columns[:, 0], name=name.removeprefix(prefix(part)))
         return single if columns.shape[1] == 1 else None, False
-    variables = {
-        variable for code in term.factors for variable in fit.layout.recipes[part].reads(code)
-    }
+    of_one_level = term.block is not None and term.block.level is not None
+    codes = term.block.variables if term.block is not None and of_one_level else term.factors
+    variables = {variable for code in codes for variable in fit.layout.recipes[part].reads(code)}
     if len(variables) != 1:
         return None, False
     variable = variables.pop()

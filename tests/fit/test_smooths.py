@@ -127,7 +127,7 @@ def test_beyond_the_data_a_spline_goes_straight_or_wraps_round():
 
 def test_a_new_level_has_no_effect():
     res = gam("weight ~ Time + s(Chick, bs='re')", chicks())
-    with pytest.warns(ValueWarning, match="new level 999"):
+    with pytest.warns(ValueWarning, match="new levels: 999"):
         linear = res.predict({"Time": [0], "Chick": [999]}, which="linear")
     assert_allclose(linear, res.params["Intercept"])
 

@@ -15,7 +15,7 @@ from ..._numerics.column_groups import Levels
 from ..._numerics.matrices import Matrix, with_nan
 from ..._typing import Array
 from ..design import Design
-from ..smooths.terms import Smooth
+from ..smooths.terms import RandomEffect, Smooth
 from .coding import Coding, design_matrix
 from .expression import Expression
 from .factors import Categories, Value, evaluate, is_missing, known_codes
@@ -141,16 +141,20 @@ class Recipe:
                 ValueWarning,
             )
         values, complete = self.values(frame, rows, unused)
-        if len(complete) and complete.all():
-            return self.design(values, len(complete))
         if not complete.any():
             width = len(self.coding.names) + sum(block.width for block in self.blocks)
             return Design(np.broadcast_to(np.nan, (len(complete), width)))
         known = self.design(values, int(complete.sum()))
+        groups = tuple(b.design(values) for b in self.blocks if isinstance(b, RandomEffect))
+        if complete.all():
+            return replace(known, smooth_groups=groups)
         source = np.maximum(np.cumsum(complete) - 1, 0)
-        offset = None if known.offset is None else np.where(complete, known.offset[source], np.nan)
-        random = tuple(term.rows(source) for term in known.random)
-        return Design(with_nan(known.matrix[source], ~complete), offset, random=random)
+        return Design(
+            with_nan(known.matrix[source], ~complete),
+            None if known.offset is None else np.where(complete, known.offset[source], np.nan),
+            random=tuple(term.rows(source) for term in known.random),
+            smooth_groups=tuple(term.rows(source) for term in groups),
+        )
 
 
 def merged(recipes: list[Recipe]) -> Recipe:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from pandas.util import hash_pandas_object
 
 from ..._numerics.blocks import add_up
 from ..._numerics.likelihood import ZERO
@@ -19,6 +18,7 @@ from ..formula.recipe import merged
 from .moments import Key, partial_sums
 from .pilot import check_values, stacked
 from .reader import Evaluated, Reader
+from .tasks import checksum
 
 _MOST_STRANGERS = 5000
 
@@ -54,14 +54,13 @@ def take_census(reader: Reader, part: pd.DataFrame, number: int) -> Census | Non
     ):
         return Census(strangers=rows.iloc[strange])
     data = pd.DataFrame({"y": y, "counts": counts, "weights": found.extras.get("var_weights", 1.0)})
-    checksum = int(hash_pandas_object(data[counts > 0], index=False).to_numpy().sum())
     log_y = float(counts @ np.log(np.where(y > 0, y, 1)))
     return Census(
         len(y),
         float(counts.sum()),
         int(np.count_nonzero(counts)),
         log_y,
-        checksum,
+        checksum(data[counts > 0]),
         Counter(found.undefined),
         partial_sums(reader.expressions, rows),
     )
@@ -97,7 +96,7 @@ def add_censuses(parts: list[Census]) -> Census:
     sums = {
         key: np.sum([part.sums[key] for part in parts if key in part.sums], axis=0) for key in keys
     }
-    n_rows, nobs, counted, log_y_total, checksum, undefined = add_up(
+    n_rows, nobs, counted, log_y_total, total, undefined = add_up(
         (p.n_rows, p.nobs, p.counted, p.log_y_total, p.checksum, p.undefined) for p in parts
     )
-    return Census(n_rows, nobs, counted, log_y_total, checksum % 2**64, undefined, sums)
+    return Census(n_rows, nobs, counted, log_y_total, total % 2**64, undefined, sums)

@@ -23,7 +23,7 @@ from .moments import learn_from_sums, learn_in_turn, rounds_needed
 from .partitions import Partitions
 from .pilot import Survey, draw_pilot, stacked
 from .reader import Reader
-from .tasks import DaskFrame, empty_like, is_dask, reduced, token
+from .tasks import Contents, DaskFrame, assigned, empty_like, is_dask, reduced, token
 
 _MOST_ROUNDS = 12
 
@@ -64,14 +64,14 @@ def read_dask(
             missing,
         )
 
-    pilot = draw_pilot(frame[columns], survey)
+    pilot, contents = draw_pilot(frame[columns], survey)
     for _ in range(_MOST_ROUNDS):
         with silenced():
             reader = reader_of(
                 *read_pilot(pilot, collinear="drop", missing="drop", learned=Learned({}, np.inf))
             )
         _refuse_other_rows(reader, pilot)
-        if (census := _census(frame[columns], reader)).strangers is None:
+        if (census := _census(frame[columns], reader, contents)).strangers is None:
             break
         pilot = stacked([pilot, census.strangers])
     else:
@@ -84,7 +84,7 @@ def read_dask(
     layout, sample = read_pilot(
         pilot, learned=Learned(reader.expressions, max(census.nobs, census.n_rows))
     )
-    return layout, Partitions(frame, columns, survey, reader_of(layout, sample), sample, census)
+    return layout, Partitions(frame, contents, survey, reader_of(layout, sample), sample, census)
 
 
 def with_columns(
@@ -95,7 +95,7 @@ def with_columns(
     for name, values in given.items():
         if is_dask(values):
             sources[name] = label = f"{name} {token(values)}"
-            frame = frame.assign(**{label: values})
+            frame = assigned(frame, label, values, name)
         elif isinstance(values, str):
             column(empty_like(frame), values, name)
             sources[name] = values
@@ -158,10 +158,10 @@ def _refuse_other_rows(reader: Reader, pilot: pd.DataFrame) -> None:
         )
 
 
-def _census(frame: DaskFrame, reader: Reader) -> Census:
+def _census(frame: DaskFrame, reader: Reader, contents: Contents) -> Census:
     """The census, from which the reader's stateful transforms have then learned."""
     for _ in range(rounds_needed(reader.expressions)):
-        census = reduced(frame, partial(take_census, reader), add_censuses) or Census()
+        census = reduced(frame, partial(take_census, reader), add_censuses, contents) or Census()
         if census.strangers is not None:
             break
         learn_from_sums(reader.expressions, census.sums)

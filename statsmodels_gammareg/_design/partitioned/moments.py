@@ -16,7 +16,7 @@ from ..._typing import Array
 from ..formula.expression import Expression, without_gaps
 from ..formula.transforms import Polynomials
 from .reader import Reader
-from .tasks import DaskFrame, reduced
+from .tasks import DaskFrame, first_pass
 
 Key = tuple[str, int]  # a factor's code, and the position of a transform in it
 Call = tuple[list[Any], dict[str, Any]]
@@ -117,7 +117,7 @@ def learn_in_turn(frame: DaskFrame, reader: Reader) -> None:
             continue
         transform = kind()
         for number in range(frame.npartitions):
-            taught = reduced(
+            _, taught = first_pass(
                 frame.partitions[number], partial(_teach, reader, code, index, transform), list.pop
             )
             transform = transform if taught is None else taught

@@ -18,7 +18,7 @@ from ..sample import Sample
 from .census import Census
 from .pilot import RANDOM_ROWS, Survey, draw_pilot
 from .reader import Reader
-from .tasks import DaskFrame, reduced
+from .tasks import Contents, DaskFrame, reduced
 
 
 @dataclass
@@ -26,12 +26,16 @@ class Partitions:
     """`frame` has all columns, and the model reads `columns`. `pilot` is a few rows of those."""
 
     frame: DaskFrame
-    columns: list[Any]
+    contents: Contents
     survey: Survey
     reader: Reader
     pilot: Sample
     census: Census
     tick: Tick = no_tick
+
+    @property
+    def columns(self) -> list[Any]:
+        return self.contents.columns
 
     @property
     def rows(self) -> RowSource:
@@ -45,7 +49,7 @@ class Partitions:
     def add_up(self, function: Callable[[Sample], Sequence[Any] | None]) -> list[Any]:
         """One pass over the fitted rows of each partition."""
         totals = reduced(
-            self.frame[self.columns], partial(_of_sample, self.reader, function), add_up
+            self.frame, partial(_of_sample, self.reader, function), add_up, self.contents
         )
         self.tick(1)
         assert totals is not None
@@ -94,7 +98,7 @@ class Partitions:
             categorical={**first.categorical, **second.categorical},
             extras=first.extras + second.extras,
         )
-        pilot = draw_pilot(frame[list(dict.fromkeys(self.columns + other.columns))], both)
+        pilot, _ = draw_pilot(frame[list(dict.fromkeys(self.columns + other.columns))], both)
         ours, theirs = self.reader.sample(pilot), other.reader.sample(pilot)
         assert ours is not None
         assert theirs is not None

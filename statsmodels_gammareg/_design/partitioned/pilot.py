@@ -21,7 +21,7 @@ from ..columns import to_vector
 from ..formula.column_types import ColumnType
 from ..formula.expression import Expression, is_na
 from ..formula.factors import Categories, Value, evaluate, is_missing
-from .tasks import DaskFrame, reduced
+from .tasks import Contents, DaskFrame, first_pass
 
 RANDOM_ROWS = 20_000
 _MOST_CELLS = 300_000
@@ -200,8 +200,9 @@ def _merged(parts: list[Drawn]) -> Drawn:
     return _thinned(Drawn(stacked([part.frame for part in parts]), keys, cells, whole))
 
 
-def draw_pilot(frame: DaskFrame, survey: Survey) -> pd.DataFrame:
-    """The random rows come first."""
-    if (drawn := reduced(frame, survey, _merged)) is None:
+def draw_pilot(frame: DaskFrame, survey: Survey) -> tuple[pd.DataFrame, Contents]:
+    """The pilot, whose random rows come first, and what later passes must meet again."""
+    contents, drawn = first_pass(frame, survey, _merged)
+    if drawn is None:
         raise ValueError("No rows are left to fit: the data is empty, or each row lacks a value.")
-    return drawn.frame
+    return drawn.frame, contents

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import operator
 import pickle
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import pandas as pd
+from pandas.util import hash_pandas_object
 
 from ..._messages import silenced
 from ..._numerics.blocks import add_up
@@ -31,9 +32,34 @@ def _run(part: pd.DataFrame, number: int, payload: bytes) -> Any:
         raise ValueError(f"In partition {number}: {error}") from None
 
 
-def _run_quietly(part: pd.DataFrame, number: int, payload: bytes) -> Any:
+def checksum(frame: pd.DataFrame, index: bool = False) -> int:
+    """A number that changes with any value, but not with the order of the rows."""
+    return int(hash_pandas_object(frame, index=index).to_numpy().sum()) if frame.size else 0
+
+
+class Contents(NamedTuple):
+    """What a pass met in some `columns`. It adds up over partitions."""
+
+    columns: list[Any]
+    n_rows: int
+    checksum: int
+
+    def check(self, first: Contents) -> None:
+        """Refuse to go on if a pass met other rows than the `first` did."""
+        if self != first:
+            raise ValueError(
+                f"The Dask frame changed between passes: it had {first.n_rows} rows, and now has "
+                f"{self.n_rows if self.n_rows != first.n_rows else 'as many with other values'}. "
+                "Each pass computes it again, so its files must stay as they are and its code must "
+                "not be random. Call .persist() on it, or make the model again."
+            )
+
+
+def _run_quietly(
+    part: pd.DataFrame, number: int, payload: bytes, watched: list[Any]
+) -> tuple[Contents, Any]:
     with silenced():  # The caller hears of doubtful rows once, from the first passes.
-        return _run(part, number, payload)
+        return Contents(watched, len(part), checksum(part[watched])), _run(part, number, payload)
 
 
 def _merge(merge: Callable[[list[T]], T], *found: T | None) -> T | None:
@@ -41,12 +67,24 @@ def _merge(merge: Callable[[list[T]], T], *found: T | None) -> T | None:
     return merge(present) if present else None
 
 
-def _tasks(frame: DaskFrame, function: OfPartition[Any]) -> list[Any]:
+def _add_contents(parts: list[Contents]) -> Contents:
+    n_rows, total = add_up(part[1:] for part in parts)
+    return Contents(parts[0].columns, n_rows, total % 2**64)
+
+
+def _merge_pairs(
+    merge: Callable[[list[T]], T], pairs: list[tuple[Contents, T | None]]
+) -> tuple[Contents, T | None]:
+    return _add_contents([pair[0] for pair in pairs]), _merge(merge, *(pair[1] for pair in pairs))
+
+
+def _tasks(frame: DaskFrame, function: OfPartition[Any], watched: list[Any]) -> list[Any]:
     from dask import delayed
 
     payload = delayed(cloudpickle.dumps(function), pure=False, traverse=False)
+    columns = delayed(watched, traverse=False)
     return [
-        delayed(_run_quietly)(part, number, payload)
+        delayed(_run_quietly)(part, number, payload, columns)
         for number, part in enumerate(frame.to_delayed())
     ]
 
@@ -62,11 +100,28 @@ def _merged(tasks: list[Any], merge: Callable[[list[T]], T]) -> Any:
     return tasks[0]
 
 
-def reduced(
+def first_pass(
     frame: DaskFrame, function: OfPartition[T | None], merge: Callable[[list[T]], T]
+) -> tuple[Contents, T | None]:
+    """One pass, and what it met. A partition with nothing to add returns None."""
+    tasks = _tasks(frame, function, list(frame.columns))
+    return _merged(tasks, partial(_merge_pairs, merge)).compute()
+
+
+def reduced(
+    frame: DaskFrame,
+    function: OfPartition[T | None],
+    merge: Callable[[list[T]], T],
+    expected: Contents,
 ) -> T | None:
-    """One pass. A partition with nothing to add returns None."""
-    return _merged(_tasks(frame, function), merge).compute()
+    """A later pass, which must meet the same rows."""
+    contents, found = first_pass(frame[expected.columns], function, merge)
+    contents.check(expected)
+    return found
+
+
+def _share(pair: tuple[Contents, Sequence[T | None]], position: int) -> T | None:
+    return pair[1][position]
 
 
 def shuffled(
@@ -74,16 +129,19 @@ def shuffled(
     split: OfPartition[Sequence[T | None]],
     count: int,
     finish: Callable[[list[T]], Sequence[Any]],
+    expected: Contents,
 ) -> list[Any]:
-    """One pass that splits each partition in `count` shares, finishes each share, and adds up."""
-    from dask import delayed
+    """A pass that splits each partition in `count` shares, finishes each share, and adds up."""
+    from dask import compute, delayed
 
-    tasks = _tasks(frame, split)
+    tasks = _tasks(frame, split, expected.columns)
     shares = [
-        delayed(_merge)(finish, *(delayed(operator.getitem)(task, j) for task in tasks))
-        for j in range(count)
+        delayed(_merge)(finish, *(delayed(_share)(task, j) for task in tasks)) for j in range(count)
     ]
-    return _merged(shares, add_up).compute()
+    met = _merged([task[0] for task in tasks], _add_contents)
+    contents, totals = compute(met, _merged(shares, add_up))
+    contents.check(expected)
+    return totals
 
 
 def _run_lazily(part: pd.DataFrame, payload: bytes, partition_info: Mapping[str, int]) -> Any:
@@ -108,3 +166,20 @@ def token(series: DaskFrame) -> str:
     from dask.base import tokenize
 
     return tokenize(series)
+
+
+def assigned(frame: DaskFrame, label: str, series: DaskFrame, name: str) -> DaskFrame:
+    """The frame with one more column. Dask would fill rows that the series lacks with NaN."""
+    marker = f"{label} is missing"
+    both = frame.assign(**{label: series, marker: series.isna()})[[label, marker]]
+    whole = both.map_partitions(_without_absent_rows, name, meta=empty_like(both)[label])
+    return frame.assign(**{label: whole})
+
+
+def _without_absent_rows(both: pd.DataFrame, name: str) -> pd.Series:
+    if count := both.iloc[:, 1].isna().sum():
+        raise ValueError(
+            f"{name} lacks {count} of a partition's {len(both)} rows: its index does not match the "
+            "frame's. Make it a column of the frame, and leave rows out with subset=."
+        )
+    return both.iloc[:, 0]

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..._messages import listing, warn
 from ..._numerics.column_groups import Levels
+from ..._numerics.matrices import Matrix
+from ..._numerics.mixed.effects import RandomDesign
 from ..._typing import Array
 from ..formula.coding import compact
 from ..formula.factors import Categories, Value
@@ -78,16 +78,31 @@ class RandomEffect(Smooth):
 
     levels: list[Any]
 
-    def columns(self, values: Mapping[str, Value]) -> Levels:
+    def _groups(self, values: Mapping[str, Value]) -> Categories:
         groups = values[self.variables[0]]
         assert isinstance(groups, Categories)
-        codes, unseen = groups.recode(self.levels)
-        if unseen:
-            warn(
-                f"{self.label} meets the new level {listing(unseen)}. Its effect is taken as zero, "
-                "and intervals leave out the spread between levels.",
-                ValueWarning,
-            )
+        return groups
+
+    def design(self, values: Mapping[str, Value]) -> RandomDesign:
+        """The term as if written with a bar. New levels get the codes past the known ones."""
+        groups = self._groups(values)
+        codes = groups.recode(self.levels)[0].astype(np.intp)
+        codes[codes < 0] = self.width + np.unique(groups.codes[codes < 0], return_inverse=True)[1]
+        return self._as_bar(codes, np.ravel(self.multiplier(values) * np.ones((len(codes), 1))))
+
+    def design_from(self, columns: Matrix) -> RandomDesign:
+        """The same from the term's own columns, of which a row has one."""
+        sizes = abs(columns) @ np.ones(self.width)
+        codes = abs(columns) @ np.arange(float(self.width)) / np.where(sizes > 0, sizes, 1.0)
+        return self._as_bar(
+            np.rint(np.nan_to_num(codes)).astype(np.intp), columns @ np.ones(self.width)
+        )
+
+    def _as_bar(self, codes: Array, values: Array) -> RandomDesign:
+        return RandomDesign(self.variables[0], codes, self.width, values[:, None], np.zeros(1, int))
+
+    def columns(self, values: Mapping[str, Value]) -> Levels:
+        codes = self._groups(values).recode(self.levels)[0]
         own = np.arange(self.width)
         by = None if self.by is None else np.ravel(self.multiplier(values)) * 1.0
         return Levels(

@@ -1,0 +1,82 @@
+"""A fit without its rows, and what it keeps of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from .._design.formula.captured import longest_table
+from .._design.layout import Layout
+from .._messages import listing, silenced, warn
+from .._numerics.likelihood import MEAN, SHAPE
+from .._numerics.links import LogKernel
+from . import derived
+from .covariate_summaries import centred_terms, column_summary, keep_variable_summaries
+from .partitioned import on_sample
+from .record import Fit
+from .tariff_cells import tariff
+
+# Linked factors can have a cell for nearly each row. A tariff with more cells than this, and than
+# coefficients, would be a copy of the data.
+_MOST_CELLS = 10_000
+
+
+def without_rows(fit: Fit) -> Fit:
+    """The fit with no training row, once everything that should outlast them is known."""
+    if not fit.spec.has_rows:
+        return fit
+    for compute in _statistics(fit):
+        compute(fit)
+    for prepare in _for_reports(fit):
+        # A report that this fit refuses must not keep it from being saved.
+        with silenced(), suppress(ValueError):
+            prepare()
+    _warn_if_rows_remain(fit.layout, fit.spec.nobs)
+    slim = on_sample(fit, None)
+    for key in [key for key in slim.derived if key[0] == tariff.__name__]:
+        cells = sum(len(own["codes"]) for own in slim.derived[key]["cells"].values())
+        if cells > _MOST_CELLS + len(fit.params):
+            del slim.derived[key]
+    return slim
+
+
+def _statistics(fit: Fit) -> list[Callable[[Fit], object]]:
+    if fit.posterior is not None or fit.shrinkage is not None:
+        return [] if fit.shrinkage is None else [derived.shape_correction]
+    needed: list[Callable[[Fit], object]] = [derived.shape_correction, derived.variance_ratio]
+    penalised = fit.smoothing is not None or fit.random is not None
+    if penalised:
+        needed += [derived.deviance_explained, derived.smooth_tests]
+    if fit.spec.partitions is None:  # On Dask, saving does not pay for fitting null models.
+        needed += [] if penalised else [derived.null_llf]
+        needed += [] if fit.layout.has_hurdle else [derived.mean_misfit, derived.null_deviance]
+    return needed
+
+
+def _for_reports(fit: Fit) -> Iterator[Callable[[], object]]:
+    if fit.layout.recipes:
+        yield from (partial(keep_variable_summaries, fit), partial(centred_terms, fit))
+    for k in (MEAN, SHAPE):
+        yield partial(column_summary, fit, k)
+        if fit.layout.recipes and isinstance(fit.spec.kernels[k], LogKernel):
+            yield partial(tariff, fit, k)
+
+
+def _warn_if_rows_remain(layout: Layout, nobs: int) -> None:
+    """A function that a formula calls may hold the data, and would carry it into a file."""
+    expressions = [e for recipe in layout.recipes for e in recipe.expressions.values()]
+    carriers = [
+        e.code
+        for e in filter(None, [layout.response_code, *expressions])
+        if not isinstance(e.memory, bytes) and longest_table(e.memory[0]) >= min(nobs / 2, 1000)
+    ]
+    if carriers:
+        warn(
+            f"{listing(carriers)} uses a function or variable that holds a table about as long as "
+            "the data. remove_data() cannot take that out, so a saved file will contain it. Give "
+            "the function only the numbers that it needs, or compute the column beforehand.",
+            ValueWarning,
+        )

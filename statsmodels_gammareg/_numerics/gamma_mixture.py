@@ -1,0 +1,170 @@
+"""The law of a positive response whose mean and shape have normal linear predictors.
+
+Given the shape and y, a gamma probability is a step as a function of the mean's predictor. Where
+groups differ much more than their rows do, the step is too sharp for Gauss–Hermite nodes. So the
+panels of the quadrature end both at fixed scores of the normal law and around that step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array, Index
+from .blocks import row_blocks
+from .gamma_law import GammaLaw
+from .links import LogKernel
+from .mixture_quantiles import nodes_needed, normal_rule, rising_root
+from .normal_predictor import PANEL_ENDS, NormalPredictor, panel_rule
+
+# Rows × shape nodes in a block, each with about a hundred nodes for the mean.
+_BLOCK = 1024
+# The normal scores of the quantiles between which F(1 − F) is integrated.
+_SPREAD_SCORES = np.array([-5.0, -2.5, -1.0, 0.0, 1.0, 2.5, 4.0, 6.0, 8.0])
+
+
+@dataclass(frozen=True)
+class GammaMixture:
+    """In each row, the gamma law mixed over independent predictors of its mean and its shape."""
+
+    mean: NormalPredictor
+    shape: NormalPredictor
+    var_weights: Array
+
+    def __getitem__(self, rows: Index) -> GammaMixture:
+        return GammaMixture(self.mean[rows], self.shape[rows], self.var_weights[rows])
+
+    @property
+    def typical(self) -> GammaLaw:
+        """The law at the centre of both predictors."""
+        return GammaLaw(self.mean.median_value, self.shape.median_value * self.var_weights)
+
+    @property
+    def is_known(self) -> Array:
+        """Which rows have a law."""
+        return np.isfinite(sum(self.typical) + self.mean.sd + self.shape.sd)
+
+    def cdf(self, y: Array) -> Array:
+        return self._average(GammaLaw.cdf, y)
+
+    def sf(self, y: Array) -> Array:
+        return self._average(GammaLaw.sf, y)
+
+    def log_density(self, y: Array) -> Array:
+        return self._average(GammaLaw.log_density, y, in_logs=True)
+
+    def moment(self, order: int) -> Array:
+        """E y^order. Given μ and a, that is μ^order times the product of 1 + j/a for j < order."""
+        factors = np.polynomial.polynomial.polyfromroots(-np.arange(order))[::-1]
+        of_noise = sum(
+            factor * self.shape.moment(-j).value / self.var_weights**j
+            for j, factor in enumerate(factors[: max(order, 1)])
+        )
+        return self.mean.moment(order).value * of_noise
+
+    def layer(self, low: Array, high: Array) -> Array:
+        """E[min(y, high) − min(y, low)]."""
+        paid = self._average(GammaLaw.layer, low, high)
+        return np.where(np.isinf(high) & self.mean.lacks_moment(1), np.nan, paid)
+
+    def crps(self, y: Array, zero: Array | float) -> Array:
+        """E|Y − y| − ½ E|Y − Y′|, where Y is zero with chance `zero` and else from this law."""
+        # Each |Y − c| is Y + c − 2 min(Y, c). The two means of Y cancel, so none need exist.
+        nearer = self._average(GammaLaw.limited_mean, y)
+        least = self._in_units_of_the_mean(GammaMixture._mean_of_the_smaller)
+        return y - 2 * (1 - zero) * nearer + (1 - zero) ** 2 * least
+
+    def _mean_of_the_smaller(self) -> Array:
+        """E min(Y, Y′) = ∫ S(y)² dy. Below the lowest quantile, S is one."""
+        ends = np.column_stack([self.quantile(z + 0 * self.var_weights) for z in _SPREAD_SCORES])
+        log_y, weights = panel_rule(np.log(np.maximum(ends, 1e-300)))
+        heights = np.column_stack([self.sf(y) ** 2 * y for y in np.exp(log_y.T)])
+        return ends[:, 0] + np.sum(weights * heights, axis=1)
+
+    def quantile(self, score: Array) -> Array:
+        """The value at which the distribution function is Φ(`score`)."""
+        return self._in_units_of_the_mean(GammaMixture._search, score)
+
+    def _search(self, score: Array) -> Array:
+        def gap(log_y: Array, rows: Array) -> Array:
+            """On the normal scale, and from the nearer tail."""
+            found, lower = np.empty(len(rows)), score[rows] < 0
+            for side, tail, sign in ((lower, GammaMixture.cdf, 1), (~lower, GammaMixture.sf, -1)):
+                chance = tail(self[rows[side]], np.exp(log_y[side]))
+                found[side] = sign * special.ndtri(np.clip(chance, 1e-300, 1 - 1e-16))
+            return found - score[rows]
+
+        with np.errstate(all="ignore"):
+            mean, a = self.typical
+            width = np.sqrt(1 / a + self.mean.log_sd**2)
+            return np.exp(rising_root(gap, np.log(mean) + score * width, width))
+
+    def _in_units_of_the_mean(self, compute: Callable[..., Array], *values: Array) -> Array:
+        """Under the log link, rows that differ only in their mean share one computation."""
+        known = np.flatnonzero(self.is_known & np.isfinite(np.sum(values, axis=0)))
+        found, law = np.full(len(self.var_weights), np.nan), self[known]
+        values = tuple(v[known] for v in values)
+        if not len(known):
+            return found
+        if not isinstance(self.mean.link, LogKernel):
+            found[known] = compute(law, *values)
+            return found
+        keys = np.column_stack(
+            [law.mean.sd, law.shape.mean, law.shape.sd, law.var_weights, *values]
+        )
+        _, first, place = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        unit = replace(law, mean=replace(law.mean, mean=np.zeros(len(known))))[first]
+        found[known] = law.typical.mean * compute(unit, *(v[first] for v in values))[place.ravel()]
+        return found
+
+    def _average(
+        self, quantity: Callable[..., Array], *amounts: Array, in_logs: bool = False
+    ) -> Array:
+        """The mean over both predictors of a method of `GammaLaw`, or of its exponential."""
+        found = np.full(len(self.var_weights), np.nan)
+        with np.errstate(all="ignore"):
+            known, varies = self.is_known, self.mean.sd > 0
+            counts = self._shape_node_counts()
+            for count, mixed in {*zip(counts[known], varies[known], strict=True)}:
+                alike = np.flatnonzero(known & (counts == count) & (varies == mixed))
+                for rows in (alike[block] for block in row_blocks(len(alike), _BLOCK // count)):
+                    own = [amount[rows] for amount in amounts]
+                    laws, weights = self[rows]._components(count, own)
+                    values = quantity(laws, *(amount[:, None] for amount in own))
+                    found[rows] = (
+                        special.logsumexp(values + np.log(weights), axis=1)
+                        if in_logs
+                        else np.sum(weights * values, axis=1)
+                    )
+        return found
+
+    def _shape_node_counts(self) -> Array:
+        # A gamma law changes smoothly with log a, but its far tails do so the fastest. The
+        # factor 4 asks for enough nodes to hold a tail of 1e-6 to about four digits.
+        needed = np.minimum(nodes_needed(4 * np.nan_to_num(self.shape.log_sd) ** 2), 33)
+        return np.where(self.shape.sd > 0, needed, 1)
+
+    def _components(self, count: int, amounts: list[Array]) -> tuple[GammaLaw, Array]:
+        """The gamma laws at all pairs of nodes, and their weights, as rows by pairs."""
+        eta, of_shapes = self.shape.within_range(*normal_rule(count))
+        a = (self.shape.link.respond(eta).value * self.var_weights[:, None]).reshape(-1, 1)
+        rows = np.repeat(np.arange(len(eta)), count)
+        cuts = np.hstack([amount[rows, None] / _rough_quantiles(a) for amount in amounts])
+        nodes, of_means = self.mean[rows].nodes(cuts)
+        flat = (len(eta), -1)
+        laws = GammaLaw(
+            self.mean.link.respond(nodes).value.reshape(flat),
+            np.broadcast_to(a, nodes.shape).reshape(flat),
+        )
+        return laws, (of_means * of_shapes.reshape(-1, 1)).reshape(flat)
+
+
+def _rough_quantiles(a: Array) -> Array:
+    """Ratios r = y/μ at about the normal scores z, where a(r − 1 − log r) = z²/2."""
+    reach = np.abs(PANEL_ENDS) / np.sqrt(a)
+    # Both forms are right to first order near r = 1, and in their own far tail.
+    growth = reach + reach**2 / 2
+    return np.where(PANEL_ENDS > 0, 1 + growth, np.exp(-np.minimum(growth, 600)))
