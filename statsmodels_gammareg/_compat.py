@@ -119,12 +119,14 @@ def glm_frame(model: Any) -> pd.DataFrame | None:
     if _glm_spec(model) is None or not isinstance(frame, pd.DataFrame):
         return None
     if len(frame) > len(labels):
-        dropped = list(getattr(model.data, "missing_row_idx", []))
-        frame = frame.iloc[np.delete(np.arange(len(frame)), dropped)]
+        frame = frame.iloc[np.delete(np.arange(len(frame)), dropped_positions(model))]
     return frame if frame.index.equals(labels) else None
 
 
-def glm_offset(model: Any) -> Array | None:
-    """A GLM's offset plus the logarithm of its exposure."""
-    offset = np.asarray(model._offset_exposure, dtype=float)
-    return np.broadcast_to(offset, len(model.endog)) if offset.any() else None
+def dropped_positions(model: Any) -> list[int]:
+    """Where the rows that a model dropped for their gaps were among those that it was given."""
+    return list(getattr(model.data, "missing_row_idx", []))
+
+
+# What statsmodels' from_formula and fit_constrained pass to a model's constructor.
+INIT_KEYWORDS = ("hasconst", "missing_idx", "formula", "design_info", "model_spec", "n_trials")

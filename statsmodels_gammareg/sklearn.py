@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import DomainWarning, ValueWarning
 
 from ._design.columns import as_frame, to_vector
+from ._fit.distribution import Distribution
 from ._fit.record import Fit
-from ._messages import warn
+from ._messages import silenced, warn
 from ._models.front_door import gammareg
 from ._models.mean_shape import GammaMeanShape
 from ._models.reading import fit_of
@@ -53,7 +55,7 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
     results_ : results
         The fit, without its rows.
     coef_, intercept_ : ndarray and float
-        The mean's coefficients; without formulas, one for each column of X.
+        The mean's coefficients; without `formula`, in the order of the columns of X.
 
     Examples
     --------
@@ -85,10 +87,19 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
         return self.formula is not None or self.shape_formula is not None
 
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
-        if not hasattr(X, "columns"):
-            return pd.DataFrame(validate_data(self, X, reset=reset)).add_prefix("x")
-        frame = as_frame(validate_data(self, X, reset=reset, skip_check_array=True))
-        return frame.rename(columns=lambda name: name if isinstance(name, str) else f"x{name}")
+        """Under the labels of the fit. Columns that lack those are taken by position."""
+        if hasattr(X, "columns"):
+            frame = as_frame(validate_data(self, X, reset=reset, skip_check_array=True))
+        else:  # The array of a frame that has text is one of objects.
+            values = validate_data(self, X, reset=reset, dtype="numeric" if reset else None)
+            frame = pd.DataFrame(values).infer_objects()
+        frame = frame.rename(columns=lambda name: name if isinstance(name, str) else f"x{name}")
+        if reset:
+            self._labels = list(frame.columns)
+        # An estimator that an earlier release saved knows only those labels that are text.
+        labels = getattr(self, "_labels", getattr(self, "feature_names_in_", frame.columns))
+        by_label = hasattr(X, "columns") and set(frame.columns) == set(labels)
+        return frame if by_label else frame.set_axis(labels, axis=1)
 
     def fit(
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -104,8 +115,12 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
             )
         options |= _weights(sample_weight, np.size(y))
         if self._has_formulas:
-            every = " + ".join(f"Q({name!r})" for name in frame.columns)
-            terms = every if self.formula is None else self.formula.strip().removeprefix("~")
+            codes = [f"Q({name!r})" for name in frame.columns]
+            terms = (
+                " + ".join(codes)
+                if self.formula is None
+                else self.formula.strip().removeprefix("~")
+            )
             options |= {
                 "shape_formula": self.shape_formula or "~ 1",
                 "missing": "raise",
@@ -119,20 +134,47 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
             if self.alpha
             else model.fit()
         )
-        self.intercept_, self.coef_ = _coefficients(fit_of(self.results_))
+        order = codes if self._has_formulas and self.formula is None else None
+        self.intercept_, self.coef_ = _coefficients(fit_of(self.results_), order)
         self.results_.remove_data()
         return self
 
-    def _rows(self, X: Any) -> Any:
+    def _laws(self, X: Any, **options: Any) -> Distribution:
+        """Dropped columns count as zero, as in `coef_`, so that every finite row has a law."""
         check_is_fitted(self)
         if self._has_formulas:
-            return self._frame(X, reset=False)
-        return _with_intercept(validate_data(self, X, accept_sparse="csr", reset=False))
+            rows = self._frame(X, reset=False)
+        else:
+            rows = _with_intercept(validate_data(self, X, accept_sparse="csr", reset=False))
+        fit = fit_of(self.results_)
+        laws = _with_dropped_at_zero(fit).distribution(rows, **options)
+        undefined = np.isnan(laws.linear(MEAN))
+        if self._has_formulas and (count := np.sum(undefined & rows.notna().all(axis=1))):
+            raise ValueError(f"The formula is undefined in {count} rows. Correct or drop them.")
+        if fit.layout.parts[MEAN].aliasing is not None:
+            with silenced():
+                count = np.sum(np.isnan(fit.distribution(rows).linear(MEAN)) & ~undefined)
+            if count:
+                warn(
+                    f"{count} rows depend on columns that the fit dropped, whose coefficients "
+                    "count as zero. An unseen category is then taken for the dropped one. Set "
+                    "alpha to keep all columns.",
+                    ValueWarning,
+                )
+        return laws
 
     def predict(self, X: Any) -> Array:
         """The mean of each row."""
-        rows = self._rows(X)
-        return np.asarray(self.results_.predict(rows))
+        eta = self._laws(X).linear(MEAN)
+        with np.errstate(all="ignore"):
+            mean = self.results_.model.link.inverse(eta)
+        if count := np.count_nonzero((mean <= 0) | np.isinf(mean)):
+            warn(
+                f"The mean is not positive and finite in {count} rows. They lie outside the range "
+                "in which this link describes a gamma law.",
+                DomainWarning,
+            )
+        return mean
 
     def predict_quantile(
         self, X: Any, quantile: ArrayLike = 0.5, sample_weight: ArrayLike | None = None
@@ -141,13 +183,13 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
 
         `sample_weight` holds the rows' variance weights, which are 1 by default.
         """
-        levels, rows = np.asarray(quantile, dtype=float), self._rows(X)
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        levels, laws = np.asarray(quantile, dtype=float), self._laws(X, var_weights=weights)
         if not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"quantile must lie between 0 and 1, not {quantile!r}.")
         if not self._has_formulas and not self.results_.model.k_shape:
             raise ValueError("There were too few rows to estimate the shape. Refit with an alpha.")
-        weights = None if sample_weight is None else np.asarray(sample_weight)
-        return self.results_.get_distribution(rows, var_weights=weights).ppf(levels[..., None]).T
+        return laws.frozen().ppf(levels[..., None]).T
 
 
 def _array_model(X: Any, y: Array, options: dict[str, Any]) -> GammaMeanShape:
@@ -183,11 +225,27 @@ def _weights(sample_weight: ArrayLike | None, count: int) -> dict[str, Array]:
     }
 
 
-def _coefficients(fit: Fit) -> tuple[float, Array]:
-    """The mean's intercept and other coefficients, with zeros for columns that were dropped."""
+def _with_dropped_at_zero(fit: Fit) -> Fit:
+    parts = tuple(
+        replace(part, aliasing=part.aliasing and part.aliasing.as_unwanted())
+        for part in fit.layout.parts
+    )
+    return replace(fit, spec=replace(fit.spec, layout=replace(fit.layout, parts=parts)))
+
+
+def _coefficients(fit: Fit, order: list[str] | None) -> tuple[float, Array]:
+    """The mean's intercept and other coefficients, with zeros for columns that were dropped.
+
+    A formula puts factors before numbers, so its terms may need another `order`.
+    """
     part, values = fit.layout.parts[MEAN], fit.params[fit.layout.slices[MEAN]]
     if part.aliasing is not None:
         values, kept = np.zeros(len(part.aliasing.names)), values
         values[part.aliasing.kept] = kept
+    if order is not None and part.recipe is not None:
+        by_term = {term.name: values[term.columns] for term in part.recipe.coding.terms}
+        # A factor with one level has no column in the design.
+        own = [by_term[code] if len(by_term.get(code, ())) else np.zeros(1) for code in order]
+        return float(values[0]), np.concatenate(own)
     has_intercept = part.recipe is None or part.names[0] == "Intercept"
     return (float(values[0]), values[1:]) if has_intercept else (0.0, values)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -36,6 +36,10 @@ class Aliasing:
     def unwanted(self) -> Array:
         """Which of the dropped columns the user left out. They count as zero in every row."""
         return np.isinf(self.sizes)
+
+    def as_unwanted(self) -> Aliasing:
+        """The same with every dropped column counted as zero."""
+        return replace(self, sizes=np.full(len(self.sizes), np.inf))
 
     def estimable(self, matrix: Matrix) -> Array:
         """Which rows of a whole design get the same prediction whichever columns are dropped."""

@@ -68,6 +68,11 @@ def as_frame(data: Any) -> pd.DataFrame:
     records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
     if records or (isinstance(data, np.ndarray) and data.dtype.names):
         return pd.DataFrame(data).copy()
+    if _library(data) == "dask":
+        raise TypeError(
+            "This takes rows in memory, but they are on Dask. Call .compute() on them, or fit the "
+            "Dask frame with gammareg()."
+        )
     raise TypeError(
         "A formula needs named columns: a pandas or polars DataFrame, or a dict of columns, "
         f"not {type(data).__name__}."

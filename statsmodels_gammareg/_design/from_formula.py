@@ -91,7 +91,7 @@ def read_formulas(
     frame = source if subset is None else source.iloc[positions]
     vectors = {name: read_extra(v, name, source, index)[positions] for name, v in extras.items()}
 
-    values, rows, context_bound = _defined_values(
+    values, rows, context_bound = defined_values(
         frame, expressions, vectors, kinds, missing, not known
     )
     y, values = to_vector(values[response], response), {code: values[code] for code in codes}
@@ -185,7 +185,7 @@ def _without_gaps(gaps: Mapping[str, Array], count: int, missing: str) -> Array:
     return complete
 
 
-def _defined_values(
+def defined_values(
     frame: pd.DataFrame,
     expressions: dict[str, Expression],
     vectors: Mapping[str, Array],

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from .._design.sample import Sample
 from .._fit.record import Fit, outlasting_rows
 from .._numerics.blocks import row_blocks
+from .._numerics.likelihood import MEAN, RowTerms
 from .._numerics.problem import Problem
-from .._typing import Array
+from .._typing import Array, Seed
 
 
 def _arviz() -> Any:
@@ -45,23 +50,50 @@ def mixing(fit: Fit) -> Array:
         return np.array([measures(values) for values in np.moveaxis(draws, 2, 0)]).T
 
 
-def export(draws: Array, names: list[str], problem: Problem | None) -> Any:
-    """The draws, and with a `problem` its responses and their log-likelihoods."""
-    arviz = _arviz()
+def export(fit: Fit, log_likelihood: bool, predictive: bool, rng: Seed) -> Any:
+    """The draws; and for each row its response, with log-likelihoods or new responses."""
+    assert fit.posterior is not None
+    arviz, draws = _arviz(), fit.posterior.draws.copy()
     groups = {"posterior": {"params": draws}}
-    if problem is not None:
-        problem = replace(problem, rows=problem.rows.in_memory().one_each("Leaving one out"))
-        groups["observed_data"] = {"y": problem.rows.head.y}
-        groups["log_likelihood"] = {"y": _pointwise(problem.densified().unconditioned(), draws)}
-    labels = {"coords": {"coefficient": names}, "dims": {"params": ["coefficient"], "y": ["row"]}}
+    coords: dict[str, Any] = {"coefficient": list(fit.layout.names)}
+    if log_likelihood or predictive:
+        rows = fit.problem.rows.in_memory().one_each("Leaving one out")
+        problem = replace(fit.problem, rows=rows).densified().unconditioned()
+        groups["observed_data"], coords["row"] = {"y": rows.y}, _row_labels(fit.sample)
+    if log_likelihood:
+        groups["log_likelihood"] = {"y": _pointwise(problem, draws, _log_density)}
+    if predictive:
+        draw = partial(_new_responses, np.random.default_rng(0 if rng is None else rng))
+        groups["posterior_predictive"] = {"y": _pointwise(problem, draws, draw)}
+    labels = {"coords": coords, "dims": {"params": ["coefficient"], "y": ["row"]}}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, **labels)
     return arviz.from_dict(groups, **labels)
 
 
-def _pointwise(problem: Problem, draws: Array) -> Array:
+def _row_labels(sample: Sample) -> Array:
+    """The data's labels. ArviZ selects by them, so those that repeat are numbered."""
+    labels = sample.index.to_flat_index().repeat(sample.counts.astype(int))
+    if labels.is_unique and not isinstance(sample.index, pd.MultiIndex):
+        return labels.to_numpy()
+    text = pd.Series(labels.map(str))
+    copies = text.groupby(text).cumcount()
+    return np.array([f"{t} ({j + 1})" if j else t for t, j in zip(text, copies, strict=True)])
+
+
+def _log_density(terms: RowTerms, y: Array) -> Array:
+    return terms.kernel - np.log(y)
+
+
+def _new_responses(rng: np.random.Generator, terms: RowTerms, y: Array) -> Array:
+    return rng.standard_gamma(terms.a) * terms.responses[MEAN].value / terms.a
+
+
+def _pointwise(
+    problem: Problem, draws: Array, compute: Callable[[RowTerms, Array], Array]
+) -> Array:
     values = np.empty((*draws.shape[:2], problem.n_rows))
     for block in row_blocks(problem.n_rows, max(1, 100_000 // draws[..., 0].size)):
         rows = problem.rows.in_memory()[block]
-        values[..., block] = problem.terms(draws, rows).kernel - np.log(rows.y)
+        values[..., block] = compute(problem.terms(draws, rows), rows.y)
     return values

@@ -2,17 +2,58 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 from statsmodels.genmod.families.links import Link
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._design.layout import Layout
 from .._messages import listing, warn
-from .._numerics.likelihood import SHAPE, ZERO
+from .._numerics.likelihood import MEAN, SHAPE, ZERO
+from .._numerics.links import LogKernel, PowerKernel
 from .._numerics.newton import Solution, Status
+from .._numerics.problem import Problem
+from .._numerics.rank import outside_span
+
+# Responses that differ by less than this share are equal but for rounding.
+_ROUNDING = 1e-13
+# One tied level settles it. A number with repeated values can have thousands that are no levels.
+_MOST_LEVELS = 20
 
 
-def warn_unless_converged(solution: Solution, layout: Layout) -> None:
+def with_cause_from_data(solution: Solution, layout: Layout) -> Solution:
+    """Rounding decides where a search for an infinite shape ends, but the data says why."""
+    if solution.status in (Status.STALLED, Status.MAXITER) and _tied_terms(
+        solution.problem, layout
+    ):
+        return replace(solution, status=Status.UNBOUNDED)
+    return solution
+
+
+def _tied_terms(problem: Problem, layout: Layout) -> list[str]:
+    """The shape's terms with a level in which the mean can fit every response, as all are equal."""
+    rows = problem.gamma_part().rows.head
+    if not isinstance(problem.links[SHAPE], LogKernel | PowerKernel):
+        return []  # A bounded link bounds the likelihood.
+    offset = rows.offsets[MEAN]
+    targets = problem.links[MEAN].apply(rows.y) - (0.0 if offset is None else offset)
+    found = []
+    for name, term in layout.terms.items():
+        if term.part == SHAPE:
+            x = rows.designs[SHAPE][:, term.columns]
+            levels = pd.factorize(x @ np.random.default_rng(0).uniform(1, 2, x.shape[1]))[0]
+            ranges = pd.Series(targets).groupby(levels).agg(["min", "max"])
+            tied = (ranges["max"] - ranges["min"] <= _ROUNDING * np.abs(targets).max()).to_numpy()
+            tied = np.flatnonzero(tied & (np.bincount(levels, rows.counts) > 1))[:_MOST_LEVELS]
+            own = 1.0 * (levels[:, None] == tied)
+            if len(tied) and not outside_span(rows.designs[SHAPE], own).all():
+                found.append(name)
+    return found
+
+
+def warn_unless_converged(solution: Solution, layout: Layout, shrunk: bool = False) -> None:
     """Say why a fit did not converge, and what to do."""
     if solution.converged:
         return
@@ -46,16 +87,34 @@ def warn_unless_converged(solution: Solution, layout: Layout) -> None:
             "some rows exactly. Lower k, fix sp, or transform skewed covariates."
         )
     if layout.random:
+        messages[Status.UNDETERMINED] = (
+            f"The fit did not converge: the effects of {listing(layout.random)} fit some rows "
+            "exactly, so their shape grows without limit. There are too few rows for each level. "
+            "Use fewer effects, such as (1 | g) for (t | g), or fewer shape terms."
+        )
         messages[Status.STALLED] = (
             "The fit did not converge: the marginal likelihood has no clear maximum here. Use the "
             "log link, fewer random effects, or (x || g) in place of (x | g)."
         )
-    message = messages.get(solution.status) or (
-        "The fit did not converge: the likelihood is unbounded. The mean fits some rows exactly, "
-        f"and their shape grows without limit through {listing(_runaway_terms(solution, layout))}. "
+    if shrunk:
+        messages[Status.UNBOUNDED] = (
+            "The fit did not converge: the likelihood is unbounded. At this alpha the mean fits "
+            "some rows exactly, and their shape grows without limit. Raise alpha, or let "
+            "fit_regularized_path() choose it."
+        )
+    message = messages.get(solution.status) or _unbounded(solution, layout)
+    warn(f"{message} The estimates are not valid.", ConvergenceWarning)
+
+
+def _unbounded(solution: Solution, layout: Layout) -> str:
+    tied = _tied_terms(solution.problem, layout)
+    cause = ", as in a level whose responses are all equal," if tied else ","
+    return (
+        "The fit did not converge: the likelihood is unbounded. The mean fits some rows exactly"
+        f"{cause} and their shape grows without limit through "
+        f"{listing(tied or _runaway_terms(solution, layout))}. "
         "Drop those shape terms, merge rare categories, or use fewer terms for the mean."
     )
-    warn(f"{message} The estimates are not valid.", ConvergenceWarning)
 
 
 def _runaway_terms(solution: Solution, layout: Layout, part: int = SHAPE) -> list[str]:

@@ -27,23 +27,39 @@ from .._numerics.smoothing.uncertainty import added_root, log_sp_errors
 from .._numerics.threads import serial_blas
 from .._typing import Array, Seed, swapped
 from ..links import BoundedLog
-from .convergence import bound_note, warn_unless_converged
+from .convergence import bound_note, warn_unless_converged, with_cause_from_data
+from .identifiability import Undetermined, undetermined_note, undetermined_variances
 from .optimizers import solve
 from .priors import Prior
-from .record import Convergence, Fit, Posterior, Smoothing, StandardErrors
+from .record import Convergence, Fit, Posterior, Shrinkage, Smoothing, StandardErrors
 from .robust import CovarianceRequest, standard_errors
 from .specification import Specification
 
 
-def recorded(spec: Specification, solution: Solution, errors: StandardErrors, method: str) -> Fit:
+def recorded(
+    spec: Specification,
+    solution: Solution,
+    errors: StandardErrors,
+    method: str,
+    shrinkage: Shrinkage | None = None,
+) -> Fit:
     """The fit at the end of a search, with a warning unless it converged."""
-    warn_unless_converged(solution, spec.layout)
+    solution = with_cause_from_data(solution, spec.layout) if shrinkage is None else solution
+    warn_unless_converged(solution, spec.layout, shrinkage is not None)
     constant = spec.problem.log_y_total
     others = [value - constant for value in solution.others if value < np.inf]
     ending = Convergence(
         solution.status.value, solution.iterations, others, np.inf in solution.others
     )
-    return Fit(spec, solution.params, errors, solution.value - constant, ending, method)
+    return Fit(
+        spec,
+        solution.params,
+        errors,
+        solution.value - constant,
+        ending,
+        method,
+        shrinkage=shrinkage,
+    )
 
 
 @serial_blas
@@ -123,6 +139,7 @@ def fit_smooths(
 ) -> Fit:
     """Maximise the penalised likelihood. The smoothing parameters that are NaN are chosen."""
     diagonals, sp, free = penalty_diagonals(spec.layout), sp.copy(), np.isnan(sp)
+    undetermined = undetermined_variances(spec, sp)
     point, bound = choose_smoothness(
         spec.problem, diagonals[free], sp[~free] @ diagonals[~free], maxiter, tick
     )
@@ -151,7 +168,14 @@ def fit_smooths(
     )
     for note in small_group_notes(fit):
         warn(note, ValueWarning)
-    return fit
+    return with_undetermined(fit, undetermined)
+
+
+def with_undetermined(fit: Fit, undetermined: Undetermined) -> Fit:
+    """The fit, with a record and a warning of the variances that have no estimate."""
+    if undetermined.entries:
+        warn(undetermined_note(undetermined.entries), ValueWarning)
+    return replace(fit, undetermined=undetermined.entries)
 
 
 def _allowing_for_smoothness(
@@ -200,7 +224,7 @@ def fit_posterior(
 
 def from_draws(spec: Specification, posterior: Posterior) -> Fit:
     """The fit whose estimate and covariance are the posterior's moments."""
-    covariance = Covariance(symmetric_root(np.cov(posterior.pooled, rowvar=False)))
+    covariance = Covariance(symmetric_root(np.atleast_2d(np.cov(posterior.pooled, rowvar=False))))
     errors = StandardErrors(covariance, "Bayesian")
     return Fit(
         spec, posterior.pooled.mean(axis=0), errors, np.nan, method="mcmc", posterior=posterior

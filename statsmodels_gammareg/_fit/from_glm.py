@@ -18,16 +18,19 @@ from .._design.formula.expression import Expression
 from .._design.formula.recipe import Recipe
 from .._design.formula.syntax import mentioned
 from .._design.layout import Layout, Part
+from .._design.link_choice import kernel_of
 from .._design.sample import Sample
 from .._design.validation import validated
 from .._messages import silenced
-from .._numerics.covariance import inverse_information
+from .._numerics.covariance import Covariance, inverse_information
 from .._numerics.dispersion import MeanFit
 from .._numerics.likelihood import MEAN, SHAPE
-from .._numerics.linalg import cho_solve, cholesky
+from .._numerics.linalg import cho_solve, cholesky, symmetric_root
+from .._numerics.links import Kernel
 from .._numerics.maximize import refit
 from .._numerics.newton import Solution, Status
 from .._numerics.problem import Problem
+from .._numerics.rows import Rows
 from .._typing import Array
 from .convergence import not_converged
 from .estimation import recorded
@@ -71,6 +74,26 @@ def from_glm(results: GLMResults, quasi: bool) -> Fit:
         quasi, fitted is not results, formula, float(fitted.scale), _scale_method(fitted)
     )
     return replace(recorded(spec, solution, errors, "irls"), glm=origin)
+
+
+def as_reported(results: GLMResults) -> Fit:
+    """The GLM's own coefficients and covariance, whatever columns or constraints it has."""
+    model = results.model
+    if model.endog is None:
+        raise ValueError("This needs the fitted rows, which remove_data() has removed. Fit again.")
+    sample = _sample(model)
+    links = [model.family.link, families.links.Log()]
+    spec = Specification.of(_layout(results, sample), sample, links)
+    covariance = np.asarray(results.cov_params())
+    root = symmetric_root(covariance) if np.isfinite(covariance).all() else covariance
+    errors = StandardErrors(Covariance(np.pad(root, [(0, 1), (0, 0)])), results.cov_type)
+    return Fit(spec, np.r_[results.params, -np.log(results.scale)], errors, np.nan)
+
+
+def glm_rows(model: GLM) -> tuple[Rows, Kernel]:
+    """All rows of a GLM, with its link. One of weight zero has the frequency zero."""
+    rows = _sample(model).rows.with_part(SHAPE, np.empty((len(model.endog), 0)), None)
+    return rows, kernel_of(model.family.link)
 
 
 def _scale_method(results: GLMResults) -> str | None:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._messages import Tick
 from .._numerics.covariance import Covariance
-from .._numerics.likelihood import SHAPE
+from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.maximize import first_climb
 from .._numerics.mixed.effects import Effects, free_entries
 from .._numerics.mixed.laplace import Marginal, Mode
@@ -20,19 +20,24 @@ from .._numerics.mixed.search import (
     finish,
     with_smoothness,
 )
-from .._numerics.newton import Solution, Status
+from .._numerics.newton import RUNAWAY_SHAPE, Solution, Status
 from .._numerics.problem import Problem
+from .._numerics.rank import independent_columns
 from .._numerics.smoothing.criterion import penalised
 from .._numerics.smoothing.selection import smooth_start
 from .._numerics.threads import serial_blas
 from .._typing import Array
-from .estimation import penalty_diagonals, recorded, smoothing_of
+from .convergence import warn_unless_converged
+from .estimation import penalty_diagonals, recorded, smoothing_of, with_undetermined
+from .identifiability import undetermined_variances
 from .random_effects import RandomEffects, TermEstimate
 from .record import Fit, StandardErrors
 from .specification import Specification
 
 # An effect that a typical level's data would shrink by more than this has no variance.
 _NO_VARIANCE = 1e-5
+# A row whose leverage is this near one is fitted exactly: it has a thousandth of a residual.
+_EXACT = 1e-3
 
 
 def effects_of(spec: Specification) -> Effects:
@@ -52,7 +57,7 @@ def fit_mixed(spec: Specification, sp: Array, maxiter: int, tick: Tick) -> Fit:
         np.isnan(sp),
     )
     fixed, effects = sp[~free] @ diagonals[~free], effects_of(spec)
-    _check_identified(spec, effects)
+    undetermined = undetermined_variances(spec, sp)
     with np.errstate(all="ignore"):
         theta, rho = smooth_start(problem, diagonals[free], fixed)
         sp[free] = np.exp(rho)
@@ -65,11 +70,12 @@ def fit_mixed(spec: Specification, sp: Array, maxiter: int, tick: Tick) -> Fit:
             replace(ascent, iterations=0) if free.any() else ascent, maxiter, tick
         )
     mode, size = ascent.mode, problem.size
-    status = ascent.status
-    if (
-        status is not Status.CONVERGED
-        and problem.terms_at(problem.rows.in_memory(), list(mode.etas)).a.max() > 1e9
-    ):
+    status, largest = (
+        ascent.status,
+        problem.terms_at(problem.rows.in_memory(), list(mode.etas)).a.max(),
+    )
+    # Rounding ends the climb to an infinite shape: it stalls, or even looks like a maximum.
+    if problem.sizes[SHAPE] and largest > (RUNAWAY_SHAPE if status is Status.CONVERGED else 1e9):
         status = Status.UNBOUNDED
     if (
         problem.has_hurdle
@@ -83,19 +89,35 @@ def fit_mixed(spec: Specification, sp: Array, maxiter: int, tick: Tick) -> Fit:
     }
     fit = recorded(spec, solution, StandardErrors(covariance, details=details), "laplace")
     smoothing = smoothing_of(fit, sp, sp @ diagonals) if len(sp) else None
-    return replace(fit, random=_estimates(mode, curvature), smoothing=smoothing)
+    random = _estimates(mode, curvature, [undetermined.lost.get(n, 0) for n in spec.layout.random])
+    fit = with_undetermined(replace(fit, random=random, smoothing=smoothing), undetermined)
+    if fit.converged and _shape_runs_away(fit):
+        warn_unless_converged(replace(solution, status=Status.UNDETERMINED), spec.layout)
+        return replace(fit, convergence=replace(fit.convergence, status=Status.UNDETERMINED.value))
+    return fit
 
 
-def _check_identified(spec: Specification, effects: Effects) -> None:
-    for (name, (part, _)), term in zip(spec.layout.random.items(), effects.terms, strict=True):
-        if term.levels >= spec.wnobs and part != SHAPE:
-            raise ValueError(
-                f"Every level of {name!r} has one row, so its variance cannot be told from the "
-                "spread of the response. Drop the term."
-            )
+def _shape_runs_away(fit: Fit) -> bool:
+    """Whether the effects fit so many rows exactly that the others do not determine the shape.
+
+    With few rows for each level, the marginal likelihood can level off at an infinite shape.
+    """
+    laws, rows = fit.distribution(), np.arange(fit.spec.nobs)[fit.sample.informative(SHAPE)]
+    if (part := laws.random_part(MEAN)) is None or not fit.layout.parts[SHAPE].names:
+        return False
+    weights = (fit.sample.counts * laws.a * laws.response(MEAN).slope ** 2)[rows]
+    # A row's leverage is at most 1 − 1/(1 + weight · variance of its effects).
+    spread = fit.distribution(random_effects="new").new_groups(MEAN).variance()[rows]
+    if not (weights * spread > 1 / _EXACT).any():
+        return False
+    assert fit.random is not None
+    z = part.matrix(fit.spec.nobs)[rows, :]
+    free = (1 - weights * fit.random.own_covariance(z, z) > _EXACT) | (fit.sample.counts[rows] >= 2)
+    design = fit.sample.designs[SHAPE].matrix[:, np.flatnonzero(~fit.layout.parts[SHAPE].penalised)]
+    return not free.any() or len(independent_columns(design[rows[free]])) < design.shape[1]
 
 
-def _estimates(mode: Mode, curvature: Curvature) -> RandomEffects:
+def _estimates(mode: Mode, curvature: Curvature, lost: list[int]) -> RandomEffects:
     effects, size, precision = mode.marginal.effects, mode.marginal.problem.size, mode.precision
     parameters, pattern = mode.parameters[size:], effects.pattern
     to_effects = effects.to_effects(parameters)
@@ -107,7 +129,7 @@ def _estimates(mode: Mode, curvature: Curvature) -> RandomEffects:
     ):
         change = np.stack([move[i] @ root.T + root @ move[i].T for move in moves], axis=-1)
         cov, singular = _covariance(mode, i, root)
-        count = len(free_entries(design.blocks)[0])
+        count = len(free_entries(design.blocks)[0]) - lost[i]
         terms.append(
             TermEstimate(values[i].reshape(design.levels, -1), cov, change, count, singular)
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,26 +11,36 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._design.checks import is_sound
 from .._messages import listing, warn
-from .._numerics.covariance import inverse_information
+from .._numerics.covariance import Covariance, inverse_information
 from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.links import Kernel, LogKernel
-from .._numerics.matrices import dense
+from .._numerics.matrices import cross_product, dense
 from .._numerics.maximize import maximize
 from .._numerics.newton import Solution, Status, climb
 from .._numerics.problem import Predictor, Problem
 from .._numerics.rank import aliased_columns
 from .._numerics.rows import Rows
+from .._numerics.sandwich import Sandwich
 from .._numerics.threads import serial_blas
 from .._typing import Array
+from .record import StandardErrors
+from .robust import CovarianceRequest, standard_errors
+from .specification import Specification
 
 
 class QuasiEstimate(NamedTuple):
-    """The coefficients, the inverse of X′WX, and how the search ended."""
+    """The coefficients, the inverse of X′WX, and the search, whose own ones `lift` maps to them."""
 
     params: Array
     unscaled_cov: Array
-    converged: bool
-    iterations: int
+    solution: Solution
+    lift: Array
+
+
+def quasi_problem(rows: Rows, link: Kernel) -> Problem:
+    """The gamma likelihood at shape one, of the rows that count."""
+    counted = rows if rows.counts.all() else rows[rows.counts > 0]
+    return Problem(counted, (Predictor(link), Predictor(LogKernel()))).fixing(SHAPE, 1.0)
 
 
 @serial_blas
@@ -37,8 +48,8 @@ def fit_quasi(
     rows: Rows, link: Kernel, names: list[str], start: Array | None, maxiter: int
 ) -> QuasiEstimate:
     """As in GLM, collinear columns share their effect in the way that has the least norm."""
-    problem = Problem(rows, (Predictor(link), Predictor(LogKernel()))).fixing(SHAPE, 1.0)
-    design = dense(rows.designs[MEAN])
+    problem = quasi_problem(rows, link)
+    design = dense(problem.rows.head.designs[MEAN])
     expansion: Array
     lift: Array
     if is_sound(design, names, "mean", pd.RangeIndex(len(design))):
@@ -64,7 +75,48 @@ def fit_quasi(
             "are not valid.",
             ConvergenceWarning,
         )
-    return QuasiEstimate(params, root @ root.T, solution.converged, solution.iterations)
+    return QuasiEstimate(params, root @ root.T, solution, lift)
+
+
+@serial_blas
+def null_means(rows: Rows, link: Kernel) -> Array:
+    """The means with an intercept alone, beside the offset; NaN if there is no such fit."""
+    solution = maximize(quasi_problem(rows, link).intercept_only(MEAN))
+    offset = 0.0 if rows.offsets[MEAN] is None else rows.offsets[MEAN]
+    eta = np.full(rows.n_rows, solution.params[0] if solution.converged else np.nan) + offset
+    return link.respond(eta).value
+
+
+@serial_blas
+def robust_errors(
+    found: QuasiEstimate, spec: Specification, request: CovarianceRequest
+) -> StandardErrors:
+    """A sandwich covariance of the coefficients of a GLM, whose rows `spec` has."""
+    if request.cov_type in ("HC2", "HC3"):
+        errors = _by_leverage(found.solution, request.cov_type)
+    else:
+        errors = standard_errors(found.solution, spec, request)
+    return replace(errors, covariance=Covariance(found.lift @ errors.covariance.root))
+
+
+def _by_leverage(solution: Solution, cov_type: str) -> StandardErrors:
+    """MacKinnon and White (1985): squared scores over 1 − h, or over its square."""
+    problem, rows = solution.problem, solution.problem.rows.in_memory()
+    x, every = rows.designs[MEAN], slice(None)
+    weights = problem.terms(solution.theta).weights("expected")[MEAN, MEAN]
+    rest = 1 - weights * inverse_information(solution, "expected").of_rows(x, every, x, every)
+    if count := np.count_nonzero(rest < 1e-9):
+        raise ValueError(
+            f"{cov_type} divides by one less the leverage, which is zero in {count} rows, such as "
+            "the only row of a level. Merge such levels, or use 'HC1'."
+        )
+    sandwich = Sandwich(problem, solution.params, inverse_information(solution, "observed"))
+    scores = dense(sandwich.scores(rows))
+    meat = cross_product(scores, rows.counts / rest ** (1 if cov_type == "HC2" else 2), scores)
+    details: dict[str, object] = {
+        "description": f"Standard errors are robust to misspecification ({cov_type})."
+    }
+    return StandardErrors(sandwich.of_whitened(meat), cov_type, details)
 
 
 def _falling(solution: Solution) -> Array:

@@ -72,6 +72,7 @@ class Shrinkage:
     l1_wt: float
     path: pd.DataFrame | None = None
     scores: pd.DataFrame | None = None
+    standardize: bool = False
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,8 @@ class Fit:
     random: RandomEffects | None = None
     constraints: Constraints | None = None
     shrinkage: Shrinkage | None = None
+    # By term with effects for each level: the entries of its Σ that the data cannot determine.
+    undetermined: dict[str, Array] = field(default_factory=dict)
     # Small values that take the rows to compute, and that outlast them.
     derived: dict[str | tuple[object, ...], Any] = field(default_factory=dict)
 

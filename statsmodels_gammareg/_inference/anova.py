@@ -26,6 +26,7 @@ from .._numerics.start_values import NoValidStartError, default_start
 from .._typing import Array
 from .nested_tests import ratio_method
 from .nesting import warn_if_robust, warn_of_variance
+from .reference_cells import terms_at_a_reference, warn_of_reference_cells
 from .statistics import deviance_drop, likelihood_ratio
 from .submodel import Submodel
 
@@ -56,6 +57,8 @@ def anova_table(
     warn_if_robust(fit)
     if test == "lr" and method != "pearson":
         warn_of_variance(fit)
+    if _TYPES[typ] == 3:
+        warn_of_reference_cells(at_a_reference := terms_at_a_reference(whole), at_a_reference)
     comparisons: dict[str, dict[int, tuple[Term, list[Term]]]] = {}
     for part in range(len(whole.layout.parts)):
         for term, others in _comparisons(whole, part, _TYPES[typ]):

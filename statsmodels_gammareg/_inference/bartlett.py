@@ -10,15 +10,19 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._messages import progress_bar, warn
 from .._numerics.batch_newton import climb_many
 from .._numerics.blocks import row_blocks
+from .._numerics.constraints import Reduction
 from .._numerics.dispersion import MeanFit
 from .._numerics.likelihood import MEAN
-from .._numerics.newton import climb
+from .._numerics.newton import Solution, Status, climb
 from .._numerics.problem import Problem
 from .._numerics.reml import maximize_restricted, restricted_value
 from .._numerics.start_values import LinearPart
 from .._typing import Array, Seed
 from .statistics import glm_ratio
 from .submodel import Submodel
+
+# Such a spring lowers a ratio by one part in 2,500, far less than the simulation's own error.
+_STIFFNESS = 50.0
 
 
 def null_ratios(
@@ -38,6 +42,7 @@ def null_ratios(
     small, large = small.densified(), large.densified()
     small, start = _whitened(small, small.theta(reduced.params))
     large = _whitened(large, _embed(small, start[None], large)[0])[0]
+    small = _with_ties(small, start, reduced)
     ratios = []
     with progress_bar(progress, "Bartlett bootstrap", nrep) as tick, np.errstate(all="ignore"):
         for chunk in row_blocks(nrep, 10 if full.fit.reml else max(1, 32768 // small.n_rows)):
@@ -50,6 +55,15 @@ def null_ratios(
             )
             tick(len(y))
     return _usable(np.concatenate(ratios))
+
+
+def _with_ties(problem: Problem, theta: Array, reduced: Submodel) -> Problem:
+    """The problem with a spring that holds the constraints across predictors, if there are any."""
+    if not reduced.ties or reduced.fit.constraints is None:
+        return problem
+    ties = Reduction(reduced.fit.problem, reduced.fit.constraints).ties
+    scale = ties.whitening(Solution(problem, theta, np.nan, Status.CONVERGED, 0))
+    return replace(problem, penalty=ties.spring(_STIFFNESS * scale))
 
 
 def _one_row_each(problem: Problem) -> Problem:

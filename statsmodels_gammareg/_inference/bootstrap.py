@@ -7,11 +7,26 @@ from dataclasses import replace
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._messages import check_count, progress_bar, warn
+from .._fit.record import Fit
+from .._messages import check_count, listing, progress_bar, warn
 from .._numerics.problem import Problem
 from .._numerics.reml import estimate_or_nan
 from .._numerics.rows import whole_counts
 from .._typing import Array, Seed
+
+
+def no_resampling(fit: Fit) -> ValueError:
+    """The refusal for a fit with random or smooth terms."""
+    if fit.layout.random:
+        return ValueError(
+            "The bootstrap resamples rows, and so is not valid with the random effects of "
+            f"{listing(fit.layout.random)}. Use conf_int(), or refit to the draws of "
+            "simulate(random_effects='new')."
+        )
+    return ValueError(
+        "The bootstrap repeats rows, which makes smooth terms too wiggly, so it is not valid for a "
+        "penalised fit. Use the Bayesian intervals of get_prediction."
+    )
 
 
 def resample_rows(

@@ -88,6 +88,7 @@ def nested_pair(first: Fit, second: Fit) -> Pair:
         )
     for k in [MEAN] if full.is_glm else range(len(full.problem.parts)):
         _check_nested(reduced.problem, full.problem, k)
+    groups, variances = added_random_effects(reduced.fit, full.fit)
     if reduced.size == full.size:
         raise ValueError(
             "The two fits are the same model, not nested ones: there is nothing to test."
@@ -102,7 +103,6 @@ def nested_pair(first: Fit, second: Fit) -> Pair:
             SpecificationWarning,
         )
     warn_if_robust(*fits)
-    groups, variances = added_random_effects(reduced.fit, full.fit)
     return Pair(reduced, full, _tested_terms(reduced, full) + groups, variances)
 
 

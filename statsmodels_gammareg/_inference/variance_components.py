@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -72,9 +73,9 @@ def variance_table(fit: Fit, alpha: float) -> pd.DataFrame:
         cov, drift, sd = estimate.cov, estimate.cov_drift, np.sqrt(estimate.cov.diagonal())
         with np.errstate(all="ignore"):
             of_log_sd = drift.diagonal().T / (2 * sd**2)[:, None]
-            for j, effect in enumerate(term.names):
+            for j in range(len(sd)):
                 limits = sd[j] * np.exp(reach * np.linalg.norm(of_log_sd[j]))
-                rows[f"sd({effect} | {name})"] = limits if sd[j] else [0.0, np.nan, np.nan]
+                rows[_label(name, term.names, j, j)] = limits if sd[j] else [0.0, np.nan, np.nan]
             for j, i in zip(*free_entries(term.blocks), strict=True):
                 if i < j:
                     r = np.clip(cov[i, j] / (sd[i] * sd[j]), -1, 1)
@@ -82,7 +83,7 @@ def variance_table(fit: Fit, alpha: float) -> pd.DataFrame:
                         drift[i, j] / (sd[i] * sd[j]) - r * (of_log_sd[i] + of_log_sd[j])
                     )
                     limits = np.tanh(np.arctanh(r) + reach * spread / (1 - r**2))
-                    rows[f"corr({term.names[i]}, {term.names[j]} | {name})"] = (
+                    rows[_label(name, term.names, i, j)] = (
                         limits if abs(r) < 1 - 1e-9 else [r, np.nan, np.nan]
                     )
     for name, (_, _, variance) in _smooth_effects(fit).items():
@@ -90,10 +91,31 @@ def variance_table(fit: Fit, alpha: float) -> pd.DataFrame:
         rows[f"sd({name})"] = np.sqrt(variance) * np.exp(
             np.minimum(reach * errors.get(name, np.nan) / 2, 700), where=reach != 0, out=np.ones(3)
         )
-    return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "lower", "upper"])
+    table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "lower", "upper"])
+    table.loc[list(_undetermined_rows(fit))] = np.nan
+    return table
+
+
+def _undetermined_rows(fit: Fit) -> Iterator[str]:
+    for name, mask in fit.undetermined.items():
+        if name in fit.layout.smooths:
+            yield f"sd({name})"
+            continue
+        term = fit.layout.random[name][1]
+        for j, i in zip(*free_entries(term.blocks), strict=True):
+            if mask[i, j] or mask[i, i] or mask[j, j]:
+                yield _label(name, term.names, i, j)
+
+
+def _label(group: str, effects: list[str], i: int, j: int) -> str:
+    return (
+        f"sd({effects[i]} | {group})" if i == j else f"corr({effects[i]}, {effects[j]} | {group})"
+    )
 
 
 def singular_groups(fit: Fit) -> list[str]:
     """The groups with a variance of zero or a correlation of ±1."""
     pairs = zip(fit.layout.random, fit.random.terms if fit.random else [], strict=True)
-    return [name for name, estimate in pairs if estimate.is_singular]
+    return [
+        name for name, estimate in pairs if estimate.is_singular and name not in fit.undetermined
+    ]

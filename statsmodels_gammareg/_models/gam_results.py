@@ -12,6 +12,7 @@ from .._diagnostics.basis_check import basis_check
 from .._fit.derived import deviance_explained
 from .._fit.partitioned import for_plots
 from .._fit.record import Fit, Smoothing
+from .._inference.bootstrap import no_resampling
 from .._inference.variance_components import level_effects, singular_groups, variance_table
 from .._messages import check_alpha, listing
 from .._plots.random_effects import plot_random_effects
@@ -189,8 +190,5 @@ class GammaGAMResults(LikelihoodResults):
         return plot_smooths(for_plots(self._fit), terms, alpha, ax, fig)
 
     def bootstrap(self, *args: Any, **kwargs: Any) -> Any:
-        """Not available: repeated rows would make the smooths too wiggly."""
-        raise ValueError(
-            "Resampling rows is not valid for a penalised or mixed fit. Use the Bayesian intervals "
-            "of get_prediction."
-        )
+        """Not available: resampled rows would break up groups, and make smooths too wiggly."""
+        raise no_resampling(self._fit)

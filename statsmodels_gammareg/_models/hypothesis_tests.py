@@ -161,7 +161,7 @@ def anova(
     typ : {1, 2, 3}
         1 adds terms in the order written, main effects first, as R does. 2 tests each term
         after all that do not contain it. 3 tests each after all others; with interactions,
-        that depends on the contrasts, and ``C(g, Sum)`` is the usual choice.
+        that depends on the contrasts, and warns unless they average, as ``C(g, Sum)`` does.
     test : {"f", "lr"}, optional
         By default "f" for a GLM and "lr" for `GammaMeanShape`.
     dispersion : {"pearson", "reml", "mle", "deviance"}, optional

@@ -21,6 +21,7 @@ from .._fit.record import Fit
 from .._inference import wald
 from .._inference.hypothesis_test import HypothesisTest
 from .._inference.profile import profile_limits
+from .._inference.reference_cells import terms_at_a_reference, warn_of_reference_cells
 from .._messages import check_alpha, check_choice, chosen_positions
 from .._numerics.covariance import Covariance, LowRankCovariance
 from .._numerics.linalg import symmetric_root
@@ -263,6 +264,11 @@ class LikelihoodResults(GLMAttributes, GenericLikelihoodModelResults):
         tests = wald.term_constraints(self._fit, skip_single, combine_terms or [], joint) + list(
             extra_constraints or []
         )
+        at_a_reference = terms_at_a_reference(self._fit)
+        tested = [
+            n for n in at_a_reference if not skip_single or len(self._fit.layout.terms[n].at) > 1
+        ]
+        warn_of_reference_cells(at_a_reference, tested)
         rows = []
         for test in (self.wald_test(constraint) for _, constraint in tests):
             df = [int(test.df_num), test.df_denom] if self.use_t else [int(test.df_denom)]
@@ -276,6 +282,9 @@ class LikelihoodResults(GLMAttributes, GenericLikelihoodModelResults):
     ) -> MultiCompResult:
         """Compare all pairs of levels of a factor; prefix ``shape_`` for one in the shape.
 
+        Beside an interaction, the pairs are compared where the other factors' columns are zero. A
+        warning says so unless that is their average.
+
         Examples
         --------
         >>> data = engel.assign(band=pd.qcut(engel.income, 3, labels=["low", "mid", "high"]))
@@ -284,6 +293,7 @@ class LikelihoodResults(GLMAttributes, GenericLikelihoodModelResults):
         ['mid-low', 'high-low', 'high-mid']
         """
         matrix, names, coding = wald.pair_contrasts(self._fit, term_name, factor_labels)
+        warn_of_reference_cells(terms_at_a_reference(self._fit), [term_name])
         table = t_test_multi(self, matrix, method=method, alpha=alpha, contrast_names=names)
         return MultiCompResult(
             result_frame=table,

@@ -144,8 +144,8 @@ def _way_of_moving(layout: Layout, request: EffectRequest, by: str | None) -> st
         raise ValueError(f"{because}, which needs formulas. Use gammareg().")
     if request.at not in ("overall", "all"):
         raise ValueError(
-            f"{because}, and a factor has no such value as at={request.at!r} asks for. Use "
-            "at='overall', and give typical values as atexog= or as one row of data=."
+            f"{because}, but at={request.at!r} sets the columns of a design. Use at='overall', and "
+            "give typical values as atexog= or as one row of data=."
         )
     return "variable"
 

@@ -12,7 +12,7 @@ from .._design.clusters import cluster_codes
 from .._fit.derived import null_llf
 from .._fit.optimizers import OPTIMIZERS
 from .._fit.record import Fit
-from .._inference.bootstrap import resample_rows
+from .._inference.bootstrap import no_resampling, resample_rows
 from .._messages import check_choice, warn
 from .._typing import Array, Seed
 from .likelihood_results import LikelihoodResults
@@ -153,7 +153,9 @@ class GammaMeanShapeResults(LikelihoodResults):
         (50, 3)
         """
         check_choice("method", method, ("irls", *OPTIMIZERS))
-        fit = self._unpenalised("Resampling").unrestricted("Resampling")
+        if self._fit.smoothing is not None or self._fit.random is not None:
+            raise no_resampling(self._fit)
+        fit = fit_of(self).unrestricted("Resampling")
         clusters = [fit.errors.clusters] if groups is None else cluster_codes(groups, fit.sample)
         if len(clusters) > 1:
             raise ValueError(

@@ -14,7 +14,7 @@ from .._fit.record import Fit
 from .._messages import check_alpha, chosen_positions
 from .._plots import chains
 from .._plots.chains import by_coefficient
-from .._typing import Array, Labelled
+from .._typing import Array, Labelled, Seed
 from .base_model import BaseModel
 from .report_results import ReportResults
 from .reports import posterior_report
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 class GammaMeanShapePosterior(ReportResults):
     """The results of :meth:`GammaMeanShape.fit_bayes`.
 
-    Fitted values, residuals and their plots are at the posterior mean of the coefficients.
+    Fitted values, residuals, scores and plots are at the posterior mean of the coefficients.
 
     Attributes
     ----------
@@ -108,7 +108,7 @@ class GammaMeanShapePosterior(ReportResults):
         >>> gammareg("foodexp ~ income", engel).fit_bayes(500, rng=0).cov_params().shape
         (3, 3)
         """
-        return self._named(np.cov(self._posterior.pooled, rowvar=False))
+        return self._named(self._fit.covariance.matrix)
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Labelled:
         """Equal-tailed credible intervals.
@@ -179,14 +179,26 @@ class GammaMeanShapePosterior(ReportResults):
         """
         return by_coefficient(self._fit, chains.density, cols, ax, fig)
 
-    def to_arviz(self, log_likelihood: bool = True) -> Any:
+    def to_arviz(
+        self,
+        log_likelihood: bool = True,
+        *,
+        posterior_predictive: bool | None = None,
+        rng: Seed = None,
+    ) -> Any:
         """Export to ArviZ, with the draws as the variable "params".
 
         Parameters
         ----------
         log_likelihood : bool
             Include the responses and their log-likelihoods, which ``arviz.loo`` needs and which
-            take draws × rows of memory. A row is repeated as its frequency weight says.
+            take draws × rows of memory. Rows have the data's labels, and each is repeated as its
+            frequency weight says.
+        posterior_predictive : bool, optional
+            Include a new response for each draw and row, which ``arviz.plot_ppc`` needs and which
+            takes as much memory again. By default, as `log_likelihood`.
+        rng : int or Generator, optional
+            The source of those responses; by default a fixed seed.
 
         Examples
         --------
@@ -194,5 +206,5 @@ class GammaMeanShapePosterior(ReportResults):
         >>> post.to_arviz().log_likelihood["y"].shape
         (4, 500, 235)
         """
-        problem = self._fit.problem if log_likelihood else None
-        return arviz_bridge.export(self.draws.copy(), self.model.exog_names, problem)
+        predictive = log_likelihood if posterior_predictive is None else posterior_predictive
+        return arviz_bridge.export(self._fit, log_likelihood, predictive, rng)

@@ -26,7 +26,8 @@ class GammaRegularizedResults(ReportResults):
         After ``fit_regularized_path``, for each alpha: the coefficients, and the held-out log
         score with its standard error over the folds.
     converged : bool
-        Whether the estimate is a minimum of the objective.
+        Whether the estimate is a minimum of the objective; on a path of a count of alphas, a
+        minimum at its own shape.
     llf : float
         The log-likelihood, without the penalty.
 

@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from .._design.layout import ROLES
+from .._design.layout import ROLES, Layout
 from .._design.link_choice import link_name
 from .._diagnostics.arviz_bridge import mixing
 from .._diagnostics.chains import doubts
 from .._fit.convergence import bound_note
 from .._fit.derived import deviance_explained, smooth_tests, variance_advice, variance_ratio
 from .._fit.estimation import small_group_notes
+from .._fit.identifiability import undetermined_note
 from .._fit.record import Fit
 from .._inference.variance_components import singular_groups, variance_table
 from .._messages import listing, variance_note
@@ -161,7 +162,26 @@ def _notes_on_terms(fit: Fit) -> Iterator[str]:
             f"The effects of {listing(singular)} are at a boundary: a variance is zero or a "
             "correlation is ±1. The fit is valid, and a simpler random term fits as well."
         )
+    if fit.undetermined:
+        yield undetermined_note(fit.undetermined)
     yield from small_group_notes(fit)
+    yield from _notes_on_the_likelihood(fit.layout)
+
+
+def _notes_on_the_likelihood(layout: Layout) -> Iterator[str]:
+    """The two ways to write effects by level have likelihoods that do not compare."""
+    if layout.random:
+        yield (
+            "The log-likelihood, AIC and BIC are marginal: the effects of "
+            f"{listing(layout.random)} are integrated out. They do not compare with those of a fit "
+            "that writes these effects as s(g, bs='re')."
+        )
+    if smooths := [name for name in layout.groups if name in layout.smooths]:
+        yield (
+            "The log-likelihood, AIC and BIC are conditional on the effects of "
+            f"{listing(smooths)}. They do not compare with those of a fit that writes these "
+            "effects as (1 | g)."
+        )
 
 
 def regularized_report(fit: Fit, model: str, title: str | None) -> Report:
@@ -172,6 +192,7 @@ def regularized_report(fit: Fit, model: str, title: str | None) -> Report:
         ("Log-Likelihood:", f"{fit.llf:.3f}"),
         ("alpha:", "by coefficient" if np.ndim(alpha) else f"{alpha:.4g}"),
         ("L1_wt:", f"{fit.shrinkage.l1_wt:g}"),
+        ("Standardized:", str(fit.shrinkage.standardize)),
         ("Not zero:", f"{np.count_nonzero(fit.params)} of {len(fit.params)}"),
         ("Converged:", str(fit.converged)),
     ]

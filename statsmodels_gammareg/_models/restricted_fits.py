@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._design.formula.syntax import linear_constraint
-from .._fit.estimation import fit_constrained
+from .._fit.alpha_path import CrossValidation, fit_path
+from .._fit.estimation import fit_constrained, fit_likelihood
 from .._fit.optimizers import GLM_STEERING, OPTIMIZERS
-from .._fit.record import Fit
-from .._fit.regularized import fit_elastic_net, fit_path
-from .._fit.robust import read_request
+from .._fit.record import Fit, Shrinkage
+from .._fit.regularized import fit_elastic_net, unselected
+from .._fit.robust import CovarianceRequest, read_request
 from .._fit.specification import Specification
-from .._messages import check_choice, check_count, progress_bar, refuse_unknown
+from .._messages import check_choice, check_count, no_tick, progress_bar, refuse_unknown
 from .._numerics.constraints import Constraints
 from .._typing import Seed
 from .base_model import BaseModel
@@ -95,12 +96,14 @@ class RestrictedFits(BaseModel):
         refit: bool = False,
         *,
         L1_wt: float = 1.0,
+        standardize: bool = False,
         maxiter: int = 200,
         **steering: Any,
     ) -> GammaRegularizedResults | GammaMeanShapeResults:
         """Minimise ``−llf/n + alpha·((1 − L1_wt)·‖params‖²/2 + L1_wt·‖params‖₁)``.
 
-        n is the sum of the frequency weights. Columns are not standardised.
+        n is the sum of the frequency weights. With a free shape there can be several minima, and
+        the result is the lowest finite one.
 
         Parameters
         ----------
@@ -109,11 +112,14 @@ class RestrictedFits(BaseModel):
         alpha : float or array_like
             One weight for all coefficients but the intercepts, or one for each.
         start_params : array_like, optional
-            None is needed.
+            None is needed. Given ones are followed to their own minimum.
         refit : bool
             Return the ordinary fit of the selected columns. Its errors ignore the selection.
         L1_wt : float
             From 0 for ridge to 1 for the lasso.
+        standardize : bool
+            Penalise the coefficients that the columns would have at standard deviation one.
+            `params` are still those of the columns as they are.
         maxiter : int
             The most Newton steps.
         **steering
@@ -131,43 +137,55 @@ class RestrictedFits(BaseModel):
         0.0
         """
         check_choice("method", method, ["elastic_net"])
-        refuse_unknown(steering, ["cnvrg_tol", "zero_tol", "opt_method", "L1_wt", "maxiter"])
+        refuse_unknown(
+            steering, ["cnvrg_tol", "zero_tol", "opt_method", "L1_wt", "standardize", "maxiter"]
+        )
         weights = (
             self._coefficients(alpha, "alpha")
             if np.ndim(alpha)
             else np.asarray(alpha, float).item()
         )
         start = None if start_params is None else self._coefficients(start_params, "start_params")
-        fit = fit_elastic_net(
-            self._unpenalised("fit_regularized", maxiter), weights, L1_wt, start, maxiter
-        )
+        spec = self._unpenalised("fit_regularized", maxiter)
+        shrinkage = Shrinkage(weights, L1_wt, standardize=standardize)
+        fit = fit_elastic_net(spec, shrinkage, start, maxiter)
         if not refit:
             return GammaRegularizedResults(self, fit)
-        if not len(zeros := np.flatnonzero(fit.params == 0)):
-            return self.fit()
-        return self.fit_constrained(1.0 * (zeros[:, None] == np.arange(self.nparams)), fit.params)
+        if not len(zeros := unselected(fit)):
+            return self._wrapped(fit_likelihood(spec, CovarianceRequest()))
+        held = Constraints(1.0 * (zeros[:, None] == np.arange(self.nparams)), np.zeros(len(zeros)))
+        return self._wrapped(
+            fit_constrained(spec, held, CovarianceRequest(), None, maxiter, no_tick)
+        )
 
     def fit_regularized_path(
         self,
         alphas: int | ArrayLike = 50,
         *,
         L1_wt: float = 1.0,
+        standardize: bool = False,
         cv: int | None = 5,
+        rule: str = "min",
         groups: Any = None,
         rng: Seed = None,
         maxiter: int = 200,
         progress: bool = False,
     ) -> GammaRegularizedResults:
-        """Fit the elastic net at falling alphas, and choose one by the held-out log score.
+        """Fit the elastic net with less and less shrinkage, and choose by the held-out log score.
 
         Parameters
         ----------
         alphas : int or array_like
-            The weights, or how many to take from the one that zeroes all terms to 1e-4 of it.
-        L1_wt, maxiter
+            A count spaces alpha over the fit's shape evenly in its logarithm, from the value that
+            zeroes all terms to 1e-4 of it, and adds more while the score improves. That path has
+            no jumps, and exists for any number of columns. Given weights are each fitted as by
+            `fit_regularized`.
+        L1_wt, standardize, maxiter
             As in `fit_regularized`.
         cv : int or None
-            The number of folds. None gives the path alone, and the fit at its least alpha.
+            The number of folds. None gives the path alone, and the fit at its end.
+        rule : {"min", "1se"}
+            Choose the best score, or the most shrunken fit within one standard error of it.
         groups : str or array_like, optional
             Rows that stay in one fold, such as those of one subject.
         rng : int or Generator, optional
@@ -188,5 +206,13 @@ class RestrictedFits(BaseModel):
         """
         spec = self._unpenalised("fit_regularized_path", maxiter)
         with progress_bar(progress, "fits") as tick:
-            fit = fit_path(spec, alphas, L1_wt, cv, groups, rng, maxiter, tick)
+            fit = fit_path(
+                spec,
+                alphas,
+                L1_wt,
+                standardize,
+                CrossValidation(cv, groups, rng, rule),
+                maxiter,
+                tick,
+            )
         return GammaRegularizedResults(self, fit)

@@ -10,6 +10,7 @@ import re
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import pandas as pd
 from statsmodels.iolib import summary, summary2
@@ -17,6 +18,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from .._design.layout import ROLES
 
+Escaping = TypeVar("Escaping", "Summary", "Summary2")
 _WIDTH = 78
 # statsmodels escapes the first group in the text cells of a table, and the second nowhere.
 _LATEX_HANDLED = {c: "\\" + c for c in "#$%&_"} | {">": "$>$", "|": "$|$"}
@@ -165,3 +167,10 @@ def as_text(table: pd.DataFrame, formats: Sequence[Callable[[float], str]]) -> p
     """Format each column of a table."""
     pairs = zip(table.columns, formats, strict=True)
     return pd.DataFrame({name: [form(v) for v in table[name]] for name, form in pairs}, table.index)
+
+
+def escaping(kind: type[Escaping], plain: summary.Summary | summary2.Summary) -> Escaping:
+    """One of statsmodels' own summaries as ours, which escapes users' text."""
+    made = copy.copy(plain)
+    made.__class__ = kind
+    return made

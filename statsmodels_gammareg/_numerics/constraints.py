@@ -41,6 +41,15 @@ class Constraints:
             raise ValueError("The constraints contradict each other. Remove one of them.")
         return cls(matrix[kept], values[kept])
 
+    def whitening(self, solution: Solution) -> Array:
+        """The map that puts the constraints' gaps in standard errors of an estimate."""
+        spread = inverse_information(solution, "expected").root_of(self.matrix)
+        return np.linalg.inv(np.linalg.cholesky(spread @ spread.T))
+
+    def spring(self, scale: Array) -> Penalty:
+        """The penalty ½‖scale · (matrix · params − values)‖²."""
+        return Penalty(scale @ self.matrix, np.linalg.pinv(self.matrix) @ self.values)
+
 
 class Reduction:
     """The coefficients that constraints leave free: params = origin + basis · free.
@@ -83,11 +92,9 @@ class Reduction:
     def _tied(self, solution: Solution, maxiter: int) -> Solution:
         """The method of multipliers: a stiff spring, whose anchor moves until the ties hold."""
         ties, values = self.ties.matrix, self.ties.values
-        spread = inverse_information(solution, "expected").root_of(ties)
-        scale = np.linalg.inv(np.linalg.cholesky(spread @ spread.T))
-        untied, anchor, lift = self.problem.densified(), values, np.linalg.pinv(ties)
+        scale, untied, anchor = self.ties.whitening(solution), self.problem.densified(), values
         for _ in range(30):
-            problem = replace(untied, penalty=Penalty(_STIFFNESS * scale @ ties, lift @ anchor))
+            problem = replace(untied, penalty=Constraints(ties, anchor).spring(_STIFFNESS * scale))
             solution = climb(problem, problem.theta(solution.params), maxiter)
             gap = ties @ solution.params - values
             if not solution.converged or np.abs(scale @ gap).max() < 1e-9:

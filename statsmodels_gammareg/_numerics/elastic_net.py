@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,24 +17,68 @@ from .problem import Problem
 _MOST_SWAPS = 500
 
 
+class NetPenalty(NamedTuple):
+    """Σ lasso·|θ| + Σ ridge·θ²/2 for one unit of alpha, on the scale of the mean of ℓ."""
+
+    lasso: Array
+    ridge: Array
+
+    @property
+    def reaches(self) -> Array:
+        """Which coefficients are penalised."""
+        return self.lasso + self.ridge > 0
+
+
+class TypicalShape:
+    """The shape of the average row, as a function of the coefficients."""
+
+    def __init__(self, problem: Problem) -> None:
+        rows = problem.rows.head
+        shares = rows.counts * (rows.y > 0) / (rows.counts @ (rows.y > 0))
+        offset = rows.offsets[SHAPE]
+        self._link, self._at = problem.links[SHAPE], problem.parts[SHAPE]
+        self._row = shares @ rows.designs[SHAPE]
+        self._offset = 0.0 if offset is None else shares @ offset
+
+    def __call__(self, theta: Array) -> float:
+        return float(self._link.respond(self._row @ theta[self._at] + self._offset).value)
+
+
 class ElasticNet:
-    """Maximises ℓ − Σ ridge·θ²/2 − Σ lasso·|θ|. Each call goes on from the last one's estimate.
+    """Maximises ℓ − n·alpha·`penalty`. Each call goes on from the last one's estimate.
 
     The information is summed anew only when the old one stops giving quick progress.
     """
 
-    def __init__(self, problem: Problem, start: Array, l1_wt: float) -> None:
-        self.problem, self.l1_wt, self.theta = problem.unconditioned(), l1_wt, start
+    def __init__(self, problem: Problem, start: Array, penalty: NetPenalty) -> None:
+        self.problem, self.penalty, self.theta = problem.unconditioned(), penalty, start
         self.point = self.problem.evaluate(start)
         self.information: Symmetric | None = None
 
-    def solve(self, alpha: Array, maxiter: int, tolerance: float) -> Solution:
-        """The estimate at one weight for each coefficient, on the scale of the mean of ℓ."""
-        weights = self.problem.nobs * alpha
-        self.ridge, self.lasso = weights * (1 - self.l1_wt), weights * self.l1_wt
+    def least_alpha_for_null(self) -> float:
+        """The alpha from which the penalised coefficients stay at a start of zero."""
+        lasso, ridge = (weights[self.penalty.reaches] for weights in self.penalty)
+        # A ridge zeroes nothing. As in glmnet, it counts as a lasso a thousandth as strong.
+        pulls = np.abs(self.point.score[self.penalty.reaches]) / np.maximum(lasso, 1e-3 * ridge)
+        return float(pulls.max(initial=0.0)) / self.problem.nobs
+
+    def solve(
+        self, alpha: float, maxiter: int, tolerance: float, per: TypicalShape | None = None
+    ) -> Solution:
+        """The estimate, with its penalised likelihood as the value.
+
+        With `per`, `alpha` is multiplied by the estimate's own shape. The mean's equations then do
+        not depend on the level of the shape, and have one solution.
+        """
+        self._alpha, self._per = alpha, per
         with np.errstate(all="ignore"):
             status, steps = self._climb(maxiter, tolerance * self.problem.nobs)
-        return Solution(self.problem, self.theta, np.nan, status, steps)
+        value = float(self.point.value) - self._penalty(self.point.theta)
+        return Solution(self.problem, self.theta, value, status, steps)
+
+    def _weigh(self) -> None:
+        alpha = self._alpha if self._per is None else self._alpha * self._per(self.theta)
+        self.lasso, self.ridge = (self.problem.nobs * alpha * weights for weights in self.penalty)
 
     def _penalty(self, theta: Array) -> float:
         return float(self.ridge @ theta**2 / 2 + self.lasso @ np.abs(theta))
@@ -42,12 +87,15 @@ class ElasticNet:
         previous, fresh = np.inf, False
         for steps in range(maxiter + 1):
             here = self.theta = self.point.theta
+            self._weigh()
             if self.problem.sizes[SHAPE] and self.point.max_shape > 1e12:
                 return Status.UNBOUNDED, steps
             if self.information is None:
                 self.information, fresh = self._curvature(), True
-            matrix = plus_diagonal(self.information, self.ridge)
-            target = lasso_step(matrix, self.point.score - self.ridge * here, here, self.lasso)
+            target, matrix = self._target(self.information)
+            if target is None:  # It was not definite among coefficients that entered.
+                self.information = self.problem.evaluate(here, "expected").information
+                target, matrix = self._target(self.information)
             if target is None:
                 return Status.STALLED, steps
             decrement = float((target - here) @ (matrix @ (target - here)))
@@ -64,12 +112,24 @@ class ElasticNet:
 
     def _curvature(self) -> Symmetric:
         """The observed information, with as much of the expected one as makes it definite."""
-        observed = self.problem.evaluate(self.point.theta, "observed").information
-        if cholesky(_steadied(plus_diagonal(observed, self.ridge))) is not None:
+        # A penalty that grows with the shape cancels the shape's effect on the mean's score.
+        kind = "observed" if self._per is None else "separate"
+        observed = self.problem.evaluate(self.point.theta, kind).information
+        if self._is_definite(observed):
             return observed
         expected = self.problem.evaluate(self.point.theta, "expected").information
         blend = observed * 0.5 + expected * 0.5
-        return expected if cholesky(_steadied(plus_diagonal(blend, self.ridge))) is None else blend
+        return blend if self._is_definite(blend) else expected
+
+    def _is_definite(self, information: Symmetric) -> bool:
+        """Among the coefficients in use, which in a wide design are few."""
+        matrix = _steadied(plus_diagonal(information, self.ridge))
+        return _solve_among(matrix, (self.theta != 0) | (self.lasso == 0), self.theta) is not None
+
+    def _target(self, information: Symmetric) -> tuple[Array | None, Symmetric]:
+        """The maximum of the quadratic model with its penalty, and that model's matrix."""
+        here, matrix = self.theta, plus_diagonal(information, self.ridge)
+        return lasso_step(matrix, self.point.score - self.ridge * here, here, self.lasso), matrix
 
     def _search(self, target: Array, tries: int) -> bool:
         here = self.point
@@ -90,6 +150,13 @@ class ElasticNet:
 def _steadied(matrix: Symmetric) -> Symmetric:
     """Collinear columns are allowed, so the matrix may be singular."""
     return plus_diagonal(matrix, 1e-11 * np.abs(matrix.diagonal()) + 1e-200)
+
+
+def unpenalised_gain(problem: Problem, theta: Array) -> float:
+    """By how much a scoring step without any penalty would raise the log-likelihood."""
+    sums = problem.evaluate(theta, "expected")
+    factor = cholesky(_steadied(sums.information))
+    return 0.0 if factor is None else float(sums.score @ cho_solve(factor, sums.score)) / 2
 
 
 def lasso_step(matrix: Symmetric, score: Array, start: Array, lasso: Array) -> Array | None:

@@ -41,7 +41,10 @@ class RowTerms(Protocol):
         """The derivative in each linear predictor."""
 
     def weights(self, information: str) -> Weights:
-        """The Fisher information if "expected", and minus the second derivatives if "observed"."""
+        """The Fisher information if "expected", and minus the second derivatives if "observed".
+
+        "separate" is the observed information without its entries between predictors.
+        """
 
 
 Likelihood = Callable[[Array, Sequence[Response], Array | None], RowTerms]
@@ -77,11 +80,11 @@ class GammaTerms:
                 (0, 0): _times(self.a, mean.slope**2),
                 (1, 1): _times(curvature, shape.slope**2),
             }
-        return {
-            (0, 0): _chain(self.a * self.ratio, self._by_log_mean, mean),
-            (0, 1): _times(-self._by_log_mean, mean.slope * shape.slope),
-            (1, 1): _chain(curvature - self._by_log_shape, self._by_log_shape, shape),
-        }
+        observed = {(0, 0): _chain(self.a * self.ratio, self._by_log_mean, mean)}
+        if information != "separate":
+            observed[0, 1] = _times(-self._by_log_mean, mean.slope * shape.slope)
+        observed[1, 1] = _chain(curvature - self._by_log_shape, self._by_log_shape, shape)
+        return observed
 
 
 class BernoulliTerms:

@@ -117,6 +117,20 @@ def column_lengths(matrix: Matrix) -> Array:
     return lengths
 
 
+def centred_squares(matrix: Matrix, centres: Array, weights: Array) -> Array:
+    """The weighted sum of (x − centre)² in each column."""
+    squares = np.zeros(matrix.shape[1])
+    for group in as_coded(matrix).used:
+        centre = centres[group.columns]
+        if isinstance(group, Numbers):
+            squares[group.columns] = weights @ (group.array - centre) ** 2
+        else:  # Mostly zeros, so that little cancels.
+            x = group.as_sparse()
+            raw, sums = weights @ x.power(2), weights @ x
+            squares[group.columns] = raw - 2 * centre * sums + centre**2 * weights.sum()
+    return np.maximum(squares, 0.0)
+
+
 def zeroed(matrix: Matrix, columns: Index) -> Matrix:
     """A copy with some columns set to zero, apart from their NaN."""
     kept = np.ones(matrix.shape[1])

@@ -159,9 +159,18 @@ def outside_span(span: Matrix, vectors: Array) -> Array:
     if not isinstance(span, CodedMatrix):
         factor = unit_columns(joint_factor(span, vectors))
         return np.linalg.norm(factor[span.shape[1] :, span.shape[1] :], axis=0) > 1e-8
-    span, residuals = _conditioned(span)[0], vectors.copy()
+    residuals = residuals_from(span, vectors)
+    return np.linalg.norm(residuals, axis=0) > 1e-8 * np.linalg.norm(vectors, axis=0)
+
+
+def residuals_from(span: Matrix, vectors: Array) -> Array:
+    """What is left of the columns of `vectors` after least squares on a matrix of full rank."""
+    residuals = np.array(vectors, order="F")
+    if not span.shape[1]:
+        return residuals
+    span = _conditioned(span)[0]
     normal = cholesky(gram(span))
     assert normal is not None
     for column in [*residuals.T] * 2:  # A second fit removes the rounding error of the first.
         column -= span @ cho_solve(normal, column @ span)
-    return np.linalg.norm(residuals, axis=0) > 1e-8 * np.linalg.norm(vectors, axis=0)
+    return residuals

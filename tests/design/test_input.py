@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_gammareg import GammaMeanShape, gammareg
 
-from ..data import designs, simulated
+from ..data import designs, simulated, untidy
 
 
 def clean():
@@ -154,3 +154,15 @@ def test_bad_arrays():
 def test_a_misspelt_fit_keyword():
     with pytest.raises(TypeError, match="Did you mean 'cov_type'"):
         gammareg("y ~ x", simulated()).fit(covtype="HC0")
+
+
+@pytest.mark.parametrize("typed", ["u.", "u ,", '"u"', "u\u200b"])
+def test_a_level_with_stray_punctuation(typed):
+    data = untidy()
+    with pytest.warns(ValueWarning, match="stray punctuation"):
+        gammareg("y ~ h", data.assign(h=data.h.mask(data.k == 1, typed)))
+
+
+def test_signs_and_inner_stops_tell_levels_apart():
+    data = untidy().assign(h=lambda d: np.array(["", "A", "A+", "A-", "v1.1", "v11"])[d.k])
+    assert gammareg("y ~ h", data).k_mean == 5

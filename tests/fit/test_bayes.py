@@ -289,3 +289,25 @@ def test_saving(post, tmp_path):
     assert (tmp_path / "posterior").stat().st_size < 1.1 * post.draws.nbytes
     with pytest.raises(ValueError, match="remove_data"):
         loaded.to_arviz()
+
+
+def test_one_coefficient_and_the_scores():
+    data = simulated()
+    post = gammareg("y ~ 1", data, shape_formula="~ 0").fit_bayes(500, rng=0)
+    # Under a flat prior on the log mean, the posterior of 1/mean is gamma with shape n.
+    assert_allclose(post.cov_params(), [[1 / len(data)]], rtol=0.15)
+    law = stats.expon(scale=np.exp(post.params.item()))
+    assert_allclose(post.log_score(data), -law.logpdf(data.y))
+    assert_allclose(post.crps(data), data.y + law.mean() * (2 * law.sf(data.y) - 1.5))
+
+
+def test_arviz_gets_labels_and_new_responses():
+    data = simulated(40).rename(index="r{}".format)
+    post = gammareg("y ~ x", data, var_weights="w").fit_bayes(500, rng=0)
+    new = post.to_arviz().posterior_predictive["y"]
+    assert list(new.row.values) == list(data.index)
+    upper = post.get_prediction().conf_int(0.2, obs=True)[:, 1]
+    assert_allclose(np.mean(new.to_numpy() > upper), 0.1, atol=0.005)
+    weighted = gammareg("y ~ x", data.assign(f=np.resize([2, 0, 1], 40)), freq_weights="f")
+    labels = weighted.fit_bayes(500, rng=0).to_arviz().log_likelihood["y"].row.values
+    assert list(labels[:3]) == ["r0", "r0 (2)", "r2"]

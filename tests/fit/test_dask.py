@@ -223,6 +223,80 @@ def test_the_progress_bar_counts_passes(capsys):
     assert f"passes: {res.mle_retvals['iterations'] + 1}it" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    "label",
+    [
+        lambda unit, day: day,
+        lambda unit, day: day.dt.tz_localize("Europe/Paris"),
+        lambda unit, day: day - day.min(),
+        lambda unit, day: unit.astype(object).mask(unit.index < 3, "other"),
+        lambda unit, day: 1e19 * unit,
+    ],
+)
+def test_cluster_labels_of_any_type(label):
+    """Only the first rows have a time of day, or are text."""
+    hours = 24 * DATA.unit + 9 * (DATA.index < 3)
+    day = pd.Timestamp("2020-01-01") + pd.to_timedelta(hours, unit="h")
+    how = {"cov_type": "cluster", "cov_kwds": {"groups": "label"}}
+    ours, right = both("y ~ x", DATA.assign(label=label(DATA.unit, day)), how)
+    assert ours.cov_kwds["n_groups"] == right.cov_kwds["n_groups"]
+    assert_same(ours, right)
+
+
+@pytest.mark.parametrize("change", [lambda d: d[:-1], lambda d: d.assign(x=d.x[::-1].to_numpy())])
+def test_partitions_that_change(change, tmp_path):
+    paths = [tmp_path / "first", tmp_path / "second"]
+    for path, rows in zip(paths, (DATA[:1500], DATA[1500:]), strict=True):
+        rows.to_pickle(path)
+    frame = dd.from_map(pd.read_pickle, paths)
+    model = gammareg("y ~ x", frame)
+    DATA[:1500][::-1].to_pickle(paths[0])  # Another order changes nothing.
+    assert model.fit().nobs == len(DATA)
+    change(DATA[:1500]).to_pickle(paths[0])
+    with pytest.raises(ValueError, match="changed between passes"):
+        model.fit()
+    noisy = frame.map_partitions(lambda d: d.assign(x=np.random.default_rng().random(len(d))))
+    with pytest.raises(ValueError, match="must not be random"):
+        gammareg("y ~ x", noisy)
+
+
+def test_dask_series_as_arguments_of_predictions():
+    frame = dd.from_pandas(DATA, 3)
+    ours, right = (gammareg("y ~ x + gaps", d, exposure=d.e).fit() for d in (frame, DATA))
+    for output in (
+        lambda r, d: r.predict(d, exposure=2 * d.e),
+        lambda r, d: r.expected_payment(d, d.k, exposure=d.e),
+        lambda r, d: r.log_score(d, d.y + 1, exposure=1),
+    ):
+        assert_allclose(output(ours, frame).compute(), output(right, DATA), rtol=1e-5)
+    fitted = right.expected_payment(deductible="k")
+    for deductible in ("k", frame.k):
+        assert_allclose(ours.expected_payment(deductible=deductible).compute(), fitted, rtol=1e-5)
+
+
+def test_a_series_that_lacks_rows():
+    frame = dd.from_pandas(DATA, 3)
+    for short in (frame.e[frame.k > 1], dd.from_pandas(DATA.e[:2000], 2)):
+        with pytest.raises(ValueError, match="var_weights lacks"):
+            gammareg("y ~ x", frame, var_weights=short)
+    assert gammareg("y ~ x", frame, var_weights=frame.gaps + 1).nobs == DATA.gaps.count()
+
+
+def test_residuals_do_not_depend_on_which_partitions_are_computed():
+    res = gammareg("y ~ x", dd.from_pandas(with_zeros(DATA), 3), zero_formula="~ z").fit()
+    whole, last = res.resid_quantile.compute(), res.resid_quantile.partitions[2].compute()
+    assert_allclose(last, whole[last.index])
+
+
+def test_a_saved_fit_keeps_its_reports():
+    ours, right = both("y ~ x + g * h", var_weights="e")
+    ours = pickle.loads(pickle.dumps(ours))
+    pd.testing.assert_frame_equal(ours.relativities(), right.relativities(), rtol=1e-4)
+    assert_allclose(
+        *(r.get_margeff(data=DATA[:9], by="variable").margeff for r in (ours, right)), rtol=1e-4
+    )
+
+
 @pytest.fixture(scope="module")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None}

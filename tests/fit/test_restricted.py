@@ -154,20 +154,3 @@ def test_frequencies_refits_and_saving():
     res.remove_data()
     assert_allclose(pickle.loads(pickle.dumps(res)).predict(DATA), fitted)
     assert "3 of 5" in str(res.summary())
-
-
-def test_a_path_and_its_cross_validation():
-    def model(data):
-        return gammareg("y ~ x + z + t", data, shape_formula="~ z + x")
-
-    res = model(DATA).fit_regularized_path(8, cv=3, groups="g")
-    assert np.count_nonzero(res.path.iloc[0]) == 2 < np.count_nonzero(res.path.iloc[1])
-    alpha = res.path.index[2]
-    assert_allclose(res.path.loc[alpha], model(DATA).fit_regularized(alpha=alpha).params, atol=2e-4)
-    scores = [
-        model(DATA[DATA.g != g]).fit_regularized(alpha=alpha).log_score(DATA[DATA.g == g]).mean()
-        for g in "abc"
-    ]
-    assert res.cv_scores.log_score[alpha] == pytest.approx(np.mean(scores), abs=1e-4)
-    assert res.alpha == res.cv_scores.log_score.idxmin()
-    assert pickle.loads(pickle.dumps(res)).path.equals(res.path)

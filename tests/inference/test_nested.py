@@ -35,6 +35,7 @@ def r_case(name):
 
 
 @pytest.mark.parametrize("name", ["glm_log", "glm_inverse", "glm_weighted"])
+@pytest.mark.filterwarnings("ignore:Beside the interaction")
 def test_against_r(name):
     want, (reduced, full) = REFERENCE[name], r_case(name)
     assert_allclose(gr.estimate_dispersion(full), 1 / want["shape"], rtol=1e-7)
@@ -194,3 +195,17 @@ def test_profile_limits_invert_the_likelihood_ratio():
     ]
     held += [gr.gammareg("y ~ x", data, offset_shape=c * data.z) for c in limits.loc["shape_z"]]
     assert_allclose([2 * (res.llf - m.fit().llf) for m in held], stats.chi2.isf(0.1, 1), rtol=1e-6)
+
+
+def test_bartlett_under_a_constraint_across_predictors():
+    """By hand: the mean ratio in samples from the constrained fit."""
+    data = simulated(25)
+    model = gr.gammareg("y ~ x", data, shape_formula="~ z")
+    held, full = model.fit_constrained("x = shape_z"), model.fit()
+    test = gr.lr_test(held, full, correction="bartlett", nrep=150, rng=3)
+    a = held.fitted_shape.to_numpy()
+    ratios = []
+    for y in np.random.default_rng(3).standard_gamma(a, (150, 25)) * held.mu / a:
+        again = gr.gammareg("y ~ x", data.assign(y=y), shape_formula="~ z")
+        ratios.append(2 * (again.fit().llf - again.fit_constrained("x = shape_z").llf))
+    assert_allclose(test.statistic, gr.lr_test(held, full).statistic / np.mean(ratios), rtol=2e-3)

@@ -1,6 +1,9 @@
 """Averages, effects on any rows, relativities, layers and small-sample intervals."""
 
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
@@ -8,6 +11,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_gammareg import gammareg
+from statsmodels_gammareg._models import margins
 from tests.data import grouped, repeated, simulated, untidy, with_zeros
 
 DATA = simulated()
@@ -175,3 +179,120 @@ def test_the_summary_points_to_it_with_few_rows():
         "modified-profile" in str(gammareg("y ~ x", d).fit().summary()).replace("\n", "")
         for d in (DATA[:20], DATA)
     ] == [True, False]
+
+
+def test_relativities_of_an_elastic_net_have_no_limits():
+    res = gammareg("y ~ x + g", DATA).fit_regularized(alpha=0.01)
+    table = res.relativities().drop(("g", "a"))
+    assert_allclose(table.relativity, np.exp(res.params.iloc[1:4]))
+    assert table[["lower", "upper"]].isna().all(axis=None)
+    assert len(res.plot_relativities().axes) == 1
+
+
+@pytest.mark.parametrize(
+    ("terms", "options", "row", "low", "high"),
+    [
+        ("x + offset(2 * x)", {}, ("x", "+1"), {"x": 0}, {"x": 1}),
+        ("x", {"offset": "x"}, ("x", "+1"), {"x": 0}, {"x": 1}),
+        ("np.log(t)", {"exposure": "t"}, ("np.log(t)", "+1"), {"t": 1}, {"t": np.e}),
+        ("C(f) + offset(np.sqrt(f))", {}, ("f", 3), {"f": 0}, {"f": 3}),
+    ],
+)
+def test_relativities_count_an_offset_of_the_same_variable(terms, options, row, low, high):
+    res = gammareg(f"y ~ {terms}", DATA, **options).fit()
+    assert_allclose(res.relativities().relativity[row], res.predict(high) / res.predict(low))
+
+
+@pytest.mark.parametrize(
+    ("terms", "cause"),
+    [
+        ("x + offset(x**2)", r"leave out offset\(x \*\* 2\)"),
+        ("t + g + s(x, by=g, k=4)", r"'g'.*'s\(x\):g'"),
+    ],
+)
+def test_what_has_no_single_relativity(terms, cause):
+    with pytest.warns(ValueWarning, match=cause):
+        gammareg(f"y ~ {terms}", DATA).fit().relativities()
+
+
+def test_relativities_join_only_what_is_aliased():
+    data = untidy(600).query("g != 'c' or h != 'u'").assign(zone=lambda d: d.k > 2)
+    with pytest.warns(ValueWarning, match="dropped"):
+        table = gammareg("y ~ zone + C(k) + g * h", data).fit().relativities()
+    assert table.groupby("variable").size().to_dict() == {"g:h": 5, "zone:k": 5}
+
+
+def test_a_flag_beside_whole_numbers():
+    res = gammareg("y ~ C(k) + b", untidy()).fit()
+    ratios = res.relativities().relativity
+    assert list(map(str, ratios.index.get_level_values("level"))) == [*"12345", "False", "True"]
+    assert_allclose([ratios["b", True], ratios["k", 1]], [np.exp(res.params["b[T.True]"]), 1])
+    assert b"gammareg" not in pickle.dumps(ratios)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda model: model.fit(),
+        lambda model: model.fit_regularized(alpha=0.01),
+        lambda model: model.fit_bayes(500, rng=0),
+    ],
+)
+def test_reports_outlast_the_rows(fit, monkeypatch):
+    monkeypatch.setattr(margins, "_DRAWS", 3)
+    data = untidy()
+    model = gammareg(
+        "y ~ np.log(x) + g * b + I(z > 0) + k", data, shape_formula="~ h", var_weights="e"
+    )
+    res = fit(model)
+    slim = pickle.loads(pickle.dumps(res))
+    slim.remove_data()
+    slim = pickle.loads(pickle.dumps(slim))
+    for report in (
+        lambda r: r.relativities(reference={"g:b": "b:True"}),
+        lambda r: r.relativities(which="shape"),
+        lambda r: r.get_margeff(data=data[:9], by="variable", count=True).summary_frame(),
+        lambda r: r.get_margeff(data=data[:9], which="var").summary_frame(),
+        lambda r: r.get_margeff("zero", data=data[:9], dummy=True).summary_frame(),
+    ):
+        pd.testing.assert_frame_equal(report(slim), report(res))
+    with pytest.raises(ValueError, match="remove_data"):
+        slim.get_margeff()
+
+
+@pytest.mark.parametrize("by", ["column", "variable"])
+def test_effects_without_a_term(by):
+    res = gammareg("y ~ x + g", DATA).fit()
+    right = res.params["x"] * res.predict(exclude="g").mean()
+    for rows in (None, DATA[["x"]]):
+        found = res.get_margeff(by=by, data=rows, exclude="g").summary_frame()
+        assert_allclose(found.loc["x"].iloc[0], right)
+
+
+def test_terms_with_row_labels():
+    res = gammareg("y ~ x + g", DATA).fit()
+    table = res.get_prediction(DATA[:2], "terms", row_labels=["p", "q"]).summary_frame()
+    assert_allclose(table.loc["q", ("x", "predicted")], res.params["x"] * DATA.x[1])
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: gammareg("y ~ s(x)", DATA).fit().get_margeff("mean"), "smooth terms.*at='mean'"),
+        (
+            lambda: gammareg("y ~ x + (1 | g)", DATA).fit().get_margeff("median"),
+            "random terms.*at=",
+        ),
+        (lambda: gammareg("y ~ s(x)", DATA).fit().get_margeff(by="column"), "smooth.*by='column'"),
+        (
+            lambda: gammareg("y ~ (1 | cluster)", DATA).fit().bootstrap(),
+            "random effects of 'cluster'",
+        ),
+        (lambda: gammareg("y ~ x + diag(x | g)", DATA), r"glmmTMB.*\(x \|\| g\)"),
+        (lambda: gammareg("y ~ ar1(0 + g | f)", DATA), r"ar1\(0 \+ g \| f\) is a covariance"),
+        (lambda: gammareg("y ~ te(x, z, t, w, f)", DATA), "has 5 variables"),
+    ],
+)
+def test_refusals_name_their_cause(call, cause):
+    with pytest.raises(ValueError, match=cause):
+        call()

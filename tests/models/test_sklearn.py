@@ -1,5 +1,6 @@
 """The scikit-learn estimator."""
 
+import dask.dataframe as dd
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +10,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
+from statsmodels.tools.sm_exceptions import DomainWarning, ValueWarning
 
 from statsmodels_gammareg import gammareg
 from statsmodels_gammareg.sklearn import GammaMeanShapeRegressor
@@ -50,3 +52,41 @@ def test_formulas_weights_and_quantiles():
         model.predict_quantile(X, [0.1, 0.9], DATA.w)[:, 1], right.get_distribution(X).ppf(0.9)
     )
     assert model.predict_quantile(X).shape == (200,)
+
+
+@pytest.mark.filterwarnings("ignore:X .* feature names")
+@pytest.mark.parametrize(
+    ("labels", "formula"), [([1, 2, 3], "~ x1 + x3"), (["z", "x", "g"], "~ z + g")]
+)
+def test_frames_and_arrays_predict_alike(labels, formula):
+    frame = X[["z", "x", "g"]].set_axis(labels, axis=1)
+    model = GammaMeanShapeRegressor(formula).fit(frame, DATA.y)
+    right = gammareg("y ~ z + g", DATA).fit().fittedvalues
+    assert_allclose([model.predict(frame), model.predict(frame.to_numpy())], [right, right])
+    on_array = GammaMeanShapeRegressor("~ x1").fit(X[["z", "x"]].to_numpy(), DATA.y)
+    assert_allclose(on_array.predict(X[["z", "x"]]), gammareg("y ~ x", DATA).fit().fittedvalues)
+
+
+@pytest.mark.filterwarnings("ignore:.*one level only")
+def test_coefficients_follow_the_columns():
+    frame = X[["x"]].assign(flag=X.g == "b", z=X.z, always=True, other=X.f > 1)
+    model = GammaMeanShapeRegressor(shape_formula="~ z").fit(frame, DATA.y)
+    assert_allclose(
+        np.exp(model.intercept_ + frame.to_numpy(float) @ model.coef_), model.predict(frame)
+    )
+
+
+def test_every_finite_row_has_a_prediction():
+    with pytest.warns(ValueWarning, match="dropped"):
+        model = GammaMeanShapeRegressor().fit(OneHotEncoder().fit_transform(X[["g"]]), DATA.y)
+    with pytest.warns(ValueWarning, match="1 rows depend on columns that the fit dropped"):
+        found = model.predict([[0, 0, 0], [0, 1, 0]])
+    assert_allclose(found, DATA.groupby("g").y.mean()[["c", "b"]])
+    line = GammaMeanShapeRegressor(link="identity").fit(X[["x"]].to_numpy(), DATA.y)
+    with pytest.warns(DomainWarning, match="not positive"):
+        assert_allclose(line.predict([[-50]]), line.intercept_ - 50 * line.coef_)
+
+
+def test_a_dask_frame_is_named():
+    with pytest.raises(TypeError, match="on Dask"):
+        GammaMeanShapeRegressor("~ x").fit(dd.from_pandas(X, 2), DATA.y)

@@ -79,3 +79,12 @@ def test_a_missing_matplotlib_names_the_extra(monkeypatch):
     with pytest.raises(ImportError, match=r"\[plot\]"):
         FITS["arrays"]().plot_diagnostics()
     monkeypatch.undo()
+
+
+def test_partial_residuals_of_a_smooth_by_level():
+    res, name = gammareg("y ~ g + s(x, by=g, k=4)", DATA).fit(), "s(x):g[b]"
+    ax, own = res.plot_partial_residuals(name).axes[0], DATA.g == "b"
+    partial = res.partial_residuals()[name]
+    assert partial.notna().equals(own)
+    assert ax.get_xlabel() == "x"
+    assert_allclose(ax.collections[0].get_offsets(), np.c_[DATA.x, partial][own])

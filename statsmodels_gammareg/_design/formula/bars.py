@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from .term_algebra import Factors, expand
 
 _STRING = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
+_STRUCTURE = re.compile(
+    r"(?<![\w.])(us|(?:hom)?(?:diag|cs|toep)|(?:het)?ar1|ou|exp|gau|mat|rr)\s*\("
+)
 
 
 @dataclass(frozen=True)
@@ -50,9 +54,24 @@ def split_bars(
     return formula, found
 
 
+def refuse_structures(formula: str, scope: Mapping[str, Any]) -> None:
+    """glmmTMB's covariance structures would read as calls of unknown functions."""
+    for match in _STRUCTURE.finditer(_without_strings(formula)):
+        start, _, stop = next(_brackets_with_bars(call := formula[match.end() - 1 :]), (-1, 0, 0))
+        if start == 0 and not callable(scope.get(match[1])):
+            raise ValueError(
+                f"{match[1]}{call[: stop + 1]} is a covariance structure of glmmTMB, which is not "
+                "available. Write (x | g) for us(x | g), and (x || g) for diag(x | g)."
+            )
+
+
+def _without_strings(formula: str) -> str:
+    return _STRING.sub(lambda match: "_" * len(match[0]), formula) if "|" in formula else ""
+
+
 def _brackets_with_bars(formula: str) -> Iterator[tuple[int, int, int]]:
     """The opening bracket, first bar and closing bracket of each outer group that is no call."""
-    text = _STRING.sub(lambda match: "_" * len(match[0]), formula) if "|" in formula else ""
+    text = _without_strings(formula)
     depth, start, bar = 0, None, None
     for position, character in enumerate(text):
         if character in "([{":

@@ -19,6 +19,8 @@ from .expression import Expression
 from .tracing import Trace
 from .transforms import Coded
 
+_QUOTES = '"“”\u200b\ufeff'  # with the invisible marks that pasted text carries
+
 
 @dataclass(frozen=True)
 class Categories:
@@ -246,7 +248,8 @@ def check_levels(value: Categories, code: str, nobs: float) -> None:
         )
     elif (alike := text.map(_folded).duplicated(keep=False)).any():
         warn(
-            f"{code!r} has levels that differ only in spaces, case or Unicode form: "
+            f"{code!r} has levels that differ only in spaces, case, Unicode form or stray "
+            "punctuation: "
             f"{listing(text[alike])}. Clean them with .str.strip() and .str.normalize('NFKC'), or "
             f"write C({code}) to keep them apart.",
             ValueWarning,
@@ -260,4 +263,6 @@ def _are_plainly_distinct(levels: list[Any]) -> bool:
 
 
 def _folded(level: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", level).casefold().split())
+    """Without what typing adds by accident. Signs, as in "A+" and "A-", tell levels apart."""
+    text = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
+    return text.lstrip(_QUOTES + " ").rstrip(_QUOTES + ".,;: ") or text

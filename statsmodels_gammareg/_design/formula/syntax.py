@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..._messages import check_choice, silenced, warn
 from ..._typing import Array
-from .bars import RandomCall, split_bars
+from .bars import RandomCall, refuse_structures, split_bars
 from .term_algebra import Factors, expand
 
 _PATSY_TENSOR = re.compile(r"\b(cr|cc|bs|ns|poly)\(|constraints\s*=")
@@ -93,6 +93,7 @@ def parse(
     """Split a formula into its kinds of terms. With `smooths` None, the user's own ``s`` wins."""
     if not isinstance(formula, str):
         raise TypeError(f"A formula is a string such as 'y ~ x', not {type(formula).__name__}.")
+    refuse_structures(formula, scope)
     text, bars = split_bars(formula, is_logical)
     left, right = expand(text)
     response = [code for term in left for code in term]

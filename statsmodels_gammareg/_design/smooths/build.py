@@ -86,7 +86,11 @@ def _check_call(call: SmoothCall, values: Mapping[str, Value]) -> None:
     if call.function == "s":
         _check_options(call, values)
     else:
-        check_choice(f"The number of variables in {call.code}", len(call.variables), (1, 2, 3, 4))
+        if not 1 <= len(call.variables) <= 4:
+            raise ValueError(
+                f"{call.code} has {len(call.variables)} variables, but a tensor product takes one "
+                "to four: its basis multiplies theirs. Split it into terms of fewer variables."
+            )
         for bs, sp in zip(per_margin(call, "bs", "cr"), per_margin(call, "sp", None), strict=True):
             check_choice(f"In {call.code}, the basis bs", bs, ("cr", "cc"))
             check_sp(sp, call.code)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..._typing import Array, Index
-from ..linalg import joint_factor
+from ..linalg import dependent_columns, joint_factor
 from .precision import Grouping, Pattern
 
 
@@ -58,7 +58,7 @@ class Effects:
         self.terms = [term for _, term in terms]
         sizes = {t.group: sum(o.size for o in self.terms if o.group == t.group) for t in self.terms}
         # Columns are made orthonormal within a block, which leaves the model as it is.
-        self.bases = [_orthonormalising(term) for term in self.terms]
+        self.bases = [orthonormalising(term) for term in self.terms]
         self.groupings: list[Grouping] = []
         self.values: list[Array] = []
         self.parts: list[Array] = []
@@ -138,11 +138,12 @@ class Effects:
         return np.concatenate(sums)
 
 
-def _orthonormalising(term: RandomDesign) -> Array:
+def orthonormalising(term: RandomDesign) -> Array:
+    """The map that gives each block of a term uncorrelated columns of mean square one."""
     basis = np.zeros((len(term.blocks),) * 2)
     for block in np.unique(term.blocks):
         at = np.flatnonzero(term.blocks == block)
-        basis[np.ix_(at, at)] = linalg.inv(joint_factor(term.values[:, at])) * np.sqrt(
-            len(term.codes)
-        )
+        factor = joint_factor(term.values[:, at]) / np.sqrt(len(term.codes))
+        # On some of the rows, such as a hurdle's positive ones, the columns can lose rank.
+        basis[np.ix_(at, at)] = np.eye(len(at)) if dependent_columns(factor) else linalg.inv(factor)
     return basis

@@ -1,0 +1,122 @@
+"""The covariances between rows that random terms can give, and whether two give the same.
+
+On the link's scale the rows' covariance is Σⱼ θⱼVⱼ, where θ holds the entries of each term's Σ and
+Vⱼ = Z(I ⊗ Eⱼ)Z′. So the data determines θ just if the Vⱼ are linearly independent, and one model is
+nested in another if its Vⱼ are in the other's span. They are n × n, but the same relations hold
+among the small matrices R′VⱼR for a few random columns R, and almost surely no others.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ..._typing import Array
+from ..matrices import Matrix
+from ..rank import residuals_from
+from .effects import RandomDesign, free_entries, orthonormalising
+
+# Relations that hold exactly leave about 1e-14. Weak designs that have none stay above 1e-5.
+TOLERANCE = 1e-8
+
+
+def random_probes(terms: Sequence[RandomDesign], others: int = 0) -> Array:
+    """Enough columns R to tell apart the terms' matrices, and so many `others`."""
+    widths = np.array([len(term.blocks) for term in terms])
+    matrices = others + np.sum(widths * (widths + 1) // 2)
+    # R′VR has more entries than there are matrices, and more columns than a level has effects.
+    count = 3 + max(widths.sum(), int(np.sqrt(2 * matrices)))
+    return np.random.default_rng(0).standard_normal((len(terms[0].codes), count))
+
+
+class CovarianceSpan:
+    """R′VⱼR as the columns of `matrix`, with each block of effects made orthonormal first."""
+
+    def __init__(self, terms: Sequence[RandomDesign], probes: Array) -> None:
+        self.terms, self.bases = terms, [orthonormalising(term) for term in terms]
+        self.entries = [
+            (t, i, j)
+            for t, term in enumerate(terms)
+            for i, j in zip(*free_entries(term.blocks), strict=True)
+        ]
+        sums = [
+            [
+                np.column_stack([np.bincount(term.codes, z * probe) for probe in probes.T])
+                for z in (term.values @ basis).T
+            ]
+            for term, basis in zip(terms, self.bases, strict=True)
+        ]
+        upper = np.triu_indices(probes.shape[1])
+        self.matrix = np.empty((len(upper[0]), len(self.entries)))
+        for column, (t, i, j) in zip(self.matrix.T, self.entries, strict=True):
+            product = sums[t][i].T @ sums[t][j]
+            column[:] = (product if i == j else product + product.T)[upper]
+
+    def covariances(self, theta: Array) -> list[Array]:
+        """Each term's Σ, for its orthonormal columns."""
+        found = [np.zeros((len(term.blocks),) * 2) for term in self.terms]
+        for (t, i, j), value in zip(self.entries, theta, strict=True):
+            found[t][i, j] = found[t][j, i] = value
+        return found
+
+    def edges(self) -> Iterator[Array]:
+        """The θ of one effect alone, and of each pair of effects with a correlation of ±1."""
+        place = {entry: position for position, entry in enumerate(self.entries)}
+        for (t, i, j), sign in itertools.product(self.entries, (1.0, -1.0)):
+            theta = np.zeros(len(place))
+            theta[place[t, i, j]] = sign
+            theta[[place[t, i, i], place[t, j, j]]] = 1.0
+            yield theta
+
+    def moved_entries(self, directions: Array) -> list[Array]:
+        """For each term, which entries of its own Σ change along some column of `directions`."""
+        moved = [np.zeros((len(term.blocks),) * 2, dtype=bool) for term in self.terms]
+        for theta in directions.T:
+            changes = self.covariances(theta / np.linalg.norm(theta))
+            for mask, basis, change in zip(moved, self.bases, changes, strict=True):
+                scale = np.linalg.norm(basis, axis=1)
+                mask |= np.abs(basis @ change @ basis.T) > 100 * TOLERANCE * np.outer(scale, scale)
+        return moved
+
+
+class Deficiency(NamedTuple):
+    """For each term, masks of the entries of Σ that cannot be told from other parameters."""
+
+    among_terms: list[Array]  # from other entries, or from the fixed terms
+    with_noise: list[Array]  # from the rows' own variances
+    lost: list[int]  # how many of each term's parameters add nothing to those before them
+
+
+def deficiency(terms: Sequence[RandomDesign], fixed: Matrix, noise: Matrix) -> Deficiency:
+    """The test of rank. The rows' own variances can vary as the columns of `noise` do."""
+    raw = random_probes(terms, noise.shape[1])
+    # What the fixed terms span says nothing of variances, so the probes leave it out.
+    probes = residuals_from(fixed, raw)
+    span, lengths = (
+        CovarianceSpan(terms, probes),
+        np.linalg.norm(CovarianceSpan(terms, raw).matrix, axis=0),
+    )
+    lengths[lengths == 0] = 1.0
+    matrix = span.matrix / lengths
+    pairs = zip(*np.triu_indices(probes.shape[1]), strict=True)
+    of_noise = np.array([(probes[:, a] * probes[:, b]) @ noise for a, b in pairs])
+    sizes = np.ones(len(noise)) @ abs(noise)
+    vectors, values, _ = np.linalg.svd(
+        of_noise / np.where(sizes > 0, sizes, 1), full_matrices=False
+    )
+    vectors = vectors[:, values > TOLERANCE]
+    null, wider = _null_space(matrix), _null_space(matrix - vectors @ (vectors.T @ matrix))
+    added = wider @ linalg.null_space(null.T @ wider) if null.size else wider
+    ends = np.cumsum([len(free_entries(term.blocks)[0]) for term in terms])
+    lost = np.diff([0, *(_null_space(matrix[:, :end]).shape[1] for end in ends)])
+    moved = (span.moved_entries(directions / lengths[:, None]) for directions in (null, added))
+    return Deficiency(next(moved), next(moved), lost.tolist())
+
+
+def _null_space(matrix: Array) -> Array:
+    _, values, directions = np.linalg.svd(matrix, full_matrices=False)
+    return directions[values < TOLERANCE].T
