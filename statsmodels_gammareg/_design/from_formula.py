@@ -87,7 +87,7 @@ def read_formulas(
     expressions, codes = expressions | known, [code for syntax in parsed for code in syntax.factors]
     extras = {name: values for name, values in extras.items() if values is not None}
     index = source.index if has_index(data) else None
-    positions = _subset_positions(subset(source) if callable(subset) else subset, source)
+    positions = subset_positions(subset, source)
     frame = source if subset is None else source.iloc[positions]
     vectors = {name: read_extra(v, name, source, index)[positions] for name, v in extras.items()}
 
@@ -156,7 +156,9 @@ def read_extra(values: Any, name: str, frame: pd.DataFrame, index: pd.Index | No
     return to_vector(values, name, len(frame))
 
 
-def _subset_positions(subset: Any, frame: pd.DataFrame) -> Array:
+def subset_positions(subset: Any, frame: pd.DataFrame) -> Array:
+    """The rows that a mask, some labels, or a function that gives either, selects."""
+    subset = subset(frame) if callable(subset) else subset
     positions = np.arange(len(frame))
     if subset is None:
         return positions

@@ -12,18 +12,17 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from .. import _compat
 from .._typing import Array
 from .columns import check_index, column, has_index, to_pandas, to_vector
+from .from_formula import subset_positions
 
 
 def subsetted(
     data: pd.DataFrame, subset: Any, by_row: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
     """The rows in `subset`, and for just those the arguments that have a number for each row."""
-    kept = pd.Series(np.arange(len(data)), data.index).loc[
-        slice(None) if subset is None else subset
-    ]
+    kept = subset_positions(subset, data)
     frame, vectors = data if subset is None else data.iloc[kept], {}
     for name, given in by_row.items():
-        values = _for_rows(given, name, data, frame.index, kept.to_numpy())
+        values = _for_rows(given, name, data, frame.index, kept)
         label = given if isinstance(given, str) else getattr(given, "name", None)
         vectors[name] = pd.Series(to_vector(values, name), frame.index, name=label)
     return frame, vectors

@@ -128,8 +128,10 @@ class NewRows:
         return self._groups[k]
 
     def _read_groups(self, k: int, design: Design) -> Iterator[tuple[str, RandomDesign]]:
-        bars = [name for name, (part, _) in self.layout.random.items() if part == k]
-        yield from zip(bars, design.random, strict=False)  # Without a complete row, there are none.
+        bars = {name: term for name, (part, term) in self.layout.random.items() if part == k}
+        # Rows of which none is complete have no random designs, and nor have bare matrices.
+        absent = (term.without_effects(len(self.index)) for term in bars.values())
+        yield from zip(bars, design.random or absent, strict=True)
         smooths = {
             name: (term.block, term.columns)
             for name, term in self.layout.smooths.items()

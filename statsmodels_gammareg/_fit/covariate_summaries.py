@@ -21,9 +21,9 @@ from .covariates import levels_of, with_values
 from .record import Fit, outlasting_rows
 
 # A variable that acts in more steps than this gets one effect, and not one for each step.
-MOST_STEPS = 30
+_MOST_STEPS = 30
 # The predictors that each quantity depends on.
-PARTS = {
+_PARTS = {
     "mean": (MEAN, ZERO),
     "shape": (SHAPE,),
     "dispersion": (SHAPE,),
@@ -54,10 +54,14 @@ class Columns(TypedDict):
     is_exclusive: Array  # no row has two of its term's columns
 
 
+def _quantities(layout: Layout) -> list[str]:
+    return [which for which in _PARTS if layout.has_hurdle or "zero" not in which]
+
+
 def recipe_of(layout: Layout, which: str) -> Recipe:
     """The factors on which a quantity depends."""
-    check_choice("which", which, list(PARTS)[: None if layout.has_hurdle else -2])
-    return merged([recipe for k, recipe in enumerate(layout.recipes) if k in PARTS[which]])
+    check_choice("which", which, _quantities(layout))
+    return merged([recipe for k, recipe in enumerate(layout.recipes) if k in _PARTS[which]])
 
 
 def variable_summary(fit: Fit, recipe: Recipe, name: Hashable) -> Variable:
@@ -67,15 +71,16 @@ def variable_summary(fit: Fit, recipe: Recipe, name: Hashable) -> Variable:
     )
 
 
-def keep_variable_summaries(fit: Fit) -> None:
-    """Compute those of all quantities, except where they would list the rows, as of dates."""
-    for which in list(PARTS)[: None if fit.layout.has_hurdle else -2]:
+def keep_variable_summary(fit: Fit, name: Hashable) -> None:
+    """Compute it for each quantity, unless it would list the rows, as that of a date does."""
+    values = fit.spec.rows_at_hand.frame[name]
+    for which in _quantities(fit.layout):
         recipe = recipe_of(fit.layout, which)
-        most = max([MOST_STEPS, *map(len, recipe.levels.values())])
-        for name in recipe.variables:
-            values = fit.spec.rows_at_hand.frame[name]
+        if name in recipe.variables and not recipe.is_random(name):
             is_number = kind_of(values) in ("integer", "float") and not recipe.is_factor(name)
-            if not recipe.is_random(name) and (is_number or values.nunique() <= most):
+            if is_number or values.nunique() <= max(
+                [_MOST_STEPS, *map(len, recipe.levels.values())]
+            ):
                 variable_summary(fit, recipe, name)
 
 
@@ -97,7 +102,7 @@ def _variable(fit: Fit, name: Hashable, *codes: str) -> Variable:
     )
     flat = _flat_factors(recipe, name, frame, found)
     found["acts_in_steps"], found["has_jumps"] = flat == len(codes), 0 < flat < len(codes)
-    if flat == len(codes) and len(levels := _step_levels(recipe, name, frame)) <= MOST_STEPS:
+    if flat == len(codes) and len(levels := _step_levels(recipe, name, frame)) <= _MOST_STEPS:
         found["levels"] = levels
     return found
 

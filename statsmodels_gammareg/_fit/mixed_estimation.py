@@ -66,8 +66,10 @@ def fit_mixed(spec: Specification, sp: Array, maxiter: int, tick: Tick) -> Fit:
             ascent, sp[free] = with_smoothness(
                 ascent, diagonals[free], fixed, sp[free], maxiter, tick
             )
+        # The steps spent on choosing the smoothness do not count against maxiter.
+        spent = ascent.iterations if free.any() else 0
         ascent, curvature = finish(
-            replace(ascent, iterations=0) if free.any() else ascent, maxiter, tick
+            replace(ascent, iterations=ascent.iterations - spent), maxiter, tick
         )
     mode, size = ascent.mode, problem.size
     status, largest = (
@@ -82,7 +84,9 @@ def fit_mixed(spec: Specification, sp: Array, maxiter: int, tick: Tick) -> Fit:
         and first_climb(penalised(problem, sp @ diagonals)).status is Status.SEPARATED
     ):
         status = Status.SEPARATED  # Random effects cannot undo it.
-    solution = Solution(problem, mode.parameters[:size], mode.value, status, ascent.iterations)
+    solution = Solution(
+        problem, mode.parameters[:size], mode.value, status, spent + ascent.iterations
+    )
     covariance = Covariance(problem.params(curvature.root[:size].T).T)
     details: dict[str, object] = {
         "description": "Standard errors use the Hessian of the marginal likelihood."

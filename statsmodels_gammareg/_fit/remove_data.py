@@ -14,7 +14,8 @@ from .._messages import listing, silenced, warn
 from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.links import LogKernel
 from . import derived
-from .covariate_summaries import centred_terms, column_summary, keep_variable_summaries
+from .covariate_summaries import centred_terms, column_summary, keep_variable_summary
+from .covariates import variables_of
 from .partitioned import on_sample
 from .record import Fit
 from .tariff_cells import tariff
@@ -32,7 +33,7 @@ def without_rows(fit: Fit) -> Fit:
         compute(fit)
     for prepare in _for_reports(fit):
         # A report that this fit refuses must not keep it from being saved.
-        with silenced(), suppress(ValueError):
+        with silenced(), suppress(ValueError, TypeError):
             prepare()
     _warn_if_rows_remain(fit.layout, fit.spec.nobs)
     slim = on_sample(fit, None)
@@ -58,7 +59,8 @@ def _statistics(fit: Fit) -> list[Callable[[Fit], object]]:
 
 def _for_reports(fit: Fit) -> Iterator[Callable[[], object]]:
     if fit.layout.recipes:
-        yield from (partial(keep_variable_summaries, fit), partial(centred_terms, fit))
+        yield from (partial(keep_variable_summary, fit, name) for name in variables_of(fit))
+        yield partial(centred_terms, fit)
     for k in (MEAN, SHAPE):
         yield partial(column_summary, fit, k)
         if fit.layout.recipes and isinstance(fit.spec.kernels[k], LogKernel):

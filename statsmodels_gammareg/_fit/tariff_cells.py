@@ -13,7 +13,6 @@ from .._design.formula.factors import Value
 from .._design.formula.recipe import Recipe
 from .._design.layout import Layout, argument, prefix
 from .._design.sample import Sample
-from .._design.smooths.terms import RandomEffect
 from .._messages import listing, silenced
 from .._numerics.likelihood import MEAN
 from .._numerics.matrices import Matrix, dense, zeroed
@@ -74,9 +73,8 @@ def _values(recipe: Recipe, sample: Sample) -> Mapping[str, Value]:
 
 
 def _label(recipe: Recipe, code: str) -> str:
-    """A factor goes by the name of its variable, unless another ordinary factor shares that."""
-    read = recipe.reads(code)
-    others = recipe.expressions.keys() - {code, *recipe.offsets}
+    """A factor goes by the name of its variable, unless that is shared."""
+    read, others = recipe.reads(code), recipe.expressions.keys() - {code}
     alone = len(read) == 1 and not any(read[0] in recipe.reads(other) for other in others)
     return str(read[0]) if alone else code
 
@@ -99,9 +97,7 @@ def _linked_terms(layout: Layout, k: int) -> list[_Linked]:
     """Terms are linked if they share a variable, or if one is nested in the other."""
     aliasing, recipe = layout.parts[k].aliasing, layout.recipes[k]
     placed = {
-        name: term
-        for name, term in (layout.terms | layout.smooths).items()
-        if term.part == k and not isinstance(term.block, RandomEffect)
+        name: term for name, term in (layout.terms | layout.smooths).items() if term.part == k
     }
     factors = {prefix(k) + t.name: set(t.factors) for t in (aliasing.terms if aliasing else [])}
     factors |= {name: set(term.factors) for name, term in placed.items()}
@@ -168,16 +164,15 @@ def _cells(
     """The cells of some linked terms, and a doubt for each offset that they cannot take in."""
     matrix, table = sample.designs[k].matrix, _cell_table(sample, values, linked.codes)
     factors = [code for code in linked.codes if code in layout.recipes[k].levels]
-    rows, by_cell = table.index.to_numpy(), table.groupby(list(range(len(linked.codes))))
-    cell = by_cell.ngroup().to_numpy()
-    first = rows[np.unique(cell, return_index=True)[1]]
+    rows, levels = table.index.to_numpy(), list(range(len(linked.codes)))
+    first = table.drop_duplicates(levels).sort_values(levels).index.to_numpy()
     design: Matrix = 1.0 * (np.arange(matrix.shape[1]) == linked.columns[0])[None]
     if factors:
         design = zeroed(matrix[first], np.delete(np.arange(matrix.shape[1]), linked.columns))
     total, doubts = np.zeros(len(first)), []
     for name, offset in _offsets_that_read(layout, k, sample, values, linked.codes):
         if factors:
-            share, fitted = offset[first], offset[first][cell]
+            share, fitted = offset[first], offset[first][table.groupby(levels).ngroup()]
         else:
             line = np.c_[dense(matrix[:, linked.columns])[rows], np.ones(len(rows))]
             coefficients = np.linalg.lstsq(line, offset[rows], rcond=None)[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -101,7 +102,10 @@ class GammaGLM(Saved, GLM):
         depth = 1 if given is None else given
         if isinstance(depth, int) and depth >= 0:
             kwargs["eval_env"], given = depth + 1, max(depth - 1, 0)
-        if not isinstance(data, pd.DataFrame | dict) or not isinstance(formula, str):
+        if isinstance(data, dict):
+            with suppress(ValueError):  # patsy also takes entries that are no columns.
+                data = as_frame(data)
+        if not isinstance(data, pd.DataFrame) or not isinstance(formula, str):
             return super().from_formula(formula, data, subset, drop_cols, *args, **kwargs)
         # The model's own copy, since statsmodels builds the design from it again to load a file.
         by_row = {name: kwargs[name] for name in _BY_ROW if kwargs.get(name) is not None}

@@ -100,8 +100,8 @@ class ReportResults(BaseResults):
         """The factor by which each level multiplies the prediction, under the log link.
 
         Factors that interact or are nested get a row for each combination. A linear term gets
-        the row "+1", for one unit more. Curves and random terms get none. An offset that reads
-        the same variable counts. An elastic net's limits are NaN.
+        the row "+1", for one unit more. Curves and bars get none. An offset that reads the
+        same variable counts. An elastic net's limits are NaN.
 
         Parameters
         ----------

@@ -81,13 +81,23 @@ class Covariance:
     def _of_groups(self, a: Group, b: Group, rows: Array, columns: Array, n_rows: int) -> Array:
         if isinstance(a, Numbers) and isinstance(b, Numbers):
             # Only here can large entries cancel, so the product is taken through a root.
+            (x, rows), (z, columns) = _in_use(a.array, rows), _in_use(b.array, columns)
             root = self.root_at(np.r_[rows, columns])
             root = stacked_qr([root.T], len(root)).T if np.isfinite(root).all() else root[:, :1]
-            return row_products(a.array, root[: len(rows)], b.array, root[len(rows) :])
+            return row_products(x, root[: len(rows)], z, root[len(rows) :])
         if isinstance(a, Levels) and a.indicates and np.array_equal(rows, columns):
             return a.scaled(a.times(self.variances[rows]))
         middle, parts = self.block(rows, columns), row_blocks(n_rows, 2**17) or [slice(0)]
         return np.concatenate([bilinear(a.rows(part), middle, b.rows(part)) for part in parts])
+
+
+def _in_use(array: Array, at: Array) -> tuple[Array, Array]:
+    """A few new rows are dense even with a huge factor, of whose columns they use next to none."""
+    if len(at) <= len(array):
+        return array, at
+    used = np.count_nonzero(np.abs(array) > 0, axis=0) > 0
+    used[0] = True  # It carries the NaN of a row without a prediction.
+    return array[:, used], at[used]
 
 
 @dataclass(frozen=True)

@@ -94,14 +94,13 @@ class _Reference:
         ]
         self.others = [name for name in layout.groups if name not in shown]
         self.averaged = random_effects == "new" or (random_effects == "fitted" and not shown)
-        self.groupings = [
-            n for n in self.table if layout.recipes and merged(layout.recipes).is_random(n)
-        ]
+        groupings = {name for term in layout.groups for name in layout.grouping_columns(term)}
+        unheld = {focus, *filter(merged(layout.recipes).is_random, groupings)}
         counts = fit.sample.counts
         self.typical = {
             name: _typical(values, counts, name in self.discrete)
             for name, values in self.table.items()
-            if name != focus and name not in self.groupings
+            if name not in unheld
         }
         self.extras = {
             name: weighted_quantiles(values, counts, 0.5)
@@ -168,7 +167,9 @@ class _Reference:
 
 def _typical(values: pd.Series, counts: Array, discrete: bool) -> Any:
     if discrete or values.hasnans:
-        return pd.Series(counts).groupby(values.array, observed=True).sum().idxmax()
+        levels = pd.Categorical(values)
+        # The code of a gap is −1.
+        return levels.categories[np.bincount(levels.codes.astype(int) + 1, counts)[1:].argmax()]
     return weighted_quantiles(plain(values).to_numpy(dtype=float), counts, 0.5)
 
 

@@ -219,6 +219,18 @@ def test_gaps_and_known_levels_beside_unseen_ones():
         assert_allclose(found, [*output(rows[:1]), np.nan, *last], rtol=1e-5)
 
 
+def test_a_few_rows_of_thousands_of_levels():
+    data = grouped(2100, 14)
+    res = gammareg("y ~ x + s(g, bs='re')", data).fit()
+    few = res.get_prediction(data[::6000].assign(x=lambda d: d.x.mask(d.index == 0))).se
+    assert_allclose(few, [np.nan, *res.get_prediction().se[6000::6000]])
+
+
+def test_terms_of_rows_without_a_prediction():
+    table = in_every_part("bar").predict({"x": [np.nan], "g": [1]}, which="terms")
+    assert list(table) == ["x", "g", "shape_g", "zero_g"]
+
+
 def test_refusals_and_models_without_groups():
     res = in_every_part("bar")
     with pytest.raises(ValueError, match="random_effects='all'"):
@@ -248,6 +260,8 @@ def test_plot_fit(kind, groups):
 
 
 def test_plot_fit_along_the_grouping():
-    res = gammareg("y ~ x + (1 | g)", DATA).fit()
+    data = DATA.assign(kind=pd.Series(np.where(DATA.index % 3, "usual", "odd"), dtype=object))
+    res = gammareg("y ~ x + kind + (1 | g)", data).fit()
     mean = next(line for line in res.plot_fit("g").axes[0].lines if line.get_label() == "mean")
-    assert_allclose(mean.get_ydata(), res.predict({"x": DATA.x.median(), "g": range(30)}))
+    typical = {"x": DATA.x.median(), "kind": "usual", "g": range(30)}
+    assert_allclose(mean.get_ydata(), res.predict(typical))

@@ -195,7 +195,7 @@ def test_relativities_of_an_elastic_net_have_no_limits():
         ("x + offset(2 * x)", {}, ("x", "+1"), {"x": 0}, {"x": 1}),
         ("x", {"offset": "x"}, ("x", "+1"), {"x": 0}, {"x": 1}),
         ("np.log(t)", {"exposure": "t"}, ("np.log(t)", "+1"), {"t": 1}, {"t": np.e}),
-        ("C(f) + offset(np.sqrt(f))", {}, ("f", 3), {"f": 0}, {"f": 3}),
+        ("C(f) + offset(np.sqrt(f))", {}, ("C(f)", 3), {"f": 0}, {"f": 3}),
     ],
 )
 def test_relativities_count_an_offset_of_the_same_variable(terms, options, row, low, high):

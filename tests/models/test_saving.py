@@ -18,7 +18,7 @@ from statsmodels_gammareg import gammareg
 from statsmodels_gammareg._models.posterior import GammaMeanShapePosterior
 from statsmodels_gammareg._models.saving import FORMAT_VERSION
 
-from ..data import simulated
+from ..data import simulated, untidy
 from ..saved.make_saved import fits, readings
 
 
@@ -77,6 +77,24 @@ def test_remove_data_leaves_no_rows():
             _ = loaded.fittedvalues
         sizes.append(len(saved))
     assert abs(sizes[1] - sizes[0]) < 50
+
+
+def test_remove_data_keeps_no_list_of_dates_and_takes_any_column():
+    sizes = []
+    for n in (300, 3000):
+        data = untidy(n).assign(bag=lambda d: [[0] * k for k in d.k])
+        res = gammareg("y ~ t.dt.month + bag.map(len) + x", data).fit()
+        res.remove_data()
+        sizes.append(len(pickle.dumps(res)))
+    assert abs(sizes[1] - sizes[0]) < 50
+
+
+@pytest.mark.filterwarnings("ignore:numpy.core:DeprecationWarning")
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_smooths_of_groups_speak_of_new_groups(version):
+    res = joblib.load(Path(__file__).parents[1] / "saved" / f"format_{version}" / "gam.pickle")
+    median, new = (res.predict(random_effects=groups) for groups in ("zero", "new"))
+    assert_allclose(new, median * np.exp(0.5 / res.sp["s(g)"]))
 
 
 def test_a_newer_format_is_refused():

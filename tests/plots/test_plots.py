@@ -88,3 +88,11 @@ def test_partial_residuals_of_a_smooth_by_level():
     assert partial.notna().equals(own)
     assert ax.get_xlabel() == "x"
     assert_allclose(ax.collections[0].get_offsets(), np.c_[DATA.x, partial][own])
+
+
+def test_plot_fit_of_a_glm_says_what_it_holds():
+    res = smf.glm("y ~ x + z", DATA, family=sm.families.Gamma(sm.families.links.Log())).fit()
+    ax = diagnostics.plot_fit(res, "x").axes[0]
+    x, mean = ax.lines[-1].get_data()
+    assert ax.get_title() == f"At z = {DATA.z.median():.5g}"
+    assert_allclose(mean, res.predict({"x": x, "z": [DATA.z.median()] * len(x)}), rtol=1e-5)

@@ -56,6 +56,11 @@ class RandomTerm:
             return columns[0].rename(self.label)
         return pd.MultiIndex.from_arrays(columns, names=[code[1:-1] for code in self.group])
 
+    def without_effects(self, n_rows: int) -> RandomDesign:
+        """A design to which the effects add nothing."""
+        values = np.zeros((n_rows, len(self.blocks)))
+        return RandomDesign(self.label, np.zeros(n_rows, int), len(self.cells), values, self.blocks)
+
     def design(self, values: Mapping[str, Value], n_rows: int) -> RandomDesign:
         """Levels that the fit has not seen get the codes past its own."""
         factors = [value for code in self.group if isinstance(value := values[code], Categories)]
