@@ -62,9 +62,9 @@ def watched(data, client: Client) -> dict:
         while not done.wait(0.1):
             np.maximum(peaks, [process.memory_info().rss for process in processes], out=peaks)
 
-    def counted(frame, function):
+    def counted(frame, function, columns):
         sent.append(len(cloudpickle.dumps(function)))
-        return make_tasks(frame, function)
+        return make_tasks(frame, function, columns)
 
     threading.Thread(target=watch, daemon=True).start()
     tasks._tasks, start = counted, time.perf_counter()

@@ -33,7 +33,7 @@ def without_rows(fit: Fit) -> Fit:
         compute(fit)
     for prepare in _for_reports(fit):
         # A report that this fit refuses must not keep it from being saved.
-        with silenced(), suppress(ValueError, TypeError):
+        with silenced(), suppress(ValueError):
             prepare()
     _warn_if_rows_remain(fit.layout, fit.spec.nobs)
     slim = on_sample(fit, None)

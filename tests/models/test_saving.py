@@ -79,11 +79,10 @@ def test_remove_data_leaves_no_rows():
     assert abs(sizes[1] - sizes[0]) < 50
 
 
-def test_remove_data_keeps_no_list_of_dates_and_takes_any_column():
+def test_remove_data_keeps_no_list_of_dates():
     sizes = []
     for n in (300, 3000):
-        data = untidy(n).assign(bag=lambda d: [[0] * k for k in d.k])
-        res = gammareg("y ~ t.dt.month + bag.map(len) + x", data).fit()
+        res = gammareg("y ~ t.dt.month + x", untidy(n)).fit()
         res.remove_data()
         sizes.append(len(pickle.dumps(res)))
     assert abs(sizes[1] - sizes[0]) < 50

@@ -4,6 +4,7 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -95,4 +96,4 @@ def test_plot_fit_of_a_glm_says_what_it_holds():
     ax = diagnostics.plot_fit(res, "x").axes[0]
     x, mean = ax.lines[-1].get_data()
     assert ax.get_title() == f"At z = {DATA.z.median():.5g}"
-    assert_allclose(mean, res.predict({"x": x, "z": [DATA.z.median()] * len(x)}), rtol=1e-5)
+    assert_allclose(mean, res.predict(pd.DataFrame({"x": x, "z": DATA.z.median()})), rtol=1e-5)
