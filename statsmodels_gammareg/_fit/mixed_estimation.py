@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .._messages import Tick
+from .._messages import Tick, silenced
 from .._numerics.covariance import Covariance
 from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.maximize import first_climb
@@ -72,18 +72,7 @@ def fit_mixed(spec: Specification, sp: Array, maxiter: int, tick: Tick) -> Fit:
             replace(ascent, iterations=ascent.iterations - spent), maxiter, tick
         )
     mode, size = ascent.mode, problem.size
-    status, largest = (
-        ascent.status,
-        problem.terms_at(problem.rows.in_memory(), list(mode.etas)).a.max(),
-    )
-    # Rounding ends the climb to an infinite shape: it stalls, or even looks like a maximum.
-    if problem.sizes[SHAPE] and largest > (RUNAWAY_SHAPE if status is Status.CONVERGED else 1e9):
-        status = Status.UNBOUNDED
-    if (
-        problem.has_hurdle
-        and first_climb(penalised(problem, sp @ diagonals)).status is Status.SEPARATED
-    ):
-        status = Status.SEPARATED  # Random effects cannot undo it.
+    status = _status(problem, mode, ascent.status, sp @ diagonals)
     solution = Solution(
         problem, mode.parameters[:size], mode.value, status, spent + ascent.iterations
     )
@@ -101,20 +90,35 @@ def fit_mixed(spec: Specification, sp: Array, maxiter: int, tick: Tick) -> Fit:
     return fit
 
 
+def _status(problem: Problem, mode: Mode, status: Status, penalty: Array) -> Status:
+    """How the climb ended, unless the likelihood has no maximum at all."""
+    if problem.has_hurdle and first_climb(penalised(problem, penalty)).status is Status.SEPARATED:
+        return Status.SEPARATED  # Random effects cannot undo it.
+    # Rounding ends the climb to an infinite shape: it stalls, or even looks like a maximum.
+    largest = problem.terms_at(problem.rows.in_memory(), list(mode.etas)).a.max()
+    if problem.sizes[SHAPE] and largest > (RUNAWAY_SHAPE if status is Status.CONVERGED else 1e9):
+        return Status.UNBOUNDED
+    return status
+
+
 def _shape_runs_away(fit: Fit) -> bool:
     """Whether the effects fit so many rows exactly that the others do not determine the shape.
 
     With few rows for each level, the marginal likelihood can level off at an infinite shape.
     """
+    assert fit.random is not None
     laws, rows = fit.distribution(), np.arange(fit.spec.nobs)[fit.sample.informative(SHAPE)]
     if (part := laws.random_part(MEAN)) is None or not fit.layout.parts[SHAPE].names:
         return False
-    weights = (fit.sample.counts * laws.a * laws.response(MEAN).slope ** 2)[rows]
-    # A row's leverage is at most 1 − 1/(1 + weight · variance of its effects).
-    spread = fit.distribution(random_effects="new").new_groups(MEAN).variance()[rows]
+    with silenced():  # Of rows without weight, which are not among `rows`.
+        weights = (fit.sample.counts * laws.a * laws.response(MEAN).slope ** 2)[rows]
+    # A row's leverage is at most 1 − 1/(1 + weight · z′Σz). The mean's terms come first.
+    spread = sum(
+        np.einsum("ij,ij->i", term.values[rows] @ estimate.cov, term.values[rows])
+        for term, estimate in zip(fit.sample.designs[MEAN].random, fit.random.terms, strict=False)
+    )
     if not (weights * spread > 1 / _EXACT).any():
         return False
-    assert fit.random is not None
     z = part.matrix(fit.spec.nobs)[rows, :]
     free = (1 - weights * fit.random.own_covariance(z, z) > _EXACT) | (fit.sample.counts[rows] >= 2)
     design = fit.sample.designs[SHAPE].matrix[:, np.flatnonzero(~fit.layout.parts[SHAPE].penalised)]

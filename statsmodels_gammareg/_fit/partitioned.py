@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,9 @@ from .._messages import silenced
 from .._numerics.likelihood import SHAPE
 from .._typing import Labelled
 from .record import Fit
+
+# Takes the fit, the new rows or None for its own, and the table with the options' columns.
+_OfRows = Callable[[Fit, pd.DataFrame | None, pd.DataFrame], Labelled]
 
 
 def on_sample(fit: Fit, sample: Sample | None) -> Fit:
@@ -49,22 +52,31 @@ def by_row(
         return function(fit, exog, **options)
     by_value = {name: v for name, v in options.items() if name != "exclude" and np.ndim(v)}
     frame, labels = with_columns(exog if partitions is None else partitions.frame, by_value)
-    bare, others = on_sample(fit, None), {n: v for n, v in options.items() if n not in labels}
+    others = {name: v for name, v in options.items() if name not in labels}
 
     def of_rows(own: Fit, rows: pd.DataFrame | None, table: pd.DataFrame) -> Labelled:
         return function(own, rows, **others, **{name: table[at] for name, at in labels.items()})
 
     if partitions is None:
-        like = of_rows(bare, empty_like(frame), empty_like(frame))
-        return mapped(
-            frame,
-            lambda part, _: of_rows(bare, part, part) if len(part) else _empty(like, part),
-            like,
-        )
+        return _of_new_rows(on_sample(fit, None), frame, of_rows)
     named = [v for v in others.values() if isinstance(v, str) and v in frame.columns]
-    more = [
-        name for name in dict.fromkeys([*labels.values(), *named]) if name not in partitions.columns
-    ]
+    return _of_fitted_rows(fit, frame, [*labels.values(), *named], of_rows)
+
+
+def _of_new_rows(bare: Fit, frame: DaskFrame, of_rows: _OfRows) -> DaskFrame:
+    like = of_rows(bare, empty_like(frame), empty_like(frame))
+    return mapped(
+        frame, lambda part, _: of_rows(bare, part, part) if len(part) else _empty(like, part), like
+    )
+
+
+def _of_fitted_rows(
+    fit: Fit, frame: DaskFrame, wanted: list[Hashable], of_rows: _OfRows
+) -> DaskFrame:
+    """`frame` is the fitted one, with the `wanted` columns beside those of the model."""
+    partitions, bare = fit.spec.partitions, on_sample(fit, None)
+    assert partitions is not None
+    more = [name for name in dict.fromkeys(wanted) if name not in partitions.columns]
     reader = partitions.reader
 
     def of_partition(part: pd.DataFrame, _: int) -> Labelled:

@@ -38,10 +38,20 @@ from .saving import Saved
 # The arguments with a value for each row, in the order in which GLM takes them.
 _BY_ROW = ("offset", "exposure", "freq_weights", "var_weights")
 # What steers statsmodels' own elastic net. Ours always settles to about eight digits.
-_NET_STEERING = (
-    *("cnvrg_tol", "zero_tol", "check_step", "loglike_kwds", "score_kwds", "hess_kwds"),
-    *("trim_mode", "auto_trim_tol", "size_trim_tol", "qc_tol", "qc_verbose", "acc"),
-)
+_NET_STEERING = [
+    "cnvrg_tol",
+    "zero_tol",
+    "check_step",
+    "loglike_kwds",
+    "score_kwds",
+    "hess_kwds",
+    "trim_mode",
+    "auto_trim_tol",
+    "size_trim_tol",
+    "qc_tol",
+    "qc_verbose",
+    "acc",
+]
 
 
 class GammaGLM(Saved, GLM):
@@ -74,7 +84,7 @@ class GammaGLM(Saved, GLM):
                 refuse_other_order(values, name, pd.DataFrame(endog).index)
         with np.errstate(divide="ignore", invalid="ignore"):  # fit names a bad exposure.
             super().__init__(endog, exog, family, *args, **kwargs)
-        # It outlasts remove_data.
+        # Kept by name, since remove_data clears the values and predict must still warn.
         self._fitted_with = [name for name in _BY_ROW[:2] if getattr(self, name, None) is not None]
 
     @classmethod
@@ -107,8 +117,8 @@ class GammaGLM(Saved, GLM):
                 data = as_frame(data)
         if not isinstance(data, pd.DataFrame) or not isinstance(formula, str):
             return super().from_formula(formula, data, subset, drop_cols, *args, **kwargs)
-        # The model's own copy, since statsmodels builds the design from it again to load a file.
         by_row = {name: kwargs[name] for name in _BY_ROW if kwargs.get(name) is not None}
+        # The model's own copy, since statsmodels builds the design from it again to load a file.
         frame, by_row = subsetted(as_frame(data), subset, by_row)
         scope, kwargs = caller_scope(given, depth=1), kwargs | by_row
         codes = ordinary_factors(formula, frame, scope)

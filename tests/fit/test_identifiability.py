@@ -38,6 +38,11 @@ def test_as_many_effects_as_rows(terms):
         gammareg(f"y ~ t + {terms}", pairs().assign(row=range(60))).fit()
 
 
+def test_unpenalised_levels_beside_a_random_term_are_a_factor():
+    free = gammareg("y ~ 0 + s(year, bs='re', sp=0) + (1 | g)", DATA.astype({"year": "category"}))
+    assert_allclose(free.fit().llf, gammareg("y ~ C(year) + (1 | g)", DATA).fit().llf)
+
+
 def test_what_makes_two_rows_enough():
     data = pairs()
     assert gammareg("y ~ t + (t || g)", data).fit().converged

@@ -1,0 +1,145 @@
+"""The typical covariates at which a plot holds all but its focus."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._design.columns import plain
+from .._design.formula.recipe import merged
+from .._design.layout import argument
+from .._fit.covariates import is_categorical, variables_of, weighted_quantiles, with_values
+from .._fit.distribution import Distribution
+from .._fit.record import Fit
+from .._messages import check_choice, silenced
+from .._numerics.matrices import dense
+from .._typing import Array
+from . import canvas
+
+# More curves than this are a blot.
+_MOST_GROUPS = 100
+
+
+class Reference:
+    """Rows in which all but the focus is typical. `others` are the terms whose groups it hides."""
+
+    def __init__(self, fit: Fit, focus: Hashable, random_effects: str | None) -> None:
+        self.fit, self.focus, layout = fit, focus, fit.layout
+        self.table, self.discrete = _covariates(fit)
+        check_choice("focus", focus, self.table.columns)
+        by_level = random_effects in (None, "fitted")
+        shown = [
+            name
+            for name in layout.groups
+            if by_level and {*layout.grouping_columns(name)} == {focus}
+        ]
+        self.others = [name for name in layout.groups if name not in shown]
+        self.averaged = random_effects == "new" or (random_effects == "fitted" and not shown)
+        groupings = {name for term in layout.groups for name in layout.grouping_columns(term)}
+        unheld = {focus, *filter(merged(layout.recipes).is_random, groupings)}
+        counts = fit.sample.counts
+        self.typical = {
+            name: _typical(values, counts, name in self.discrete)
+            for name, values in self.table.items()
+            if name not in unheld
+        }
+        self.extras = {
+            name: weighted_quantiles(values, counts, 0.5)
+            for name, values in fit.sample.extras.items()
+            if name != "freq_weights" and layout.extras[name] != focus
+        }
+
+    @property
+    def title(self) -> str:
+        """What is held, and at which values."""
+        named = {self.fit.layout.extras[name] or name: value for name, value in self.extras.items()}
+        varying = {name: v for name, v in self.typical.items() if self.table[name].nunique() > 1}
+        held = [
+            f"{canvas.shortened(name)} = {canvas.shortened(_as_text(value))}"
+            for name, value in (varying | named).items()
+        ]
+        lines = ["At " + ", ".join(held)] if held else []
+        if self.others:
+            groups = ", ".join({self.fit.layout.groups[name].grouping: 0 for name in self.others})
+            lines.append(
+                f"{'Over new groups' if self.averaged else 'The median group'} of {groups}"
+            )
+        return "\n".join(textwrap.fill(line, 70, max_lines=4, placeholder=" …") for line in lines)
+
+    def _laws(self, rows: Array, focus: Any, **groups: Any) -> Distribution:
+        """At values of the focus, in the groups of the fitted `rows`."""
+        fit, frame = self.fit, self.table.iloc[rows].reset_index(drop=True)
+        frame = with_values(frame, {**self.typical, self.focus: focus})
+        follow = [name for name, label in fit.layout.extras.items() if label == self.focus]
+        extras: dict[str, Any] = self.extras | {
+            name: focus for name in follow if name != "freq_weights"
+        }
+        if fit.layout.recipes:
+            return fit.distribution(frame, **extras, **groups)
+        design = frame[_design_names(fit)].to_numpy()
+        designs: dict[str, Any] = {
+            argument("exog", k): design[:, at] for k, at in enumerate(fit.layout.slices)
+        }
+        return fit.distribution(**designs, **extras)
+
+    def of_the_curve(self, grid: Any) -> Distribution:
+        groups = {"random_effects": "new"} if self.averaged else {"exclude": self.others}
+        return self._laws(np.zeros(len(grid), dtype=int), grid, **groups)
+
+    def of_the_points(self) -> Distribution:
+        """Each fitted row's. It keeps its group's effects where the bands cover all groups."""
+        groups = {} if self.averaged else {"exclude": self.others}
+        with silenced():  # The curve has given the warnings.
+            laws = self._laws(np.arange(len(self.table)), self.table[self.focus].array, **groups)
+            laws.select("var")
+        return laws
+
+    def of_each_group(self, grid: Any) -> Array:
+        """The mean along the grid, with a row for each group, or for a spread of them."""
+        names = dict.fromkeys(
+            n for term in self.others for n in self.fit.layout.grouping_columns(term)
+        )
+        first = np.flatnonzero(~self.table[list(names)].duplicated().to_numpy())
+        first = first[:: 1 + (len(first) - 1) // _MOST_GROUPS]
+        with silenced():
+            laws = self._laws(np.repeat(first, len(grid)), [*grid] * len(first))
+            return laws.select("mean").reshape(len(first), -1)
+
+
+def _typical(values: pd.Series, counts: Array, discrete: bool) -> Any:
+    if discrete or values.hasnans:
+        levels = pd.Categorical(values)
+        # The code of a gap is −1.
+        return levels.categories[np.bincount(levels.codes.astype(int) + 1, counts)[1:].argmax()]
+    return weighted_quantiles(plain(values).to_numpy(dtype=float), counts, 0.5)
+
+
+def _as_text(value: object) -> str:
+    return f"{value:.5g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def _covariates(fit: Fit) -> tuple[pd.DataFrame, set[Hashable]]:
+    """The covariates of the fitted rows, and which of them have levels."""
+    sample = fit.sample
+    if fit.layout.recipes:
+        names = variables_of(fit)
+        return sample.frame[names], {name for name in names if is_categorical(fit, name)}
+    columns = zip(_design_names(fit), _design_columns(fit), strict=True)
+    return pd.DataFrame(dict(columns)), set()
+
+
+def _design_columns(fit: Fit) -> list[Array]:
+    return [column for design in fit.sample.designs for column in dense(design.matrix).T]
+
+
+def _design_names(fit: Fit) -> list[str]:
+    """A name for each column of all designs; a column that is in several has its first name."""
+    columns, names = _design_columns(fit), fit.layout.names
+    return [
+        next(n for n, c in zip(names, columns, strict=True) if np.array_equal(c, column))
+        for column in columns
+    ]
