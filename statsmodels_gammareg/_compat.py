@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.data import ModelData, PandasData
 from statsmodels.base.model import GenericLikelihoodModel
+from statsmodels.genmod.generalized_linear_model import GLMResults
 
 from ._typing import Array
 
@@ -16,6 +17,15 @@ from ._typing import Array
 def unwrap(results: Any) -> Any:
     """The results inside a pandas-labelling wrapper."""
     return getattr(results, "_results", results)
+
+
+def remove_glm_data(results: GLMResults) -> None:
+    """0.14 calls ``super(self.__class__, self)`` here, which never ends in a subclass."""
+    own, results.__class__ = type(results), GLMResults
+    try:
+        results.remove_data()
+    finally:
+        results.__class__ = own
 
 
 class _OnDemand:

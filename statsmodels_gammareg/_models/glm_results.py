@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLMResults
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from .. import _compat
 from .._design.other_rows import usable
 from .._fit.from_glm import as_reported, glm_rows
 from .._fit.quasi import null_means
@@ -125,7 +126,7 @@ class GammaGLMResults(Saved, GLMResults):
     def remove_data(self) -> None:
         """Drop the arrays that have a value for each row."""
         self._at_a_reference()
-        super().remove_data()
+        _compat.remove_glm_data(self)
 
     def summary(self, *args: Any, **options: Any) -> Summary:
         """statsmodels' summary, in which users' text stays text in HTML and LaTeX."""
