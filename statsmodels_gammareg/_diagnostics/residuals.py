@@ -7,9 +7,10 @@ import pandas as pd
 from scipy import special
 
 from .._design.layout import Placed
+from .._fit.covariates import factor_values
 from .._fit.distribution import Distribution
 from .._fit.record import Fit
-from .._messages import check_choice, silenced
+from .._messages import check_choice
 from .._numerics.matrices import Matrix, dense
 from .._numerics.residuals import RESIDUALS
 from .._typing import Array, Names, Seed
@@ -52,8 +53,8 @@ def partial_residuals(fit: Fit, terms: Names) -> pd.DataFrame:
     working = working_residuals(fit)
     columns = {}
     for name in chosen_terms(fit, terms):
-        part, share = contribution(fit, name)
-        columns[name], rows = np.full(len(share), np.nan), term_rows(fit, name)
+        part, share, rows = contribution(fit, name)
+        columns[name] = np.full(len(share), np.nan)
         columns[name][rows] = (share + working[part])[rows]
     return pd.DataFrame(columns, index=fit.sample.index)
 
@@ -76,21 +77,20 @@ def _varies(columns: Matrix) -> bool:
     return columns.shape[1] > 1 or bool(np.ptp(dense(columns)))
 
 
-def term_rows(fit: Fit, name: str) -> Array:
+def _term_rows(fit: Fit, name: str) -> Array:
     """The positions of the rows that a term describes: all, or those of its level of ``by=``."""
     term = fit.layout.smooths.get(name)
     if term is None or term.block is None or term.block.level is None:
         return np.arange(len(fit.sample.y))
-    with silenced():
-        values = fit.layout.recipes[term.part].values(*fit.sample.evaluated)[0]
+    values = factor_values(fit.layout.recipes[term.part], fit.sample)
     return np.flatnonzero(term.block.multiplier(values))
 
 
-def contribution(fit: Fit, name: str) -> tuple[int, Array]:
-    """Which predictor a term is in, and its centred share of that predictor."""
+def contribution(fit: Fit, name: str) -> tuple[int, Array, Array]:
+    """A term's predictor, its centred share of that predictor, and the rows that it describes."""
     term = (fit.layout.terms | fit.layout.smooths)[name]
-    share, rows = _columns(fit, term) @ fit.params[term.at], term_rows(fit, name)
-    return term.part, share - np.average(share[rows], weights=fit.sample.counts[rows])
+    share, rows = _columns(fit, term) @ fit.params[term.at], _term_rows(fit, name)
+    return term.part, share - np.average(share[rows], weights=fit.sample.counts[rows]), rows
 
 
 def working_residuals(fit: Fit) -> list[Array]:

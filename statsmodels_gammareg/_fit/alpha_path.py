@@ -121,9 +121,8 @@ class _Paths:
             return False
         gain = unpenalised_gain(self.problem, self.path[last])
         if self.scores.log_score.argmin() != last:
-            gain -= np.count_nonzero(
-                self.path[last] == 0
-            )  # As in AIC, a new coefficient costs one.
+            # As in AIC, a new coefficient costs one.
+            gain -= np.count_nonzero(self.path[last] == 0)
         return gain > _WORTH_GOING_ON * self.problem.nobs
 
     def chosen(self, rule: str) -> int:
@@ -205,11 +204,12 @@ def fit_path(
     path[best] = solution.theta
     index = pd.Index(tracer.alphas(paths.grid, path), name="alpha")
     if not paths.valid.all():
+        advice = (
+            " Pass a count of alphas, which are then chosen to suit." if np.ndim(alphas) else ""
+        )
         warn(
             f"The path ends at alpha={index[paths.valid][-1]:.3g}: beyond it, a fit does not "
-            "converge."
-            + " Pass a count of alphas, which are then chosen to suit."
-            * np.ndim(alphas),
+            f"converge.{advice}",
             ConvergenceWarning,
         )
     table = pd.DataFrame(path, index, spec.layout.names)

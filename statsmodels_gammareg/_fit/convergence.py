@@ -13,6 +13,7 @@ from .._design.layout import Layout
 from .._messages import listing, warn
 from .._numerics.likelihood import MEAN, SHAPE, ZERO
 from .._numerics.links import LogKernel, PowerKernel
+from .._numerics.matrices import row_keys
 from .._numerics.newton import Solution, Status
 from .._numerics.problem import Problem
 from .._numerics.rank import outside_span
@@ -42,8 +43,7 @@ def _tied_terms(problem: Problem, layout: Layout) -> list[str]:
     found = []
     for name, term in layout.terms.items():
         if term.part == SHAPE:
-            x = rows.designs[SHAPE][:, term.columns]
-            levels = pd.factorize(x @ np.random.default_rng(0).uniform(1, 2, x.shape[1]))[0]
+            levels = pd.factorize(row_keys(rows.designs[SHAPE][:, term.columns]))[0]
             ranges = pd.Series(targets).groupby(levels).agg(["min", "max"])
             tied = (ranges["max"] - ranges["min"] <= _ROUNDING * np.abs(targets).max()).to_numpy()
             tied = np.flatnonzero(tied & (np.bincount(levels, rows.counts) > 1))[:_MOST_LEVELS]

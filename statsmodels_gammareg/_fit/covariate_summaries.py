@@ -15,7 +15,7 @@ from .._design.layout import Layout
 from .._messages import check_choice, silenced
 from .._numerics.column_groups import Group, Numbers
 from .._numerics.likelihood import MEAN, SHAPE, ZERO
-from .._numerics.matrices import as_coded
+from .._numerics.matrices import as_coded, row_keys
 from .._typing import Array
 from .covariates import levels_of, with_values
 from .record import Fit, outlasting_rows
@@ -183,8 +183,7 @@ def centred_terms(fit: Fit) -> list[str]:
         if any((term.part, code) in crossed for code in term.factors):
             sample = fit.spec.rows_at_hand
             x, shares = sample.designs[term.part].matrix[:, term.columns], sample.counts
-            key = x @ np.random.default_rng(0).uniform(1, 2, x.shape[1])
-            distinct = x[np.unique(key, return_index=True)[1]]
+            distinct = x[np.unique(row_keys(x), return_index=True)[1]]
             ones = np.ones(len(distinct))
             by_level = (np.abs(ones @ distinct) <= 1e-8 * (ones @ abs(distinct))).all()
             # A mean within 5% of a typical value also passes a Dask frame's pilot as centred.

@@ -9,6 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._design.columns import kind_of
+from .._design.formula.factors import Value
+from .._design.formula.recipe import Recipe
+from .._design.sample import Sample
+from .._messages import silenced
 from .._typing import Array
 from .record import Fit
 
@@ -48,3 +52,9 @@ def weighted_quantiles(values: Array, weights: Array, probabilities: Array | flo
     shares = np.cumsum(weights[order]) / weights.sum()
     sides = (np.searchsorted(shares, np.add(probabilities, nudge)) for nudge in (-1e-11, 1e-11))
     return np.mean([values[order[np.minimum(side, len(order) - 1)]] for side in sides], axis=0)
+
+
+def factor_values(recipe: Recipe, sample: Sample) -> Mapping[str, Value]:
+    """The factors of a formula in the fitted rows, without the warnings that the fit has given."""
+    with silenced():
+        return recipe.values(*sample.evaluated)[0]

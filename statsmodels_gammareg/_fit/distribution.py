@@ -22,7 +22,7 @@ from .._numerics.likelihood import MEAN, SHAPE, ZERO
 from .._numerics.links import Kernel, LogKernel, PowerKernel, Response
 from .._numerics.matrices import Matrix, times
 from .._numerics.mixture_quantiles import averaged_chance
-from .._numerics.normal_predictor import NEGLIGIBLE_SHARE, NormalPredictor
+from .._numerics.normal_predictor import NEGLIGIBLE_SHARE, Average, NormalPredictor
 from .._typing import Array, Labelled
 from .hurdle_distribution import HurdleDistribution
 from .mixture_distribution import frozen_mixture
@@ -233,9 +233,13 @@ class Distribution:
         """The chance of a zero and of a positive value under the law, new levels' effects mixed."""
         if not (self.has_hurdle and self.new_groups(ZERO)):
             return self.zero, self.positive
-        variance = self.new_groups(ZERO).variance()
-        zero = averaged_chance(self.kernels[ZERO], self.linear(ZERO), variance)[0]
+        zero = self._chance_of_zero().value
         return zero, 1 - zero
+
+    def _chance_of_zero(self) -> Average:
+        """Averaged over the effects of new levels."""
+        variance = self.new_groups(ZERO).variance()
+        return Average(*averaged_chance(self.kernels[ZERO], self.linear(ZERO), variance))
 
     def frozen(self) -> Any:
         """The laws as a frozen distribution of scipy."""

@@ -47,7 +47,8 @@ def undetermined_variances(spec: Specification, sp: Array) -> Undetermined:
     for k in sorted({term.part for name, term in layout.groups.items() if name not in given}):
         rows = telling_rows(spec, k)
         terms = {n: t for n, t in group_designs(spec, k, rows).items() if n not in given}
-        test = deficiency(list(terms.values()), _unpenalised(spec, k, rows), _noise(spec, k, rows))
+        fixed = unpenalised_design(spec, k, rows)
+        test = deficiency(list(terms.values()), fixed, _noise(spec, k, rows))
         if confounded := {
             n: t for (n, t), m in zip(terms.items(), test.with_noise, strict=True) if m.any()
         }:
@@ -58,7 +59,8 @@ def undetermined_variances(spec: Specification, sp: Array) -> Undetermined:
     return found
 
 
-def _unpenalised(spec: Specification, k: int, rows: Array) -> Matrix:
+def unpenalised_design(spec: Specification, k: int, rows: Array) -> Matrix:
+    """The columns of a predictor that no penalty reaches, on some fitted rows."""
     columns = np.flatnonzero(~spec.layout.parts[k].penalised)
     return spec.rows_at_hand.designs[k].matrix[:, columns][rows]
 
@@ -66,7 +68,7 @@ def _unpenalised(spec: Specification, k: int, rows: Array) -> Matrix:
 def _noise(spec: Specification, k: int, rows: Array) -> Matrix:
     """The ways in which a row's own variance on the scale of predictor `k` is free."""
     if k == MEAN:
-        return _unpenalised(spec, SHAPE, rows)
+        return unpenalised_design(spec, SHAPE, rows)
     # Zeros and ones do not show their latent scale. A row's variance about its log shape is known.
     return np.ones((len(rows), 1 if k == ZERO else 0))
 

@@ -9,7 +9,6 @@ from .._design.layout import ROLES
 from .._messages import warn
 from .._numerics.likelihood import MEAN, SHAPE, ZERO
 from .._numerics.links import PowerKernel
-from .._numerics.mixture_quantiles import averaged_chance
 from .._numerics.normal_predictor import Average
 from .._typing import Array
 from .distribution import LINEAR, Distribution
@@ -74,10 +73,6 @@ class MarginalDistribution(Distribution):
                 DomainWarning,
             )
         return predictor.moment(power)
-
-    def _chance_of_zero(self) -> Average:
-        variance = self.new_groups(ZERO).variance()
-        return Average(*averaged_chance(self.kernels[ZERO], self.linear(ZERO), variance))
 
     def _chance_of_positive(self) -> Product:
         if not self.has_hurdle:

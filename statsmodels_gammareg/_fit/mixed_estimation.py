@@ -29,7 +29,7 @@ from .._numerics.threads import serial_blas
 from .._typing import Array
 from .convergence import warn_unless_converged
 from .estimation import penalty_diagonals, recorded, smoothing_of, with_undetermined
-from .identifiability import undetermined_variances
+from .identifiability import undetermined_variances, unpenalised_design
 from .random_effects import RandomEffects, TermEstimate
 from .record import Fit, StandardErrors
 from .specification import Specification
@@ -121,8 +121,10 @@ def _shape_runs_away(fit: Fit) -> bool:
         return False
     z = part.matrix(fit.spec.nobs)[rows, :]
     free = (1 - weights * fit.random.own_covariance(z, z) > _EXACT) | (fit.sample.counts[rows] >= 2)
-    design = fit.sample.designs[SHAPE].matrix[:, np.flatnonzero(~fit.layout.parts[SHAPE].penalised)]
-    return not free.any() or len(independent_columns(design[rows[free]])) < design.shape[1]
+    if not free.any():
+        return True
+    design = unpenalised_design(fit.spec, SHAPE, rows[free])
+    return len(independent_columns(design)) < design.shape[1]
 
 
 def _estimates(mode: Mode, curvature: Curvature, lost: list[int]) -> RandomEffects:

@@ -100,10 +100,11 @@ def fit_elastic_net(
 ) -> Fit:
     """One `alpha` leaves the intercepts free."""
     problem, alpha = spec.problem.unconditioned(), np.asarray(shrinkage.alpha)
-    weights = alpha if alpha.ndim else alpha * ~intercepts(problem)
+    constant = intercepts(problem)
+    weights = alpha if alpha.ndim else alpha * ~constant
     check_alphas(alpha)
     penalty = net_penalty(problem, weights, shrinkage.l1_wt, shrinkage.standardize)
-    free = intercepts(problem) | (weights == 0) & spec.layout.full_rank
+    free = constant | (weights == 0) & spec.layout.full_rank
     return shrunk_fit(spec, minimize_net(problem, penalty, free, start, maxiter), shrinkage)
 
 

@@ -37,8 +37,9 @@ def predicted(fit: Fit, laws: Distribution, which: str) -> Labelled:
     """Predictions alone."""
     if which == "terms":
         return TermPrediction(fit, laws).predicted
-    plain = fit.posterior is None
-    return laws.labelled(laws.select(which) if plain else predictions(fit, laws, which).predicted)
+    if fit.posterior is None:
+        return laws.labelled(laws.select(which))
+    return laws.labelled(predictions(fit, laws, which).predicted)
 
 
 def simulate(fit: Fit, laws: Distribution, count: int, rng: np.random.Generator) -> Array:

@@ -13,10 +13,11 @@ from .._design.formula.factors import Value
 from .._design.formula.recipe import Recipe
 from .._design.layout import Layout, argument, prefix
 from .._design.sample import Sample
-from .._messages import listing, silenced
+from .._messages import listing
 from .._numerics.likelihood import MEAN
 from .._numerics.matrices import Matrix, dense, zeroed
 from .._typing import Array
+from .covariates import factor_values
 from .record import Fit, outlasting_rows
 
 
@@ -58,18 +59,13 @@ def tariff(fit: Fit, k: int) -> Tariff:
             found["doubts"].append(_varies_with_a_number(layout, k, linked, factors))
     if not tabled:
         return found
-    values = _values(recipe, sample)
+    values = factor_values(recipe, sample)
     for linked, weights in zip(tabled, _weights(fit, k, tabled, values), strict=True):
         cells, doubts = _cells(layout, k, sample, values, linked, weights)
         name = ":".join(_label(recipe, code) for code in cells["factors"]) or linked.codes[0]
         found["cells"][name] = cells
         found["doubts"] += doubts
     return found
-
-
-def _values(recipe: Recipe, sample: Sample) -> Mapping[str, Value]:
-    with silenced():
-        return recipe.values(*sample.evaluated)[0]
 
 
 def _label(recipe: Recipe, code: str) -> str:
@@ -136,7 +132,7 @@ def _weights_in(
 
 
 def _of_partition(recipe: Recipe, tabled: list[_Linked], sample: Sample) -> list[list[pd.Series]]:
-    return [[weights] for weights in _weights_in(tabled, sample, _values(recipe, sample))]
+    return [[weights] for weights in _weights_in(tabled, sample, factor_values(recipe, sample))]
 
 
 def _weights(fit: Fit, k: int, tabled: list[_Linked], values: Mapping[str, Value]) -> list[Array]:

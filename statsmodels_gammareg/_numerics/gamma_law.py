@@ -31,20 +31,23 @@ class GammaLaw(NamedTuple):
         return residuals.crps(y, self.mean, self.a, zero)
 
     def limited_mean(self, amount: Array) -> Array:
-        """E min(y, amount). Weighted by y, a gamma density is that of shape a + 1."""
-        below = special.gammainc(self.a + 1, amount * self.a / self.mean)
-        return self.mean * below + self._paid_in_full(amount)
-
-    def excess_mean(self, amount: Array) -> Array:
-        """E max(y − amount, 0)."""
-        above = special.gammaincc(self.a + 1, amount * self.a / self.mean)
-        return self.mean * above - self._paid_in_full(amount)
-
-    def _paid_in_full(self, amount: Array) -> Array:
-        return np.where(np.isinf(amount), 0.0, amount) * self.sf(amount)
+        """E min(y, amount)."""
+        return self._losses_below(amount) + self._paid_in_full(amount)
 
     def layer(self, low: Array, high: Array) -> Array:
         """E[min(y, high) − min(y, low)], taken from the nearer tail so that nothing cancels."""
-        from_below = self.limited_mean(high) - self.limited_mean(low)
-        from_above = self.excess_mean(low) - self.excess_mean(high)
+        below, above = self._losses_below, self._losses_above
+        at_low, at_high = self._paid_in_full(low), self._paid_in_full(high)
+        from_below = (below(high) + at_high) - (below(low) + at_low)
+        from_above = (above(low) - at_low) - (above(high) - at_high)
         return np.maximum(np.where(high < self.mean, from_below, from_above), 0.0)
+
+    def _losses_below(self, amount: Array) -> Array:
+        """E[y; y < amount]. Weighted by y, a gamma density is that of shape a + 1."""
+        return self.mean * special.gammainc(self.a + 1, amount * self.a / self.mean)
+
+    def _losses_above(self, amount: Array) -> Array:
+        return self.mean * special.gammaincc(self.a + 1, amount * self.a / self.mean)
+
+    def _paid_in_full(self, amount: Array) -> Array:
+        return np.where(np.isinf(amount), 0.0, amount) * self.sf(amount)

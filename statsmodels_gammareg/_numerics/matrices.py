@@ -131,6 +131,11 @@ def centred_squares(matrix: Matrix, centres: Array, weights: Array) -> Array:
     return np.maximum(squares, 0.0)
 
 
+def row_keys(matrix: Matrix) -> Array:
+    """A number for each row, which equal rows share and almost surely no others do."""
+    return matrix @ np.random.default_rng(0).uniform(1, 2, matrix.shape[1])
+
+
 def zeroed(matrix: Matrix, columns: Index) -> Matrix:
     """A copy with some columns set to zero, apart from their NaN."""
     kept = np.ones(matrix.shape[1])

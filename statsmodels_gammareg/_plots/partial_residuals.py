@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._design.columns import plain
 from .._design.layout import ROLES, prefix
-from .._diagnostics.residuals import chosen_terms, contribution, term_rows, working_residuals
+from .._diagnostics.residuals import chosen_terms, contribution, working_residuals
 from .._fit.covariates import is_categorical, levels_of
 from .._fit.record import Fit
 from .._numerics.matrices import dense
@@ -35,8 +35,8 @@ def plot_partial_residuals(fit: Fit, terms: Names, ax: Axes | None, fig: Figure 
 
 
 def _draw_term(ax: Axes, fit: Fit, name: str, working: list[Array]) -> None:
-    part, share = contribution(fit, name)
-    rows = np.intersect1d(np.arange(len(share))[fit.sample.informative(part)], term_rows(fit, name))
+    part, share, described = contribution(fit, name)
+    rows = np.intersect1d(np.arange(len(share))[fit.sample.informative(part)], described)
     share, partial, counts = share[rows], (share + working[part])[rows], fit.sample.counts[rows]
     values, categorical = _covariate(fit, name, part)
     x_name = "Fitted term" if values is None else values.name

@@ -92,8 +92,9 @@ class RandomEffect(Smooth):
 
     def design_from(self, columns: Matrix) -> RandomDesign:
         """The same from the term's own columns, of which a row has one."""
-        sizes = abs(columns) @ np.ones(self.width)
-        codes = abs(columns) @ np.arange(float(self.width)) / np.where(sizes > 0, sizes, 1.0)
+        entries = abs(columns)
+        sizes = entries @ np.ones(self.width)
+        codes = entries @ np.arange(float(self.width)) / np.where(sizes > 0, sizes, 1.0)
         return self._as_bar(
             np.rint(np.nan_to_num(codes)).astype(np.intp), columns @ np.ones(self.width)
         )
