@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._design.columns import kind_of
-from .._design.formula.factors import Value
+from .._design.formula.factors import Categories, Value
 from .._design.formula.recipe import Recipe
 from .._design.sample import Sample
 from .._messages import silenced
@@ -55,6 +56,11 @@ def weighted_quantiles(values: Array, weights: Array, probabilities: Array | flo
 
 
 def factor_values(recipe: Recipe, sample: Sample) -> Mapping[str, Value]:
-    """The factors of a formula in the fitted rows, without the warnings that the fit has given."""
-    with silenced():
-        return recipe.values(*sample.evaluated)[0]
+    """The factors of a formula in the fitted rows. Codes are positions in the recipe's levels."""
+    with silenced():  # The fit has given the warnings.
+        values = recipe.values(*sample.evaluated)[0]
+    for code in recipe.open_levels:  # These come with the levels of the rows that were read.
+        if isinstance(value := values[code], Categories):
+            levels = recipe.levels[code]
+            values[code] = replace(value, codes=value.recode(levels)[0], levels=levels)
+    return values

@@ -288,6 +288,12 @@ def test_residuals_do_not_depend_on_which_partitions_are_computed():
     assert_allclose(last, whole[last.index])
 
 
+def test_relativities_of_random_levels_that_some_partitions_lack():
+    data, formula = DATA.sort_values("g", ignore_index=True), "y ~ x + s(g, bs='re')"
+    ours, right = (gammareg(formula, rows).fit() for rows in (dd.from_pandas(data, 5), data))
+    pd.testing.assert_frame_equal(ours.relativities(), right.relativities(), rtol=1e-4)
+
+
 def test_a_saved_fit_keeps_its_reports():
     ours, right = both("y ~ x + g * h", var_weights="e")
     ours = pickle.loads(pickle.dumps(ours))

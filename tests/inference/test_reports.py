@@ -296,3 +296,20 @@ def test_terms_with_row_labels():
 def test_refusals_name_their_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+@pytest.mark.parametrize("lost_by", ["subset", "gaps", "categories", "weights"])
+def test_relativities_of_random_levels_keep_their_labels_when_one_is_lost(lost_by):
+    rng, g = np.random.default_rng(0), np.repeat(range(5), [10, 20, 30, 40, 50])
+    data = pd.DataFrame({"g": np.array(list("abcde"))[g], "y": rng.gamma(9, np.exp(g / 2))})
+    rest = data[g > 0]
+    given, options = {
+        "subset": (data, {"subset": g > 0}),
+        "gaps": (data.assign(y=data.y.where(g > 0)), {}),
+        "categories": (rest.astype({"g": pd.CategoricalDtype(list("abcde"))}), {}),
+        "weights": (data, {"freq_weights": 1 * (g > 0)}),
+    }[lost_by]
+    res = gammareg("y ~ s(g, bs='re')", given, **options).fit()
+    table, means = res.relativities().loc["g"], res.predict({"g": list("bcde")})
+    assert table.weight.to_dict() == {"b": 20, "c": 30, "d": 40, "e": 50}
+    assert_allclose(table.iloc[:, 0], np.asarray(means) / np.asarray(means)[0])
