@@ -12,6 +12,7 @@ from ._messages import UnavailableError
 
 CASES = {
     "hurdle": "with a hurdle",
+    "quasi": "with family=GammaQL()",
     "smooth": "with smooth terms",
     "random": "with random effects",
     "reml": "after a fit by REML",
@@ -27,17 +28,29 @@ class Feature(Enum):
     """Each value is the feature's name in messages and in the docs."""
 
     RANDOM_TERMS = "A random term"
+    PENALISED_SHAPE = "A smooth or random term in shape_formula"
+    HURDLE = "zero_formula"
+    ZERO_LEVELS = "A random level of only zeros, with GammaQL"
     REML = "reml=True"
     OPTIMIZERS = "A choice of start_params or method"
     ROBUST = "An HC or cluster covariance"
     HAC = "A HAC covariance"
     UNCONDITIONAL = "unconditional=True"
     CONSTRAINED = "fit_constrained"
+    TIES = "A constraint across predictors"
     REGULARIZED = "fit_regularized"
     CROSS_VALIDATION = "A cross-validated path"
     POSTERIOR = "fit_bayes"
 
     INTERVALS = "get_prediction"
+    OBSERVATION_INTERVALS = "An interval for a new observation"
+    DISTRIBUTION = "get_distribution"
+    SIMULATION = "simulate"
+    PAYMENT = "expected_payment"
+    SCORING_RULES = "log_score or crps"
+    LAW_RESIDUALS = "A quantile or log residual"
+    LIKELIHOOD = "llf, aic, bic or the model's loglike"
+    SHAPE_TESTS = "A likelihood test of the shape"
     LR_TEST = "lr_test"
     ANOVA = "anova"
     BARTLETT = "The Bartlett correction"
@@ -82,12 +95,38 @@ _NO_NULL = _NO_MAXIMUM | _with_penalties(
     "a penalised or mixed fit does not compare with it. Use Wald tests, or lr_test."
 )
 
+
+def _without_a_law(way_out: str) -> dict[str, str]:
+    return {"quasi": f"it assumes a mean and a variance, and no law. {way_out}"}
+
+
+_NO_LAW = _without_a_law("For a law, leave family out, and give zeros a zero_formula.")
+_NO_LIKELIHOOD = _without_a_law("Compare fits by f_test, lr_test or anova, or on held-out rows.")
+_NO_ERRORS = {
+    "elastic net": "a penalised estimate has no valid standard errors. Use predict(), or "
+    "refit=True, whose errors ignore the selection."
+}
+
 REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.RANDOM_TERMS: {
         "dask": "each step needs all rows of a group in one place. Use cov_type='cluster', or fit "
         "a sample of the groups in memory."
     },
+    Feature.PENALISED_SHAPE: {
+        "quasi": "Pearson's equation has no likelihood by which to choose a penalty. Use bs() and "
+        "plain factors there."
+    },
+    Feature.HURDLE: {
+        "quasi": "it fits the mean of all rows, zeros included, and a hurdle needs a law for the "
+        "positive ones. Leave out either family or zero_formula."
+    },
+    Feature.ZERO_LEVELS: {
+        "beyond the pilot": "its estimate needs all rows of the level in one place. Merge such "
+        "levels, or fit in memory."
+    },
     Feature.REML: {
+        "quasi": "Pearson's equation already allows for the mean's degrees of freedom. Leave reml "
+        "out.",
         "smooth": "the smoothness is already chosen by REML. Leave reml out.",
         "random": "they are fitted by maximum marginal likelihood. Leave reml out.",
     },
@@ -98,25 +137,45 @@ REFUSALS: dict[Feature, dict[str, str]] = {
         "random": "the uncertainty of sp is then not known. Leave it out, or write s(g, bs='re')."
     },
     Feature.CONSTRAINED: _ESTIMATED_PENALTIES,
+    Feature.TIES: {
+        "quasi": "the mean and the shape solve separate equations. Constrain each by itself."
+    },
     Feature.REGULARIZED: _ESTIMATED_PENALTIES,
     Feature.CROSS_VALIDATION: _ESTIMATED_PENALTIES | {"beyond the pilot": _IN_MEMORY},
     Feature.POSTERIOR: _with_penalties("the sampler has no moves for their variances. Use fit().")
+    | _without_a_law("Use fit(), or leave family out.")
     | {
         "dask": "each of the sampler's thousands of draws is a pass over the data. With so many "
         "rows, fit() gives the posterior's mean and covariance."
     },
-    Feature.INTERVALS: {
-        "elastic net": "a penalised estimate has no valid standard errors. Use predict() or "
-        "get_distribution(), or refit=True, whose errors ignore the selection."
+    Feature.INTERVALS: _NO_ERRORS,
+    Feature.OBSERVATION_INTERVALS: _NO_LAW | _NO_ERRORS,
+    Feature.DISTRIBUTION: _NO_LAW,
+    Feature.SIMULATION: _NO_LAW,
+    Feature.PAYMENT: _without_a_law(
+        "Fit the payments themselves as the response, or leave family out."
+    ),
+    Feature.SCORING_RULES: _without_a_law(
+        "Use plot_actual_expected on held-out rows, or leave family out."
+    ),
+    Feature.LAW_RESIDUALS: _without_a_law("Use resid_pearson, or kind='pearson'."),
+    Feature.LIKELIHOOD: _NO_LIKELIHOOD,
+    Feature.SHAPE_TESTS: _NO_RATIO
+    | {
+        "quasi": "quasi-likelihoods compare only at one shape. Fit the shape's terms, and use "
+        "wald_test or conf_int(), which have sandwich errors."
     },
     Feature.LR_TEST: _NO_RATIO,
     Feature.ANOVA: _NO_RATIO | _HELD | _BY_ML,
     Feature.BARTLETT: _NO_RATIO
+    | _without_a_law("Use f_test.")
     | {"random": "it would have to draw new groups. Leave it out.", "beyond the pilot": _IN_MEMORY},
     Feature.SCORE_TEST: _PROFILE
     | {"random": "the scores are no sum over rows. Use lr_test.", "dask": _IN_MEMORY},
     Feature.PROFILE: _PROFILE,
-    Feature.MODIFIED_PROFILE: _PROFILE | {"beyond the pilot": _IN_MEMORY},
+    Feature.MODIFIED_PROFILE: _PROFILE
+    | _without_a_law("Use method='profile'.")
+    | {"beyond the pilot": _IN_MEMORY},
     Feature.BOOTSTRAP: _NO_MAXIMUM
     | _HELD
     | {
@@ -132,10 +191,11 @@ REFUSALS: dict[Feature, dict[str, str]] = {
         "random": "a row also moves the variances. Refit without a group to see its influence.",
         "dask": _IN_MEMORY,
     },
-    Feature.NULL_MODEL: _NO_NULL,
-    Feature.NULL_RATIO: _NO_NULL | _BY_ML,
-    Feature.NULL_TEST: _NO_NULL | _BY_ML | _HELD,
+    Feature.NULL_MODEL: _NO_NULL | _NO_LIKELIHOOD,
+    Feature.NULL_RATIO: _NO_NULL | _NO_LIKELIHOOD | _BY_ML,
+    Feature.NULL_TEST: _NO_NULL | _NO_LIKELIHOOD | _BY_ML | _HELD,
     Feature.SCORE_COVARIANCE: _NO_MAXIMUM
+    | _without_a_law("Fit with cov_type='HC0'.")
     | _with_penalties("the scores of a penalised or mixed fit do not give it. Use cov_params()."),
     Feature.DEVIANCE: _NO_MAXIMUM
     | {"hurdle": "they measure the fit of a gamma mean. With zeros, use llf or resid_pearson."},

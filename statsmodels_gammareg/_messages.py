@@ -21,7 +21,6 @@ _INNER = ("statsmodels_gammareg.", "statsmodels.", "functools", "contextlib")
 
 _HINTS = {
     "zero_formula": "It makes a hurdle model. Use gammareg() or GammaHurdle.from_formula.",
-    "family": "The family is gamma. Give its link as link='log', 'identity' or 'inverse'.",
     "linear": "Use which='linear'.",
     "weights": "Use var_weights for rows that are averages, or freq_weights for repeated rows.",
     "scale": "The shape, 1/scale, is estimated. Fix it by shape_formula='~ 0' and offset_shape=.",

@@ -63,14 +63,14 @@ def check_response(y: Array, name: str, index: pd.Index, zeros: bool = False) ->
     check_finite(y, name, index)
     if (y < 0).any():
         raise ValueError(
-            f"{name} is negative in {_where(y < 0, index)}, but a gamma response is positive. "
-            "Correct or drop those rows."
+            f"{name} is negative in {_where(y < 0, index)}, but must be positive"
+            f"{' or zero' if zeros else ''}. Correct or drop those rows."
         )
     if not (zeros or y.all()):
         raise ValueError(
             f"{name} is zero in {_where(y == 0, index)}, where the gamma likelihood is not "
             "defined. Pass zero_formula= to gammareg() for a hurdle model of the zeros and the "
-            "rest. For the mean alone, use GammaGLM, whose GammaQL family takes zeros."
+            "rest. For the mean alone, pass family=GammaQL(), which takes zeros."
         )
 
 

@@ -82,11 +82,9 @@ def _variance(p: Parameters) -> Dual:
     return p.moment(MEAN, 2) * p.moment(SHAPE, -1) * Dual(1 / p.var_weights) + p.variance(MEAN)
 
 
-@dataclass(frozen=True)
-class Gamma(Family):
-    """The gamma law."""
+class MeanAndShape(Family):
+    """What follows from Var y = μ²/(wα), whatever the law."""
 
-    cases = ("gamma",)
     predictors = "mean", "shape"
     # Weak: one standard deviation is a factor of 22,000 in the mean, and of 150 in the shape.
     prior_sds = 10.0, 5.0
@@ -99,7 +97,6 @@ class Gamma(Family):
         }
     )
     multiplied = MappingProxyType({"mean": MEAN, "shape": SHAPE})
-    plotted_residuals = tuple(RESIDUALS)
     notes = ("shape = 1/dispersion: Var(y) = mean^2 / shape, so a larger shape means less spread.",)
 
     def resolve_links(self, given: Sequence[LinkLike | None]) -> list[Link]:
@@ -108,6 +105,14 @@ class Gamma(Family):
 
     def link_functions(self, links: Sequence[Link]) -> tuple[LinkFunction, ...]:
         return tuple(map(function_of, links))
+
+
+@dataclass(frozen=True)
+class Gamma(MeanAndShape):
+    """The gamma law."""
+
+    cases = ("gamma",)
+    plotted_residuals = ("quantile", *(kind for kind in RESIDUALS if kind != "quantile"))
 
     def terms(
         self, y: Array, inverse_links: Sequence[InverseLink], var_weights: Array | None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -64,9 +64,11 @@ class Family(ABC):
     prior_sds : how far the default prior lets the log of each parameter vary between rows.
     quantities : what `predict` gives, beside the linear predictors.
     multiplied : those that are one predictor's inverse link, and so can have relativities.
-    plotted_residuals : the kinds that have a value in each row, and a law that can be simulated.
+    plotted_residuals : the kinds that have a value in each row; the first is the default.
     row_kinds : names for the rows that are `informative` about the mean, and for the others.
     notes : what a summary says of the parameters.
+    has_likelihood : whether the shape maximises the rows' terms, or else solves Pearson's equation.
+    information : the kind that the covariance and the edf of smooth terms rest on.
     """
 
     cases: tuple[str, ...]
@@ -75,10 +77,12 @@ class Family(ABC):
     prior_sds: tuple[float, ...]
     quantities: Mapping[str, Quantity]
     multiplied: Mapping[str, int]
-    plotted_residuals: Collection[str]
+    plotted_residuals: Sequence[str]
     row_kinds: tuple[str, str] = "responses", "others"
     notes: tuple[str, ...]
     takes_zeros: bool = False
+    has_likelihood: bool = True
+    information: str = "observed"
 
     @property
     def inner(self) -> Family:

@@ -21,6 +21,7 @@ from .._design.sample import Sample
 from .._families.interface import Family
 from .._features import Feature, obstacle, require
 from .._numerics.covariance import Covariance, inverse_information
+from .._numerics.likelihood import SHAPE
 from .._numerics.problem import Problem
 from .._numerics.smoothing.criterion import penalised
 from .._numerics.solvers.constraints import Constraints, Reduction
@@ -117,7 +118,7 @@ class GLMOrigin:
 
 @dataclass(frozen=True)
 class Fit:
-    """A specification with its estimate. `llf` leaves out any penalty."""
+    """A specification with its estimate. `llf` leaves out any penalty, and is NaN without a law."""
 
     spec: Specification
     params: Array
@@ -181,7 +182,14 @@ class Fit:
 
     @property
     def df_resid(self) -> float:
-        return self.spec.wnobs - self.df
+        """Pearson's equation gives the shape what the mean leaves, as a GLM does its scale."""
+        if self.family.has_likelihood:
+            return self.spec.wnobs - self.df
+        shape = self.layout.slices[SHAPE]
+        held = (
+            0 if self.constraints is None else self.constraints.matrix[:, shape].any(axis=1).sum()
+        )
+        return self.spec.wnobs - self.df + len(self.params[shape]) - float(held)
 
     @property
     def reference_law(self) -> Frozen:
@@ -291,7 +299,9 @@ class Fit:
             return self.covariance
         if self.smoothing is not None:
             as_it_is = self.errors.cov_type == "Bayesian" and self.smoothing.added_df is None
-            return self.covariance if as_it_is else self.inverse_information("observed")
+            return (
+                self.covariance if as_it_is else self.inverse_information(self.family.information)
+            )
         return self.inverse_information("expected")
 
     def distribution(

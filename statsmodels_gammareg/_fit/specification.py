@@ -21,7 +21,7 @@ from .._design.sample import Sample
 from .._families.link_choice import function_of
 from .._features import Feature, require
 from .._messages import Tick, UnavailableError, progress_bar, refuse_unknown
-from .._numerics.likelihood import MEAN
+from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.link_functions import LinkFunction, LogLink
 from .._numerics.partitioned_rows import NOT_AT_HAND
 from .._numerics.problem import Predictor, Problem
@@ -44,6 +44,8 @@ class Specification:
         if "exposure" in layout.extras and not isinstance(function_of(links[MEAN]), LogLink):
             raise ValueError("exposure needs the log link for the mean. With others, use offset=.")
 
+        if any(term.part == SHAPE for term in [*layout.groups.values(), *layout.smooths.values()]):
+            require(Feature.PENALISED_SHAPE, layout.family.cases)
         weights, nobs = sample.extras.get("freq_weights"), len(sample.y)
         wnobs = nobs if weights is None else float(weights.sum())
         return cls(layout, tuple(links), sample, nobs, wnobs)

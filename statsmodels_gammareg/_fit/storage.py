@@ -20,6 +20,7 @@ from .._design.smooths.bases import Curves, Surfaces, Tensor
 from .._design.smooths.terms import RandomEffect, Spline
 from .._families.gamma import Gamma
 from .._families.hurdle import Hurdle
+from .._families.quasi import Quasi
 from .._numerics.algebra.coded_matrix import CodedMatrix
 from .._numerics.algebra.column_groups import Levels, Numbers, Scattered
 from .._numerics.covariance import Covariance, LowRankCovariance
@@ -68,6 +69,7 @@ _RECORDS: dict[str, type] = {
         Shrinkage,
         Gamma,
         Hurdle,
+        Quasi,
     )
 }
 _KEYS = {kind: key for key, kind in _RECORDS.items()}

@@ -25,20 +25,21 @@ from .._diagnostics.chains import doubts
 from .._families.gamma import Gamma
 from .._families.interface import Family
 from .._features import Feature, require
-from .._fit.covariances.robust import read_request
+from .._fit.covariances.robust import CovarianceRequest, read_request
 from .._fit.estimators.alpha_path import CrossValidation, fit_path
-from .._fit.estimators.elastic_net import fit_elastic_net, refit_selected
-from .._fit.estimators.likelihood import fit_constrained, fit_likelihood
-from .._fit.estimators.mixed import fit_mixed
+from .._fit.estimators.choice import Estimators, estimators_of
+from .._fit.estimators.elastic_net import fit_elastic_net, selection_of
 from .._fit.estimators.optimizers import GLM_STEERING, OPTIMIZERS, optimizer_options_for
 from .._fit.estimators.posterior import fit_posterior, read_prior
-from .._fit.estimators.smooths import fit_smooths, fixed_sp
+from .._fit.estimators.smooths import fixed_sp
+from .._fit.outlasting.fit_statistics import warn_of_heavy_tails
 from .._fit.record import Fit, Shrinkage
 from .._fit.specification import Specification
 from .._messages import (
     UnavailableError,
     check_choice,
     check_count,
+    no_tick,
     progress_bar,
     refuse_positional,
     refuse_unknown,
@@ -47,6 +48,7 @@ from .._messages import (
 from .._numerics.solvers.constraints import Constraints
 from .._numerics.solvers.solution import PENALISED_MAXITER
 from .._typing import Array, Options, Seed, Subset, Table
+from .family_choice import chosen_family
 from .rebuilding import Origin, check_origin, on_other_data
 from .results.likelihood import LikelihoodResults
 from .results.posterior import GammaMeanShapePosterior
@@ -69,8 +71,9 @@ class GammaModel(StatsmodelsInterface):
         self, endog: ArrayLike, exogs: Sequence[ArrayLike | None], options: Options
     ) -> None:
         check_origin(options.pop("formula", None))
-        links, extras, choices = _sorted(self._family, options, ["missing", "collinear"])
-        read = read_arrays(self._family, endog, exogs, extras, **choices)
+        family = chosen_family(self._family, options)
+        links, extras, choices = _sorted(family, options, ["missing", "collinear"])
+        read = read_arrays(family, endog, exogs, extras, **choices)
         self._setup(Specification.of(*read, links))
 
     @classmethod
@@ -139,6 +142,10 @@ class GammaModel(StatsmodelsInterface):
         self._spec.check_arrays()
         return self._spec
 
+    @property
+    def _estimators(self) -> Estimators:
+        return estimators_of(self._spec.layout.family)
+
     def _wrapped(self, fit: Fit, use_t: bool | None = None) -> LikelihoodResults:
         # A fit of smooths may have fallen back on another link.
         model = self if fit.spec is self._spec else self._from_state({"spec": fit.spec})
@@ -168,7 +175,8 @@ class GammaModel(StatsmodelsInterface):
 
         Smooth terms are penalised, with their smoothness by Laplace-approximate REML. Random terms
         are integrated out by Laplace's method. A keyword that the terms rule out is refused, with
-        the reason.
+        the reason. With ``family=GammaQL()`` the mean maximises the quasi-likelihood, and the shape
+        solves Pearson's equation.
 
         Parameters
         ----------
@@ -241,13 +249,15 @@ class GammaModel(StatsmodelsInterface):
             _explain("With smooth or random terms, the information is the observed one.", True)
         with self._spec.progress(bool(progress or disp)) as tick:
             spec, steps = self._checked, PENALISED_MAXITER if maxiter is None else maxiter
+            by = self._estimators
             if layout.random:
-                fit = fit_mixed(spec, fixed_sp(layout, sp), steps, tick)
+                fit = by.mixed(spec, fixed_sp(layout, sp), steps, tick)
             elif is_penalised:
-                fit = fit_smooths(spec, request, fixed_sp(layout, sp), unconditional, steps, tick)
+                fit = by.smooths(spec, request, fixed_sp(layout, sp), unconditional, steps, tick)
             else:
                 start, reml = self._start(start_params), bool(reml)
-                fit = fit_likelihood(spec, request, start, method, maxiter, reml, options, tick)
+                fit = by.free(spec, request, start, method, maxiter, reml, options, tick)
+            warn_of_heavy_tails(fit)
         return self._wrapped(fit, use_t)
 
     def _for(self, feature: Feature, maxiter: int) -> Specification:
@@ -299,7 +309,7 @@ class GammaModel(StatsmodelsInterface):
         held = Constraints.independent(*linear_constraint(constraints, self.exog_names))
         with self._spec.progress(progress) as tick:
             start = self._start(start_params)
-            fit = fit_constrained(self._checked, held, request, start, maxiter, tick)
+            fit = self._estimators.constrained(self._checked, held, request, start, maxiter, tick)
         return self._wrapped(fit, use_t)
 
     def fit_regularized(
@@ -317,7 +327,8 @@ class GammaModel(StatsmodelsInterface):
         """Minimise ``−llf/n + alpha·((1 − L1_wt)·‖params‖²/2 + L1_wt·‖params‖₁)``.
 
         n is the sum of the frequency weights. With a free shape there can be several minima, and
-        the result is the lowest finite one.
+        the result is the lowest finite one. With ``family=GammaQL()``, llf is the quasi-likelihood
+        at a dispersion of one, as in a GLM.
 
         Parameters
         ----------
@@ -356,10 +367,15 @@ class GammaModel(StatsmodelsInterface):
         weights = np.asarray(alpha, float).item() if is_one else self._coefficients(alpha, "alpha")
         spec = self._for(Feature.REGULARIZED, maxiter)
         shrinkage = Shrinkage(weights, L1_wt, standardize=standardize)
-        fit = fit_elastic_net(spec, shrinkage, self._start(start_params), maxiter)
-        if refit:
-            return self._wrapped(refit_selected(fit, maxiter))
-        return GammaRegularizedResults(self, fit)
+        by = self._estimators
+        fit = fit_elastic_net(spec, by.net, shrinkage, self._start(start_params), maxiter)
+        if not refit:
+            return GammaRegularizedResults(self, fit)
+        if (held := selection_of(fit)) is None:
+            return self._wrapped(by.free(spec, CovarianceRequest()))
+        return self._wrapped(
+            by.constrained(spec, held, CovarianceRequest(), None, maxiter, no_tick)
+        )
 
     def fit_regularized_path(
         self,
@@ -375,6 +391,8 @@ class GammaModel(StatsmodelsInterface):
         progress: bool = False,
     ) -> GammaRegularizedResults:
         """Fit the elastic net with less and less shrinkage, and choose by the held-out log score.
+
+        With ``family=GammaQL()`` the score is the quasi-deviance, and a count spaces alpha itself.
 
         Parameters
         ----------
@@ -410,7 +428,9 @@ class GammaModel(StatsmodelsInterface):
         spec = self._for(Feature.REGULARIZED if cv is None else Feature.CROSS_VALIDATION, maxiter)
         with progress_bar(progress, "fits") as tick:
             folds = CrossValidation(cv, groups, rng, rule)
-            fit = fit_path(spec, alphas, L1_wt, standardize, folds, maxiter, tick)
+            fit = fit_path(
+                spec, self._estimators.tracer, alphas, L1_wt, standardize, folds, maxiter, tick
+            )
         return GammaRegularizedResults(self, fit)
 
     def fit_bayes(
@@ -479,6 +499,7 @@ def specification(
     """Read the arguments of ``from_formula``."""
     if isinstance(formula, Origin):
         return on_other_data(formula, data)
+    family = chosen_family(family, options)
     names = [f"{family.prefix(k)}formula" for k in range(1, len(family.predictors))]
     formulas = [formula, *(options.get(name, "~ 1") for name in names)]
     links, extras, choices = _sorted(family, options, ["missing", "collinear", "drop_cols"], names)
@@ -494,7 +515,7 @@ def _sorted(
 ) -> tuple[list[Link], Options, Options]:
     """A model's keywords as its links, its values for each row, and some `choices`."""
     given = [name for name, v in options.items() if v is not None or not name.startswith("offset")]
-    refuse_unknown(given, [*family.extras, *family.arguments("link"), *choices, *others])
+    refuse_unknown(given, [*family.extras, *family.arguments("link"), *choices, *others, "family"])
     return (
         family.resolve_links([options.get(name) for name in family.arguments("link")]),
         {name: options[name] for name in family.extras if options.get(name) is not None},

@@ -15,6 +15,7 @@ from .._families.hurdle import ZERO, Hurdle
 from .._messages import listing
 from .._typing import Array
 from .gamma_model import GammaModel, specification
+from .glm.family import GammaQL
 from .results.public_classes import (
     GammaGAMResults,
     GammaHurdleResults,
@@ -34,13 +35,16 @@ class GammaMeanShape(GammaModel):
     Parameters
     ----------
     endog : array_like
-        The response, which must be positive. For zeros, see :class:`GammaHurdle`.
+        The response, which must be positive. For zeros, see `family` and :class:`GammaHurdle`.
     exog : array_like
         The mean's design. No intercept is added.
     exog_shape : array_like, optional
         The shape's design. By default the shape is constant.
     link, link_shape : {"log", "identity", "inverse"} or statsmodels link
-        The links of the mean and of the shape.
+        The links of the mean and of the shape; by default the log.
+    family : GammaQL, optional
+        Assume only the mean and the variance, and no law. That takes zeros, and keeps smooth and
+        random terms right under heavy tails. Its link is the mean's.
     offset, offset_shape : array_like, optional
         Added to the linear predictors.
     exposure : array_like, optional
@@ -75,8 +79,9 @@ class GammaMeanShape(GammaModel):
         exog: ArrayLike,
         exog_shape: ArrayLike | None = None,
         *,
-        link: LinkLike = "log",
+        link: LinkLike | None = None,
         link_shape: LinkLike = "log",
+        family: GammaQL | None = None,
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         offset_shape: ArrayLike | None = None,
@@ -86,7 +91,7 @@ class GammaMeanShape(GammaModel):
         collinear: str = "raise",
         **unknown: Any,
     ) -> None:
-        unknown |= {"link": link, "link_shape": link_shape}
+        unknown |= {"link": link, "link_shape": link_shape, "family": family}
         unknown |= {"missing": missing, "collinear": collinear}
         unknown |= {"offset": offset, "exposure": exposure, "offset_shape": offset_shape}
         unknown |= {"var_weights": var_weights, "freq_weights": freq_weights}
@@ -225,6 +230,9 @@ def gammareg(
     True
     >>> type(gammareg("foodexp ~ s(income)", engel)).__name__
     'GammaGAM'
+    >>> res = gammareg("foodexp ~ s(income)", engel, family=GammaQL()).fit()
+    >>> res.predict(engel[:1], which="dispersion").round(3).tolist()
+    [0.017]
     """
     scope, options["shape_formula"] = caller_scope(eval_env, depth=1), shape_formula
     if zero_formula is not None:

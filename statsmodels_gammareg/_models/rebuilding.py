@@ -19,6 +19,7 @@ from .._fit.specification import Specification
 from .._messages import silenced
 from .._numerics.algebra.operations import dense
 from .._numerics.likelihood import MEAN
+from .glm.family import GammaQL
 
 
 class Origin(str):
@@ -49,6 +50,8 @@ def init_keywords(spec: Specification) -> dict[str, Any]:
             keywords[layout.family.argument("offset", k)] = offset
         if k != MEAN and part.constant != 1:
             keywords[layout.family.argument("exog", k)] = dense(design.matrix)
+    if not layout.family.has_likelihood:
+        keywords["family"] = GammaQL(spec.links[MEAN], check_link=False)
     if layout.recipes:
         keywords["formula"] = origin = Origin(layout.recipes[MEAN].formula)
         origin.spec = spec

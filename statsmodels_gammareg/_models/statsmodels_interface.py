@@ -17,6 +17,7 @@ from statsmodels_gammareg._typing import Frozen, Table
 from .. import _compat
 from .._design.layout import Layout
 from .._design.sample import Sample, total_offset
+from .._features import Feature
 from .._fit.prediction.distribution import Distribution
 from .._fit.specification import Specification
 from .._fit.storage import Record
@@ -58,7 +59,9 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
         self.nparams = len(layout.names)
         self.k_extra = sum(int(part.has_constant) for part in layout.parts[1:])
         self.df_model = float(self.nparams - self.k_constant - self.k_extra)
-        self.df_resid = float(self.wnobs - self.nparams)
+        self.df_resid = float(
+            self.wnobs - (self.nparams if layout.family.has_likelihood else self.k_mean)
+        )
         self._attach_rows(layout, sample)
 
     def _attach_rows(self, layout: Layout, sample: Sample | None) -> None:
@@ -102,6 +105,7 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
 
     @property
     def _likelihood(self) -> Specification:
+        self._spec.require(Feature.LIKELIHOOD)
         if self._spec.layout.random:
             raise UnavailableError(
                 "With random effects the likelihood also depends on their variances. Use the "

@@ -62,6 +62,10 @@ class Covariance:
         """The covariance with root · root′ added."""
         return Covariance(np.hstack([self.root, root]))
 
+    def mapped(self, matrix: sparse.sparray) -> Covariance:
+        """The covariance of matrix · params."""
+        return Covariance(matrix @ self.root)
+
     def squared_traces(self, diagonals: Array) -> Array:
         """tr(Sᵢ·V·Sⱼ·V) for the diagonal matrices in the rows of `diagonals`."""
         return diagonals @ self.matrix**2 @ diagonals.T
@@ -154,7 +158,13 @@ class LowRankCovariance(Covariance):
         return direct + np.einsum("iab,jba->ij", shared, shared)
 
     def plus(self, root: Array) -> Covariance:
-        return replace(self, root=np.c_[self.root, root], partner=np.c_[self.partner, root])
+        wider = np.c_[self.root, root]
+        is_root = np.array_equal(self.partner, self.root)
+        return replace(self, root=wider, partner=wider if is_root else np.c_[self.partner, root])
+
+    def mapped(self, matrix: sparse.sparray) -> Covariance:
+        own = sparse.csr_array(matrix @ self.own)
+        return LowRankCovariance(matrix @ self.root, matrix @ self.partner, own)
 
     def around(self, m_root: Array, middle: Array, own: sparse.csr_array) -> LowRankCovariance:
         """V·M·V, given M·root, root′·M·root and a root of M's eliminated block.

@@ -20,6 +20,8 @@ METHODS = ("pearson", "deviance", "mle", "reml")
 _PLAIN_RATIO = 1.45
 # In standard deviations; the statistic is skewed, so the usual two would cry wolf.
 _PLAIN_DISTANCE = 4.0
+# A reported deviance measures a zero from this fraction of the smallest positive response.
+ZERO_FRACTION = 1e-9
 
 
 class MeanFit:
@@ -36,6 +38,11 @@ class MeanFit:
         # With zeros, `deviance` is right up to a constant that cancels between fits.
         self.deviance, self.pearson = problem.rows.sum(block_sums)
         self.df_resid = problem.nobs - problem.sizes[MEAN]
+
+    def deviance_from(self, origin: float) -> float:
+        """The deviance in which a zero counts as 2w·log(μ/origin)."""
+        of_zeros = self.problem.rows.sum(lambda block: (block.prior_weights @ (block.y == 0),))[0]
+        return float(self.deviance + 2 * of_zeros * (1 - np.log(origin)))
 
     @cached_property
     def _by_weight(self) -> tuple[Array, Array]:

@@ -276,6 +276,13 @@ class Problem:
         """The problem with only some columns of one predictor."""
         return self.with_part(part, lambda x, offset: (x[:, columns], offset))
 
+    def with_only(self, kept: Array) -> Problem:
+        """The problem with the coefficients in a mask alone."""
+        problem = self
+        for k, part in enumerate(self.parts):
+            problem = problem.keeping(k, np.flatnonzero(kept[part]))
+        return problem
+
     def holding(self, part: int, coefficients: Array, free: Index = slice(0)) -> Problem:
         """The problem with one predictor's coefficients held, apart from those that are `free`."""
         held = coefficients.copy()

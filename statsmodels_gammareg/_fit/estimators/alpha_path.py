@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from ..._numerics.resources.threads import serial_blas
 from ..._numerics.solvers.elastic_net import ElasticNet, NetPenalty, TypicalShape, unpenalised_gain
 from ..._numerics.solvers.lowest_minimum import lowest_minima
 from ..._numerics.solvers.newton import SETTLED
+from ..._numerics.solvers.solution import Solution
 from ..._typing import Array, Seed, repeatable
 from ..record import Fit, Shrinkage
 from ..specification import Specification
@@ -41,7 +42,7 @@ class CrossValidation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Tracer:
+class Tracer:
     """Follows a grid of alphas, or with `shape` one of alpha/shape, along which nothing jumps."""
 
     penalty: NetPenalty
@@ -49,22 +50,52 @@ class _Tracer:
     maxiter: int
     tick: Tick
 
+    score_name: ClassVar[str] = "log_score"
+
     def trace(self, problem: Problem, grid: Array, start: Array | None) -> Array:
         """The estimates, one in each row; NaN from the first that does not converge."""
         path = np.full((len(grid), problem.size), np.nan)
-        start = null_start(problem, ~self.penalty.is_penalised) if start is None else start
-        steering = self.maxiter, _ON_A_PATH
-        if self.shape is None:
-            solutions = lowest_minima(problem, start, self.penalty, [*grid], *steering)
-        else:
-            solver = ElasticNet(problem, start, self.penalty)
-            solutions = (solver.solve(value, *steering, self.shape) for value in grid)
-        for row, solution in zip(path, solutions, strict=True):
+        start = self.null(problem) if start is None else start
+        for row, solution in zip(
+            path, self.solutions(problem, grid, start, _ON_A_PATH), strict=True
+        ):
             if not solution.converged:
                 break
             row[:] = solution.theta
             self.tick(1)
         return path
+
+    def null(self, problem: Problem) -> Array:
+        """The estimate with all penalised coefficients at zero."""
+        return null_start(problem, ~self.penalty.is_penalised)
+
+    def solutions(
+        self, problem: Problem, grid: Array, start: Array, tolerance: float
+    ) -> Iterator[Solution]:
+        if self.shape is None:
+            return lowest_minima(problem, start, self.penalty, [*grid], self.maxiter, tolerance)
+        solver = ElasticNet(problem, start, self.penalty)
+        return (solver.solve(value, self.maxiter, tolerance, self.shape) for value in grid)
+
+    def polished(self, problem: Problem, value: float, start: Array) -> Solution:
+        """An estimate on the path, to full precision."""
+        return ElasticNet(problem, start, self.penalty).solve(
+            value, self.maxiter, SETTLED, self.shape
+        )
+
+    def top(self, problem: Problem) -> float:
+        """The least value of the default grid that keeps all penalised coefficients at zero."""
+        assert self.shape is not None
+        null = self.null(problem)
+        return ElasticNet(problem, null, self.penalty).least_alpha_for_null() / self.shape(null)
+
+    def score(self, whole: Problem, test: Problem, params: Array) -> float:
+        """The mean loss on the held-out rows of the `whole`."""
+        return (test.log_y_total - test.evaluate(params).value) / test.nobs
+
+    def gain(self, problem: Problem, params: Array) -> float:
+        """How much the log-likelihood could still rise."""
+        return unpenalised_gain(problem, params)
 
     def alphas(self, grid: Array, path: Array) -> Array:
         """The alpha at which each estimate is stationary."""
@@ -74,9 +105,9 @@ class _Tracer:
 
 
 class _Paths:
-    """The path on all rows, and the held-out log scores of those without each fold."""
+    """The path on all rows, and the held-out scores of those without each fold."""
 
-    def __init__(self, problem: Problem, tracer: _Tracer, folds: list[Array]) -> None:
+    def __init__(self, problem: Problem, tracer: Tracer, folds: list[Array]) -> None:
         self.problem, self.tracer, self.folds = problem, tracer, folds
         self.grid, self.path = np.empty(0), np.empty((0, problem.size))
         self.held_out = np.empty((len(folds), 0))
@@ -91,7 +122,7 @@ class _Paths:
             own = self.tracer.trace(self.problem.subset(~fold), grid, self._ends[j])
             test, self._ends[j] = self.problem.subset(fold), own[-1]
             for i in np.flatnonzero(~np.isnan(own[:, 0])):
-                scores[j, i] = (test.log_y_total - test.evaluate(own[i]).value) / test.nobs
+                scores[j, i] = self.tracer.score(self.problem, test, own[i])
         self.held_out = np.hstack([self.held_out, scores])
 
     @property
@@ -103,21 +134,21 @@ class _Paths:
     def scores(self) -> pd.DataFrame:
         with np.errstate(invalid="ignore"):
             se = self.held_out.std(axis=0, ddof=1) / np.sqrt(len(self.folds))
-        return pd.DataFrame({"log_score": self.held_out.mean(axis=0), "se": se})
+        return pd.DataFrame({"loss": self.held_out.mean(axis=0), "se": se})
 
     def near_the_best(self) -> Array:
         """The positions whose score is within one standard error of the best."""
         scores = self.scores[self.valid]
-        best = scores.iloc[scores.log_score.argmin()]
-        return np.flatnonzero(scores.log_score <= best.log_score + np.nan_to_num(best.se))
+        best = scores.iloc[scores.loss.argmin()]
+        return np.flatnonzero(scores.loss <= best.loss + np.nan_to_num(best.se))
 
     def may_improve(self) -> bool:
         """Whether the score still falls, or is level because small columns have yet to enter."""
         last = len(self.grid) - 1
         if not (self.folds and self.valid.all() and last and last in self.near_the_best()):
             return False
-        gain = unpenalised_gain(self.problem, self.path[last])
-        if self.scores.log_score.argmin() != last:
+        gain = self.tracer.gain(self.problem, self.path[last])
+        if self.scores.loss.argmin() != last:
             # As in AIC, a new coefficient costs one.
             gain -= np.count_nonzero(self.path[last] == 0)
         return gain > _WORTH_GOING_ON * self.problem.nobs
@@ -125,7 +156,7 @@ class _Paths:
     def chosen(self, rule: str) -> int:
         if not self.folds:
             return int(self.valid.sum()) - 1
-        best = self.scores.log_score[self.valid].argmin()
+        best = self.scores.loss[self.valid].argmin()
         return int(self.near_the_best()[0] if rule == "1se" else best)
 
 
@@ -148,16 +179,14 @@ def _folds(spec: Specification, request: CrossValidation) -> Iterator[Array]:
     return (folds == fold for fold in range(cv))
 
 
-def _default_grid(problem: Problem, penalty: NetPenalty, shape: TypicalShape, count: int) -> Array:
-    """Values of alpha/shape, down from the least that keeps all penalised coefficients at zero."""
-    null = null_start(problem, ~penalty.is_penalised)
-    top = ElasticNet(problem, null, penalty).least_alpha_for_null() / shape(null)
+def _default_grid(problem: Problem, tracer: Tracer, count: int) -> Array:
     # glmnet's ranges: with more columns than rows, small values only interpolate.
-    return (1 + 1e-6) * top * np.geomspace(1, 1e-2 if problem.nobs < problem.size else 1e-4, count)
+    end = 1e-2 if problem.nobs < problem.size else 1e-4
+    return (1 + 1e-6) * tracer.top(problem) * np.geomspace(1, end, count)
 
 
 def _traced(
-    problem: Problem, tracer: _Tracer, folds: list[Array], alphas: int | ArrayLike
+    problem: Problem, tracer: Tracer, folds: list[Array], alphas: int | ArrayLike
 ) -> _Paths:
     paths = _Paths(problem, tracer, folds)
     if tracer.shape is None:
@@ -165,7 +194,7 @@ def _traced(
         paths.extend(grid)
         return paths
     check_count("alphas", alphas)
-    paths.extend(_default_grid(problem, tracer.penalty, tracer.shape, np.asarray(alphas).item()))
+    paths.extend(_default_grid(problem, tracer, np.asarray(alphas).item()))
     for _ in range(_MOST_EXTENSIONS):
         if not paths.may_improve():
             break
@@ -178,6 +207,7 @@ def _traced(
 @serial_blas
 def fit_path(
     spec: Specification,
+    kind: type[Tracer],
     alphas: int | ArrayLike,
     l1_wt: float,
     standardize: bool,
@@ -185,18 +215,17 @@ def fit_path(
     maxiter: int,
     tick: Tick,
 ) -> Fit:
-    """The fit at the alpha that the held-out log score chooses, or without folds at the last."""
+    """The fit at the alpha that the held-out score chooses, or without folds at the last."""
     problem = spec.problem.unconditioned()
     if not (penalised := ~intercepts(problem)).any():
         raise ValueError("The model has only intercepts, so there is nothing to penalise.")
     penalty = net_penalty(problem, penalised, l1_wt, standardize)
-    tracer = _Tracer(penalty, None if np.ndim(alphas) else TypicalShape(problem), maxiter, tick)
+    tracer = kind(penalty, None if np.ndim(alphas) else TypicalShape(problem), maxiter, tick)
     paths = _traced(problem, tracer, list(_folds(spec, request)), alphas)
     if not paths.valid.any():
         raise ValueError("No alpha gives an estimate. Raise the alphas, or use fewer shape terms.")
     best, path = paths.chosen(request.rule), paths.path
-    solver = ElasticNet(problem, path[best].copy(), penalty)
-    solution = solver.solve(paths.grid[best], maxiter, SETTLED, tracer.shape)
+    solution = tracer.polished(problem, paths.grid[best], path[best].copy())
     path[best] = solution.theta
     index = pd.Index(tracer.alphas(paths.grid, path), name="alpha")
     if not paths.valid.all():
@@ -204,6 +233,10 @@ def fit_path(
         advice = " Pass a count of alphas, which are then chosen to suit."
         warn(end + advice if np.ndim(alphas) else end, ConvergenceWarning)
     table = pd.DataFrame(path, index, spec.layout.names)
-    scores = paths.scores.set_axis(index) if paths.folds else None
+    scores = (
+        paths.scores.set_axis(index).rename(columns={"loss": kind.score_name})
+        if paths.folds
+        else None
+    )
     shrinkage = Shrinkage(float(index[best]), l1_wt, table, scores, standardize)
     return shrunk_fit(spec, solution, shrinkage)

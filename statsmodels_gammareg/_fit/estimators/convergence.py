@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._design.layout import Layout
 from ..._messages import listing, warn
-from ..._numerics.algebra.operations import row_keys
+from ..._numerics.algebra.operations import generic, row_keys
 from ..._numerics.algebra.rank import outside_span
 from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.link_functions import LogLink, PowerLink
@@ -38,7 +38,9 @@ def _tied_terms(problem: Problem, layout: Layout) -> list[str]:
     if not isinstance(problem.links[SHAPE], LogLink | PowerLink):
         return []  # A bounded link bounds the likelihood.
     offset = rows.offsets[MEAN]
-    targets = problem.links[MEAN].apply(rows.y) - (0.0 if offset is None else offset)
+    # No mean equals a zero, so a level that has one is not tied.
+    y = np.where(rows.y > 0, rows.y, (2 + generic(rows.n_rows)) * rows.y.max())
+    targets = problem.links[MEAN].apply(y) - (0.0 if offset is None else offset)
     found = []
     for name, term in layout.terms.items():
         if term.part == SHAPE:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import compress
 
@@ -11,7 +12,7 @@ from statsmodels_gammareg._fit.estimators.convergence import warn_unless_converg
 from statsmodels_gammareg._fit.estimators.likelihood import as_fit
 
 from ..._design.checks import constant_column
-from ..._messages import listing, no_tick, warn
+from ..._messages import listing, warn
 from ..._numerics.algebra.operations import as_coded, centred_squares
 from ..._numerics.algebra.rank import independent_columns
 from ..._numerics.covariance import Covariance
@@ -26,10 +27,10 @@ from ..._numerics.solvers.newton import SETTLED
 from ..._numerics.solvers.solution import Solution
 from ..._numerics.solvers.start_values import NoValidStartError, default_start
 from ..._typing import Array
-from ..covariances.robust import CovarianceRequest
 from ..record import Fit, Shrinkage, StandardErrors
 from ..specification import Specification
-from .likelihood import fit_constrained, fit_likelihood
+
+Minimizer = Callable[[Problem, NetPenalty, Array, Array | None, int], Solution]
 
 
 def intercepts(problem: Problem) -> Array:
@@ -44,9 +45,7 @@ def intercepts(problem: Problem) -> Array:
 
 def null_start(problem: Problem, free: Array) -> Array:
     """The maximum with only the `free` coefficients, or else any valid start."""
-    null, params = problem, np.zeros(problem.size)
-    for k, part in enumerate(problem.parts):
-        null = null.keeping(k, np.flatnonzero(free[part]))
+    null, params = problem.with_only(free), np.zeros(problem.size)
     try:
         solution = maximize(null)
         if solution.converged:
@@ -100,7 +99,11 @@ def minimize_net(
 
 @serial_blas
 def fit_elastic_net(
-    spec: Specification, shrinkage: Shrinkage, start: Array | None, maxiter: int
+    spec: Specification,
+    minimize: Minimizer,
+    shrinkage: Shrinkage,
+    start: Array | None,
+    maxiter: int,
 ) -> Fit:
     """One `alpha` leaves the intercepts free."""
     problem, alpha = spec.problem.unconditioned(), np.asarray(shrinkage.alpha)
@@ -109,26 +112,26 @@ def fit_elastic_net(
     check_alphas(alpha)
     penalty = net_penalty(problem, weights, shrinkage.l1_wt, shrinkage.standardize)
     free = constant | (weights == 0) if spec.layout.full_rank else constant
-    return shrunk_fit(spec, minimize_net(problem, penalty, free, start, maxiter), shrinkage)
+    return shrunk_fit(spec, minimize(problem, penalty, free, start, maxiter), shrinkage)
 
 
 def shrunk_fit(spec: Specification, solution: Solution, shrinkage: Shrinkage) -> Fit:
     """The record of an elastic net. Its bands and intervals take the estimate as known."""
     problem = solution.problem
-    solution = Solution.at(problem, solution.theta, solution.status, solution.iterations)
+    if spec.layout.family.has_likelihood:  # The solution's value has the penalty in it.
+        solution = Solution.at(problem, solution.theta, solution.status, solution.iterations)
     errors = StandardErrors(Covariance(np.zeros((problem.size, 1))), "none")
     warn_unless_converged(solution, spec.layout, shrunk=True)
     return replace(as_fit(spec, solution, errors, "elastic_net"), shrinkage=shrinkage)
 
 
-def refit_selected(fit: Fit, maxiter: int) -> Fit:
-    """The ordinary fit of the columns that an elastic net has selected."""
+def selection_of(fit: Fit) -> Constraints | None:
+    """The constraints that leave only the columns that an elastic net has selected."""
     if not len(zeros := _unselected(fit)):
-        return fit_likelihood(fit.spec, CovarianceRequest())
+        return None
     matrix = np.zeros((len(zeros), len(fit.params)))
     matrix[np.arange(len(zeros)), zeros] = 1.0
-    held = Constraints(matrix, np.zeros(len(zeros)))
-    return fit_constrained(fit.spec, held, CovarianceRequest(), None, maxiter, no_tick)
+    return Constraints(matrix, np.zeros(len(zeros)))
 
 
 def _unselected(fit: Fit) -> Array:

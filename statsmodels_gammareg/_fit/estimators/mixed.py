@@ -7,8 +7,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from statsmodels_gammareg._fit.record import described
-
 from ..._messages import Tick, silenced
 from ..._numerics.algebra.rank import independent_columns
 from ..._numerics.covariance import Covariance
@@ -22,6 +20,7 @@ from ..._numerics.mixed.search import (
     confirm_maximum,
     marginal_of,
     maximize_marginal,
+    resumed,
     with_smoothness,
 )
 from ..._numerics.problem import Problem
@@ -32,10 +31,15 @@ from ..._numerics.solvers.maximize import first_maximum
 from ..._numerics.solvers.solution import PENALISED_MAXITER, Solution, Status, runs_away
 from ..._typing import Array
 from ..random_effects import RandomEffects, TermEstimate
-from ..record import Fit
+from ..record import Fit, StandardErrors, described
 from ..specification import Specification
 from .convergence import warn_unless_converged
-from .identifiability import undetermined_variances, unpenalised_design, with_undetermined
+from .identifiability import (
+    Undetermined,
+    undetermined_variances,
+    unpenalised_design,
+    with_undetermined,
+)
 from .likelihood import recorded
 from .smooths import penalty_diagonals, smoothing_of
 
@@ -53,34 +57,69 @@ def effects_of(spec: Specification) -> Effects:
 @serial_blas
 def fit_mixed(spec: Specification, sp: Array, maxiter: int, tick: Tick) -> Fit:
     """Maximise the marginal likelihood. Smoothing parameters that are NaN are chosen."""
-    problem, diagonals, free = spec.problem, penalty_diagonals(spec.layout), np.isnan(sp)
-    fixed, undetermined = sp[~free] @ diagonals[~free], undetermined_variances(spec, sp)
-    sp, on_smoothness = sp.copy(), 0
+    problem, diagonals = spec.problem, penalty_diagonals(spec.layout)
+    undetermined = undetermined_variances(spec, sp)
     with np.errstate(all="ignore"):
-        theta, rho = smooth_start(problem, diagonals[free], fixed)
-        sp[free] = np.exp(rho)
-        marginal = marginal_of(problem, effects_of(spec), sp @ diagonals)
-        search = maximize_marginal(marginal, theta, maxiter, tick)
-        if free.any():
-            smooths = diagonals[free], fixed, sp[free]
-            search, sp[free] = with_smoothness(search, *smooths, maxiter, tick)
-            # These steps do not count against maxiter.
-            on_smoothness, search = search.iterations, replace(search, iterations=0)
+        search, sp = search_marginal(problem, effects_of(spec), diagonals, sp, maxiter, tick)
+        # The steps that chose the smoothness do not count against maxiter.
+        done = search.iterations if len(sp) else 0
+        search = replace(search, iterations=search.iterations - done)
         search, curvature = confirm_maximum(search, maxiter, tick)
-    mode, size = search.point, problem.size
+    mode = search.point
     status = _status(problem, mode, search.status, sp @ diagonals)
-    iterations = on_smoothness + search.iterations
-    solution = _solution(replace(search, status=status, iterations=iterations))
-    covariance = Covariance(problem.params(curvature.root[:size].T).T)
-    errors = described(covariance, "nonrobust", "use the Hessian of the marginal likelihood")
-    fit = recorded(spec, solution, errors, "laplace")
-    smoothing = smoothing_of(fit, sp, sp @ diagonals) if len(sp) else None
-    random = _estimates(mode, curvature, [undetermined.lost.get(n, 0) for n in spec.layout.random])
-    fit = with_undetermined(replace(fit, random=random, smoothing=smoothing), undetermined)
+    solution = as_solution(replace(search, status=status, iterations=done + search.iterations))
+    fit = recorded(spec, solution, marginal_errors(mode, curvature), "laplace")
+    fit = with_random_effects(fit, mode, curvature, sp, undetermined)
     if fit.converged and _shape_runs_away(fit):
         warn_unless_converged(replace(solution, status=Status.UNDETERMINED), spec.layout)
         return replace(fit, convergence=replace(fit.convergence, status=Status.UNDETERMINED.value))
     return fit
+
+
+def search_marginal(
+    problem: Problem,
+    effects: Effects,
+    diagonals: Array,
+    sp: Array,
+    maxiter: int,
+    tick: Tick,
+    near: tuple[Search, Array] | None = None,
+) -> tuple[Search, Array]:
+    """The maximum, with each `sp` that is NaN chosen. `near` has both for a similar problem."""
+    free, sp, search = np.isnan(sp), sp.copy(), None
+    fixed = sp[~free] @ diagonals[~free]
+    if near is not None:
+        sp = near[1].copy()
+        search = resumed(near[0], marginal_of(problem, effects, sp @ diagonals), maxiter, tick)
+    if search is None or search.status is Status.STALLED:
+        theta, rho = smooth_start(problem, diagonals[free], fixed)
+        sp[free] = np.exp(rho)
+        search = maximize_marginal(
+            marginal_of(problem, effects, sp @ diagonals), theta, maxiter, tick
+        )
+    if free.any():
+        search, sp[free] = with_smoothness(search, diagonals[free], fixed, sp[free], maxiter, tick)
+    return search, sp
+
+
+def marginal_errors(mode: Mode, curvature: Curvature) -> StandardErrors:
+    problem = mode.marginal.problem
+    covariance = Covariance(problem.params(curvature.root[: problem.size].T).T)
+    return described(covariance, "nonrobust", "use the Hessian of the marginal likelihood")
+
+
+def with_random_effects(
+    fit: Fit, mode: Mode, curvature: Curvature, sp: Array, undetermined: Undetermined
+) -> Fit:
+    """The fit with its effects, their variances and its smoothness."""
+    smoothing = smoothing_of(fit, sp, sp @ penalty_diagonals(fit.layout)) if len(sp) else None
+    # The covariance may have more axes than the curvature. Nothing else moves along them.
+    more = [(0, 0), (0, fit.covariance.root.shape[1] - curvature.root.shape[1])]
+    curvature = replace(
+        curvature, root=np.pad(curvature.root, more), drift=np.pad(curvature.drift, more)
+    )
+    random = _estimates(mode, curvature, [undetermined.lost.get(n, 0) for n in fit.layout.random])
+    return with_undetermined(replace(fit, random=random, smoothing=smoothing), undetermined)
 
 
 def _status(problem: Problem, mode: Mode, status: Status, penalty: Array) -> Status:
@@ -127,13 +166,13 @@ def _estimates(mode: Mode, curvature: Curvature, lost: list[int]) -> RandomEffec
     parameters, pattern = mode.parameters[size:], effects.pattern
     to_effects = effects.to_effects(parameters)
     moves = [effects.term_roots(axis) for axis in curvature.root[size:].T]
-    values = np.split(to_effects @ mode.u, np.cumsum([term.size for term in effects.terms])[:-1])
+    values = mode.effects_by_term()
     terms, roots = [], effects.term_roots(parameters)
     for i, (design, root) in enumerate(zip(effects.terms, roots, strict=True)):
         change = np.stack([move[i] @ root.T + root @ move[i].T for move in moves], axis=-1)
         cov, singular = _covariance(mode, i, root)
-        count, by_level = len(free_entries(design.blocks)[0]), values[i].reshape(design.levels, -1)
-        terms.append(TermEstimate(by_level, cov, change, count - lost[i], singular))
+        count = len(free_entries(design.blocks)[0])
+        terms.append(TermEstimate(values[i], cov, change, count - lost[i], singular))
     places = np.arange(pattern.inner).reshape(pattern.groupings[0].levels, -1)
     local = block_diagonal([places], [precision.local_roots], pattern.size)
     coupling = sparse.csr_array((pattern.size, 0))
@@ -148,7 +187,7 @@ def _covariance(mode: Mode, term: int, root: Array) -> tuple[Array, bool]:
     effects = mode.marginal.effects
     (g, at), basis = effects.places[term], effects.bases[term]
     k = effects.parts[g][at.start]
-    weights = mode.marginal.row_sums(mode.etas, "expected").weights[k, k]
+    weights = mode.expected_weights[k, k]
     information = weights.sum() / effects.groupings[g].levels
     vectors, lengths, _ = np.linalg.svd(np.linalg.solve(basis, root))
     kept = lengths**2 * information > _NO_VARIANCE
@@ -164,10 +203,10 @@ def refit_mixed(fit: Fit, problem: Problem, params: Array) -> Solution:
     """The maximum of the marginal likelihood with other fixed terms."""
     marginal = marginal_of(problem, effects_of(fit.spec), np.zeros(problem.size))
     with np.errstate(all="ignore"):
-        return _solution(maximize_marginal(marginal, problem.theta(params), PENALISED_MAXITER))
+        return as_solution(maximize_marginal(marginal, problem.theta(params), PENALISED_MAXITER))
 
 
-def _solution(search: Search) -> Solution:
+def as_solution(search: Search) -> Solution:
     mode, problem = search.point, search.point.marginal.problem
     theta = mode.parameters[: problem.size]
     return Solution(problem, theta, mode.log_likelihood, search.status, search.iterations)

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from statsmodels_gammareg._families.interface import Family
 from statsmodels_gammareg._fit.covariances.robust import MISSPECIFICATION
 from statsmodels_gammareg._fit.record import described
 
 from ..._design.checks import is_sound
-from ..._families.gamma import Gamma
+from ..._families.quasi import Quasi
 from ..._messages import listing, warn
 from ..._numerics.algebra.operations import cross_product, dense
 from ..._numerics.algebra.rank import aliased_columns
@@ -32,6 +31,7 @@ from ..._typing import Array
 from ..covariances.robust import CovarianceRequest, standard_errors
 from ..record import StandardErrors
 from ..specification import Specification
+from .quasi.zeros import falling_rows
 
 
 class QuasiEstimate(NamedTuple):
@@ -44,10 +44,9 @@ class QuasiEstimate(NamedTuple):
 
 
 def quasi_problem(rows: Rows, link: LinkFunction) -> Problem:
-    """The gamma likelihood at shape one, of the rows that count."""
+    """The quasi-likelihood at shape one, of the rows that count."""
     counted = rows if rows.counts.all() else rows[rows.counts > 0]
-    family: Family = Gamma()
-    return Problem(counted, (Predictor(link), Predictor(LogLink())), family).fixing(SHAPE, 1.0)
+    return Problem(counted, (Predictor(link), Predictor(LogLink())), Quasi()).fixing(SHAPE, 1.0)
 
 
 @serial_blas
@@ -118,15 +117,8 @@ def _by_leverage(solution: Solution, cov_type: str) -> StandardErrors:
     return described(sandwich.of_whitened(meat), cov_type, MISSPECIFICATION.format(cov_type))
 
 
-def _falling(solution: Solution) -> Array:
-    """The zeros whose mean has run down to nothing beside those of the positive values."""
-    y = solution.problem.rows.head.y
-    mean = solution.problem.terms(solution.theta).inverse_links[MEAN].value
-    return (y == 0) & ~(mean > 1e-10 * mean[y > 0].min())
-
-
 def _cause(solution: Solution, shares: Array, names: list[str]) -> str:
-    if (falling := _falling(solution)).any():
+    if (falling := falling_rows(solution)).any():
         sizes = np.abs(shares[falling]).max(axis=0)
         return (
             f"the mean of {falling.sum()} rows falls to zero through "

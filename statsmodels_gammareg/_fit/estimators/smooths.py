@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._fit.record import described
-
 from ..._design.layout import Layout
 from ..._design.smooths.build import check_sp
 from ..._design.smooths.terms import RandomEffect
@@ -24,11 +22,13 @@ from ..._numerics.smoothing.uncertainty import added_root, log_sp_errors
 from ..._typing import Array, swapped
 from ...links import BoundedLog
 from ..covariances.robust import CovarianceRequest, standard_errors
-from ..record import Fit, Smoothing, StandardErrors
+from ..record import Fit, Smoothing, StandardErrors, described
 from ..specification import Specification
 from .convergence import bound_note
 from .identifiability import undetermined_variances, with_undetermined
 from .likelihood import recorded
+
+BAYESIAN = "are Bayesian, given the smoothing parameters"
 
 
 def penalty_diagonals(layout: Layout) -> Array:
@@ -72,30 +72,44 @@ def fit_smooths(
     tick: Tick,
 ) -> Fit:
     """Maximise the penalised likelihood. The smoothing parameters that are NaN are chosen."""
-    diagonals, sp, free = penalty_diagonals(spec.layout), sp.copy(), np.isnan(sp)
+    diagonals, free = penalty_diagonals(spec.layout), np.isnan(sp)
     undetermined = undetermined_variances(spec, sp)
     fixed = sp[~free] @ diagonals[~free]
     point, bound = choose_smoothness(spec.problem, diagonals[free], fixed, maxiter, tick)
-    sp[free] = np.exp(point.rho)
     if bound is not None:
         spec = replace(spec, links=swapped(spec.links, SHAPE, BoundedLog(bound)))
         warn(bound_note(spec.links[SHAPE]))
-    errors = described(point.covariance, "Bayesian", "are Bayesian, given the smoothing parameters")
-    penalty = sp @ diagonals
+    errors = described(point.covariance, "Bayesian", BAYESIAN)
     fit = recorded(spec, point.solution, errors, "laml")
-    smoothing = replace(smoothing_of(fit, sp, penalty), fell_back_on_bound=bound is not None)
-    if fit.converged and spec.layout.groups:
-        pairs = zip(compress(spec.layout.penalties, free), log_sp_errors(point), strict=True)
-        smoothing = replace(smoothing, log_sp_errors=dict(pairs))
     if request.cov_type != "nonrobust":
         errors = standard_errors(point.solution, spec, request)
+    fit = with_smoothing(fit, point, sp, errors, unconditional, bound is not None)
+    return with_undetermined(fit, undetermined)
+
+
+def with_smoothing(
+    fit: Fit,
+    point: PenalisedFit,
+    sp: Array,
+    errors: StandardErrors,
+    unconditional: bool,
+    fell_back: bool = False,
+) -> Fit:
+    """A fit that has the Bayesian covariance, with its smoothness and the `errors` asked for."""
+    free, sp = np.isnan(sp), sp.copy()
+    sp[free] = np.exp(point.rho)
+    penalty = sp @ penalty_diagonals(fit.layout)
+    smoothing = replace(smoothing_of(fit, sp, penalty), fell_back_on_bound=fell_back)
+    if fit.converged and fit.layout.groups:
+        pairs = zip(compress(fit.layout.penalties, free), log_sp_errors(point), strict=True)
+        smoothing = replace(smoothing, log_sp_errors=dict(pairs))
     if unconditional and fit.converged and free.any():
         errors, smoothing = _allowing_for_smoothness(point, errors, smoothing)
     llf = fit.llf + float(penalty @ fit.params**2) / 2
     fit = replace(fit, llf=llf, smoothing=smoothing, errors=errors)
     for note in small_group_notes(fit):
         warn(note)
-    return with_undetermined(fit, undetermined)
+    return fit
 
 
 def _allowing_for_smoothness(
@@ -107,8 +121,10 @@ def _allowing_for_smoothness(
     information = problem.evaluate(point.solution.theta, "observed").information
     added = np.sum(working * (information @ working))
     # As in mgcv, no more than the trace of 2F − F², where F shrinks the coefficients.
-    squares = point.covariance.squared_traces(smoothing.penalty[None])[0, 0]
-    most = len(root) - squares - smoothing.edf.sum()
+    squares = point.covariance.squared_traces(point.total[None])[0, 0]
+    most = len(root) - squares - smoothing.edf[: len(root)].sum()
+    # A shape that the point's problem holds has no share in it.
+    root = np.pad(root, [(0, len(smoothing.edf) - len(root)), (0, 0)])
     description = "Standard errors and AIC allow for the uncertainty of the smoothing parameters."
     if errors.cov_type != "Bayesian":
         description = f"{errors.details['description']} {description}"

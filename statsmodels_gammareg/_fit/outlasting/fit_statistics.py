@@ -5,17 +5,16 @@ from __future__ import annotations
 from functools import reduce
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
-
-from statsmodels_gammareg._numerics.dispersion import MeanFit
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 from ..._design.layout import Placed
 from ..._design.smooths.terms import RandomEffect
-from ..._messages import warn
+from ..._messages import variance_note, warn
 from ..._numerics.algebra.operations import cross_product, dense
-from ..._numerics.dispersion import pearson_excess
+from ..._numerics.dispersion import ZERO_FRACTION, MeanFit, pearson_excess
 from ..._numerics.gamma_functions import half_deviance
 from ..._numerics.likelihood import MEAN, SHAPE
+from ..._numerics.pearson.equation import has_one_shape
 from ..._numerics.problem import Problem
 from ..._numerics.rows import Rows
 from ..._numerics.smoothing.significance import spline_test, wholly_penalised_test
@@ -41,7 +40,8 @@ def null_llf(fit: Fit) -> float:
 def shape_correction(fit: Fit) -> Array:
     """One scoring step from the shape's coefficients towards their REML values."""
     shape, step = fit.layout.slices[SHAPE], np.zeros(len(fit.params))
-    if not fit.reml and fit.random is None and fit.shrinkage is None and len(step[shape]):
+    is_ml = fit.family.has_likelihood and not fit.reml and fit.shrinkage is None
+    if is_ml and fit.random is None and len(step[shape]):
         problem, covariance = fit.spec.problem.unconditioned(), fit.model_covariance
         step[shape] = log_det_gradient(problem, fit.params, covariance)[shape]
         step = -covariance.times(step)
@@ -51,8 +51,9 @@ def shape_correction(fit: Fit) -> Array:
 @outlasting_rows
 def variance_ratio(fit: Fit) -> float:
     """Pearson's statistic over its mean if that is plainly not one, and else one."""
-    if not fit.spec.has_rows:
-        return 1.0  # Files of format 1 without rows do not hold it.
+    # Files of format 1 without rows do not hold it, and Pearson's equation makes it one.
+    if not (fit.spec.has_rows and fit.family.has_likelihood):
+        return 1.0
     ratio = pearson_excess(fit.conditional, fit.params)
     # Fitted random effects take up some of the spread, and so lower the statistic.
     return ratio if fit.random is None else max(ratio, 1.0)
@@ -64,6 +65,8 @@ def deviance_explained(fit: Fit) -> float:
     if fit.random is not None:
         return np.nan  # The null model would have to say what becomes of the effects.
     problem = fit.spec.problem.unconditioned().mean_and_shape()
+    if not problem.rows.head.y.all():
+        return np.nan  # The deviance of a zero is infinite.
     null, params = maximize(problem.intercept_only(MEAN).fixing(SHAPE, 1.0)), fit.params
 
     def block_sums(block: Rows) -> list[Array]:
@@ -80,14 +83,39 @@ def deviance_explained(fit: Fit) -> float:
 def mean_misfit(fit: Fit) -> Array:
     """The deviance and Pearson's statistic as a GLM has them: weighted, but not by the shape."""
     measures = MeanFit(fit.conditional, fit.params)
-    return np.array([measures.deviance, measures.pearson])
+    return np.array([_reported_deviance(measures), measures.pearson])
+
+
+def _reported_deviance(measures: MeanFit) -> float:
+    """With zeros, on the same footing as that of `GammaQL` in a GLM."""
+    rows = measures.problem.rows
+    if rows.head.y.all():
+        return float(measures.deviance)
+    smallest = min(rows.sum(lambda block: ([block.y.min(where=block.y > 0, initial=np.inf)],))[0])
+    return measures.deviance_from(ZERO_FRACTION * smallest)
+
+
+@outlasting_rows
+def pearson_facts(fit: Fit) -> Array:
+    """The dispersion, or NaN if the rows share none; and the largest row's share of X²."""
+    problem, params = fit.conditional, fit.params
+
+    def block_sums(block: Rows) -> tuple[Array, list[Array]]:
+        terms = problem.terms(params, block)
+        squares = terms.a * (terms.ratio - 1) ** 2
+        return block.counts @ squares, [squares.max()]
+
+    total, largest = problem.rows.sum(block_sums)
+    shape = problem.terms(params, problem.rows.head[:1]).inverse_links[SHAPE].value[0]
+    with np.errstate(all="ignore"):
+        return np.array([1 / shape if has_one_shape(problem) else np.nan, max(largest) / total])
 
 
 @outlasting_rows
 def null_deviance(fit: Fit) -> float:
     """That deviance for one mean in all rows; offsets and weights are kept."""
     null = maximize(fit.spec.problem.intercept_only(MEAN).fixing(SHAPE, 1.0))
-    return float(MeanFit(null.problem, null.theta).deviance) if null.converged else np.nan
+    return _reported_deviance(MeanFit(null.problem, null.theta)) if null.converged else np.nan
 
 
 @outlasting_rows
@@ -109,16 +137,16 @@ def smooth_tests(fit: Fit) -> Array:
             shrunk = covariance.squared_traces(np.array([own, penalty]))[0, 1]
             rank = np.minimum(len(at) - shrunk, len(at))
             block = (fit.covariance if is_robust else covariance).block(at, at)
-            information = _own_information(rows, fit.params, placed)
+            information = _own_information(rows, fit.params, placed, fit.family.information)
             test = list(spline_test(fit.params[at], block, information, rank))
         row[:] = edf[at].sum(), rank, *test
     return table
 
 
-def _own_information(problem: Problem, params: Array, term: Placed) -> Array:
+def _own_information(problem: Problem, params: Array, term: Placed, kind: str) -> Array:
     def block_sums(block: Rows) -> tuple[Array]:
         x = dense(block.designs[term.part][:, term.columns])
-        weights = problem.terms(params, block).weights("observed")
+        weights = problem.terms(params, block).weights(kind)
         return (cross_product(x, block.weigh(weights[term.part, term.part]), x),)
 
     return problem.rows.sum(block_sums)[0]
@@ -126,6 +154,18 @@ def _own_information(problem: Problem, params: Array, term: Placed) -> Array:
 
 def variance_advice(fit: Fit) -> str:
     """What to do about a variance that is not the gamma's."""
-    if fit.random is not None:
-        return "Compare with a fit without random effects and with cov_type='cluster'."
-    return "Refit with cov_type='HC1', or 'cluster' for repeated subjects, and use Wald tests."
+    quasi = "family=GammaQL()" + (" in place of zero_formula" if fit.family.odds else "")
+    if fit.layout.smooths or fit.layout.random:
+        harm = "take noise for structure" if variance_ratio(fit) > 1 else "shrink too much"
+        return f"Smooth and random terms then {harm}. Refit with {quasi}, which assumes no law."
+    return (
+        "Refit with cov_type='HC1', or 'cluster' for repeated subjects, and use Wald tests; or "
+        f"with {quasi}."
+    )
+
+
+def warn_of_heavy_tails(fit: Fit) -> None:
+    """Robust errors cannot mend a fit whose penalties were chosen at far too large a shape."""
+    is_penalised = fit.layout.smooths or fit.layout.random
+    if is_penalised and fit.converged and (ratio := variance_ratio(fit)) > 1:
+        warn(variance_note(ratio, variance_advice(fit)), SpecificationWarning)

@@ -13,6 +13,7 @@ from ..._messages import listing, silenced, warn
 from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.link_functions import LogLink
 from ..covariates import variables_of
+from ..estimators.quasi.zeros import zero_level_counts
 from ..lazy_values import on_sample
 from ..record import Fit
 from . import fit_statistics
@@ -50,7 +51,9 @@ def _statistics(fit: Fit) -> list[Callable[[Fit], object]]:
     if fit.shrinkage is not None:
         return needed
     needed.append(fit_statistics.variance_ratio)
-    if not fit.offers(Feature.NULL_MODEL):
+    if not fit.family.has_likelihood:
+        needed += [fit_statistics.pearson_facts, zero_level_counts]
+    if fit.smoothing is not None or fit.random is not None:
         needed += [fit_statistics.deviance_explained, fit_statistics.smooth_tests]
     if fit.spec.partitions is None:  # On Dask, saving does not pay for fitting null models.
         if fit.offers(Feature.NULL_MODEL):

@@ -116,7 +116,8 @@ def _linked_terms(layout: Layout, k: int) -> list[_Linked]:
 
 def _cell_table(sample: Sample, values: Mapping[str, Value], codes: list[str]) -> pd.DataFrame:
     """The weight of each row that has one, under its levels; a number's are all zero."""
-    weights = np.where(sample.y > 0, sample.rows.prior_weights, 0.0)
+    weights, used = np.zeros(len(sample.y)), sample.informative(MEAN)
+    weights[used] = sample.rows.prior_weights[used]
     levels = [getattr(values[code], "codes", np.zeros(len(weights), int)) for code in codes]
     return pd.DataFrame(dict(enumerate(levels))).assign(weight=weights)[weights > 0]
 

@@ -1,4 +1,4 @@
-"""A gamma family for statsmodels' GLM and GEE that takes zeros."""
+"""A gamma family that takes zeros, for statsmodels' GLM and GEE and for `gammareg`."""
 
 from __future__ import annotations
 
@@ -13,13 +13,12 @@ from statsmodels_gammareg._typing import LinkLike
 
 from ..._families.link_choice import function_of, resolve_link
 from ..._messages import warn
+from ..._numerics.dispersion import ZERO_FRACTION
 from ..._numerics.gamma_functions import half_deviance
 from ..._numerics.link_functions import LogLink
 from ..._typing import Array
 from ..saving import Saved
 
-# The deviance of a zero is measured from this fraction of the smallest positive response.
-_ZERO_FRACTION = 1e-9
 ALL_ZERO = "The response is zero in every row, so it has no positive mean to fit."
 _ONLY_ZEROS = (
     "The fitted mean of some rows is falling to zero. Either IRLS, which does not control its "
@@ -53,7 +52,8 @@ class GammaQL(Saved, families.Gamma):
     """The gamma quasi-likelihood family, for responses that are positive or zero.
 
     It assumes only that the variance is ``scale * mu**2``. Without zeros, its estimates,
-    standard errors and deviance are those of ``sm.families.Gamma``.
+    standard errors and deviance are those of ``sm.families.Gamma``. It is a `family` for
+    :func:`gammareg`, where it takes smooth and random terms, and for statsmodels' GLM and GEE.
 
     Parameters
     ----------
@@ -64,7 +64,7 @@ class GammaQL(Saved, families.Gamma):
 
     Notes
     -----
-    The log-likelihood is the quasi-likelihood ``-sum(w * (log(mu) + y / mu)) / scale``.
+    In a GLM, the log-likelihood is the quasi-likelihood ``-sum(w * (log(mu) + y / mu)) / scale``.
     statsmodels evaluates each fit at its own scale, so **llf, aic and bic do not compare
     across fits**. Compare fits with :func:`lr_test`, :func:`f_test` or :func:`anova`.
 
@@ -78,6 +78,9 @@ class GammaQL(Saved, families.Gamma):
     >>> res = smf.glm("cost ~ treated", data, family=GammaQL()).fit()
     >>> np.exp(res.params).round(3).tolist()
     [2.0, 3.0]
+    >>> res = gammareg("cost ~ treated", data, family=GammaQL()).fit()
+    >>> res.predict({"treated": [1]}, which="dispersion").round(3).tolist()
+    [1.0]
     """
 
     def __init__(self, link: LinkLike | None = None, check_link: bool = True) -> None:
@@ -104,7 +107,7 @@ class GammaQL(Saved, families.Gamma):
             deviance = half_deviance(y, mean)[1]
             if (zero := y == 0).any():
                 smallest = y[~zero].min() if not zero.all() else 1.0
-                log_origin = np.log(smallest) + np.log(_ZERO_FRACTION)
+                log_origin = np.log(smallest) + np.log(ZERO_FRACTION)
                 deviance[zero] = self._of_zeros(mean[zero], log_origin)
         return 2 * deviance
 

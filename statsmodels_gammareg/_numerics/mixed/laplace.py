@@ -16,6 +16,7 @@ from ..._caching import cached_property
 from ..._typing import Array
 from ..algebra.bordered import square
 from ..algebra.cross_products import assemble
+from ..algebra.factorizations import inverse_root
 from ..algebra.operations import dense
 from ..likelihood import MEAN, Weights
 from ..problem import Problem
@@ -202,13 +203,17 @@ class Mode:
                     found[g][:, k] += entries[:, column] * self.loadings[h][column]
         return found
 
+    def _among_predictors(self, covariances: list[Array]) -> Array:
+        """From those, each row's block of A·H⁻¹·A′, as predictors × predictors × rows."""
+        found = np.zeros((len(self.etas), *self.etas.shape))
+        for g, parts in enumerate(self.marginal.effects.parts):
+            for k, a, own in zip(parts, self.loadings[g], covariances[g], strict=True):
+                found[k] += a * own
+        return found
+
     def _log_det_slopes(self, covariances: list[Array]) -> Array:
         """t, the derivative of log |H| in each row's predictors: tr(A·H⁻¹·A′ · dW/dη) by row."""
-        problem, effects, count = self.marginal.problem, self.marginal.effects, len(self.etas)
-        of_predictors = np.zeros((count, *self.etas.shape))
-        for g, parts in enumerate(effects.parts):
-            for k, a, own in zip(parts, self.loadings[g], covariances[g], strict=True):
-                of_predictors[k] += a * own
+        problem, of_predictors = self.marginal.problem, self._among_predictors(covariances)
 
         def slopes(block: Rows) -> list[Array]:
             *etas, own = cast("list[Array]", block.offsets)
@@ -246,10 +251,44 @@ class Mode:
             of_roots.append(effects.values[g][row] @ (by_eta[k] * u_by_row[g][column] - through_a))
         return np.concatenate([*of_fixed, of_roots])
 
+    def effects_by_term(self) -> list[Array]:
+        """The effects b of each term, as levels × columns."""
+        effects = self.marginal.effects
+        flat = effects.to_effects(self.parameters[self.marginal.problem.size :]) @ self.u
+        pieces = np.split(flat, np.cumsum([term.size for term in effects.terms])[:-1])
+        return [b.reshape(term.levels, -1) for b, term in zip(pieces, effects.terms, strict=True)]
+
+    @cached_property
+    def expected_weights(self) -> Weights:
+        return self.marginal.row_sums(self.etas, "expected").weights
+
     def fixed_information(self) -> Array:
         """About minus the Hessian in the coefficients: X′WX less what the effects take up."""
+        return self._eliminated()[0]
+
+    def mean_variances(self) -> Array:
+        """The variance of each row's fitted predictor of the mean, by the expected information.
+
+        Given the coefficients it is A·H⁻¹·A′. The effects move against the coefficients, so those
+        add their own covariance through X − A·H⁻¹·A′WX.
+        """
         problem, effects = self.marginal.problem, self.marginal.effects
-        weights = self.marginal.row_sums(self.etas, "expected").weights
+        information, precision, absorbed = self._eliminated()
+        given = replace(self, precision=precision)
+        variances = given._among_predictors(given._covariances_with_predictors())[MEAN, MEAN]
+        x, mean = problem.working(problem.rows.in_memory())[MEAN], problem.parts[MEAN]
+        for axis in inverse_root(information + np.diag(self.marginal.penalty[: problem.size])).T:
+            taken_up = effects.times(self.loadings, absorbed @ axis, len(self.etas))[MEAN]
+            variances += (x @ axis[mean] - taken_up) ** 2
+        return variances
+
+    def _eliminated(self) -> tuple[Array, Precision, Array]:
+        """With the expected W: the `fixed_information`, H, and H⁻¹·A′WX."""
+        problem, effects, weights = (
+            self.marginal.problem,
+            self.marginal.effects,
+            self.expected_weights,
+        )
         precision = self.marginal.precision(self.loadings, weights) or self.precision
         designs = problem.working(problem.rows.in_memory())
         information, columns = square(assemble(designs, weights)), []
@@ -259,4 +298,5 @@ class Mode:
                 by_part[k] = dense(design[:, [j]])[:, 0] * weights[k, k]
                 columns.append(effects.transpose_times(self.loadings, by_part))
         shared = np.column_stack(columns) if columns else np.empty((len(self.u), 0))
-        return information - shared.T @ precision.solve(shared) if columns else information
+        absorbed = precision.solve(shared) if columns else shared
+        return information - shared.T @ absorbed, precision, absorbed

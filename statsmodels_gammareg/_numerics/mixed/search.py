@@ -106,6 +106,12 @@ def maximize_marginal(
     return best
 
 
+def resumed(search: Search, marginal: Marginal, maxiter: int, tick: Tick) -> Search | None:
+    """The maximum of a `marginal` likelihood that differs little from the one of a `search`."""
+    mode = marginal.at(search.point.parameters, search.point.u, search.point.precision)
+    return None if mode is None else _continued(SearchState(mode, search.root), maxiter, tick)
+
+
 @dataclass(frozen=True)
 class Curvature:
     """A root of the inverse Hessian, and how the effects b move along each of its columns."""

@@ -27,6 +27,8 @@ _CLEAR_GAIN = 2.0
 _MEDIAN_MISFIT = 1 / 4.4
 # The mean chases a row with such a leverage, and a log shape so far above the median.
 _CHASED_LEVERAGE, _CHASED_EXCESS = 0.99, 5.0
+# A term with less edf than this, beyond its unpenalised columns, is straight.
+_STRAIGHT = 1e-3
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Selection:
     problem: Problem
     diagonals: Array
     fixed: Array
+    near: PenalisedFit | None = None  # the best point of a problem that differs little
     setbacks: int = 0  # the starts that led nowhere
 
     def run(self, maxiter: int, tick: Tick) -> PenalisedFit:
@@ -74,6 +77,11 @@ class Selection:
 
         In small samples the criterion has poles, where the penalised fit stops being a maximum.
         """
+        if self.near is not None:
+            point = self._fit(self.near.rho, self.near.params)
+            # Far out the criterion is too level for a search to bend a straight term again.
+            if not ((point.wiggly_edf < _STRAIGHT) & (point.derivatives[0] < 0)).any():
+                yield point
         start = self._unpenalised_start()
         information = self.problem.unconditioned().evaluate(start, "expected").information
         rho = half_penalised(information.diagonal(), self.diagonals)
@@ -85,10 +93,7 @@ class Selection:
         free, problem = self.fixed + self.diagonals.sum(axis=0) == 0, self.problem
         if not all(free[part].any() for part in problem.parts):
             return problem.params(default_start(problem))
-        plain = problem
-        for k, part in enumerate(problem.parts):
-            plain = plain.keeping(k, np.flatnonzero(free[part]))
-        start = np.zeros(problem.size)
+        plain, start = problem.with_only(free), np.zeros(problem.size)
         start[free] = plain.params(default_start(plain))
         return start
 

@@ -38,7 +38,8 @@ class TypicalShape:
 
     def __init__(self, problem: Problem) -> None:
         rows = problem.rows.head
-        counts = np.where(rows.y > 0, rows.counts, 0.0)
+        counts, used = np.zeros(rows.n_rows), problem.family.informative(rows.y, SHAPE)
+        counts[used] = rows.counts[used]
         shares = counts / counts.sum()
         offset = rows.offsets[SHAPE]
         self._link, self._at = problem.links[SHAPE], problem.parts[SHAPE]

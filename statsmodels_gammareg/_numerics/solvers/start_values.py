@@ -79,16 +79,16 @@ def default_start(problem: Problem) -> Array:
     return problem.family.start_values(replace(problem, rows=problem.rows.head))
 
 
-def mean_and_shape_start(problem: Problem) -> Array:
-    """The better of a flat and a fitted mean, with the constant shape that suits it."""
+def mean_and_shape_start(problem: Problem, shape: float | None = None) -> Array:
+    """The better of a flat and a fitted mean, with a constant shape: by default, one to suit it."""
     rows = problem.rows.in_memory()
     with np.errstate(all="ignore"):
         beta, misfit = _mean_start(LinearPart(problem, MEAN), rows.y, rows.prior_weights)
         # A constant shape solves B(a) = d, the mean misfit. With B(a) ≈ 1/(2a) + 1/(12a²) that is a
         # quadratic (Thom 1958).
         misfit, weight = max(misfit / rows.nobs, 1e-16), rows.prior_weights.sum() / rows.nobs
-        shape = (1 + np.sqrt(1 + 4 * misfit / 3)) / (4 * misfit * weight)
-        return np.concatenate([beta, _shape_start(LinearPart(problem, SHAPE), shape)])
+        shape = shape or (1 + np.sqrt(1 + 4 * misfit / 3)) / (4 * misfit * weight)
+        return np.concatenate([beta, shape_start(LinearPart(problem, SHAPE), shape)])
 
 
 def _mean_start(mean: LinearPart, y: Array, weights: Array) -> tuple[Array, float]:
@@ -135,7 +135,8 @@ def _by_level_means(mean: LinearPart, matrix: CodedMatrix, y: Array, weights: Ar
     return mean.project(np.log(y * weights / ratio))
 
 
-def _shape_start(predictor: LinearPart, shape: float) -> Array:
+def shape_start(predictor: LinearPart, shape: float) -> Array:
+    """Valid coefficients, which give all rows about that shape if any do."""
     if not predictor.size:
         return np.empty(0)
     # A bounded link may not reach the shape that the data suggest.

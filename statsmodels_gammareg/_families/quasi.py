@@ -1,0 +1,141 @@
+"""The quasi-likelihood family: the gamma's mean and variance, and no law."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+
+from .._features import Feature, refusal
+from .._numerics.gamma_functions import half_deviance
+from .._numerics.likelihood import MEAN, SHAPE, Weights
+from .._numerics.link_functions import InverseLink
+from .._numerics.pearson.equation import PearsonTerms
+from .._numerics.problem import Problem
+from .._numerics.quadrature.normal_predictor import NormalPredictor
+from .._numerics.solvers.start_values import mean_and_shape_start
+from .._typing import Array, Seed
+from .gamma import MeanAndShape
+from .gamma_residuals import RESIDUALS
+
+
+class QuasiTerms:
+    """Q = −a·d, the part of the gamma's ℓ that depends on the mean (Wedderburn 1974).
+
+    It is maximised only at a known shape. The shape's score is that of Pearson's equation, and
+    the information leaves out what each score owes to the other predictor.
+    """
+
+    def __init__(
+        self, y: Array, inverse_links: Sequence[InverseLink], var_weights: Array | None
+    ) -> None:
+        self.inverse_links = inverse_links
+        mean, shape = inverse_links
+        self.a = shape.value if var_weights is None else shape.value * var_weights
+        self.ratio, self.deviance = half_deviance(y, mean.value)
+        self.log_likelihood = -self.a * self.deviance
+        excess = self.ratio - 1.0
+        self._by_log_mean = self.a * excess
+        self._pearson = PearsonTerms(shape, self._by_log_mean * excess)
+
+    def scores(self) -> tuple[Array, ...]:
+        return self.inverse_links[MEAN].score(self._by_log_mean), self._pearson.score()
+
+    def weights(self, information: str) -> Weights:
+        mean = self.inverse_links[MEAN]
+        if information == "expected":
+            of_mean = mean.expected(self.a)
+        else:
+            of_mean = mean.observed(self.a * self.ratio, self._by_log_mean)
+        return {(MEAN, MEAN): of_mean, (SHAPE, SHAPE): self._pearson.weight(information)}
+
+    def covariances_with(self, other: QuasiTerms) -> NoReturn:
+        raise refusal(Feature.MODIFIED_PROFILE, "quasi")
+
+
+class Lawless:
+    """Stands where a law would, and refuses whatever needs one."""
+
+    def log_density(self, y: Array) -> NoReturn:
+        raise refusal(Feature.SCORING_RULES, "quasi")
+
+    def crps(self, y: Array) -> NoReturn:
+        raise refusal(Feature.SCORING_RULES, "quasi")
+
+    def layer(self, low: Array, high: Array) -> NoReturn:
+        raise refusal(Feature.PAYMENT, "quasi")
+
+    def frozen(self) -> NoReturn:
+        raise refusal(Feature.DISTRIBUTION, "quasi")
+
+    def draw(self, rng: np.random.Generator, size: tuple[int, ...] | None = None) -> NoReturn:
+        raise refusal(Feature.SIMULATION, "quasi")
+
+    def pooled_quantile(self, probability: Array, weights: Array) -> NoReturn:
+        raise refusal(Feature.OBSERVATION_INTERVALS, "quasi")
+
+
+@dataclass(frozen=True)
+class Moments(Lawless):
+    """All that is known of a response: its mean, and its variance mean²/a."""
+
+    mean: Array
+    a: Array
+
+    @property
+    def variance(self) -> Array:
+        return self.mean**2 / self.a
+
+    def residuals(self, y: Array, kind: str, rng: Seed = None) -> Array:
+        if kind in ("quantile", "log"):
+            raise refusal(Feature.LAW_RESIDUALS, "quasi")
+        # The deviance of a zero is infinite.
+        known = np.where(y > 0, y, np.nan) if kind == "deviance" else y
+        return RESIDUALS[kind](known, self.mean, self.a)
+
+    def residuals_by_predictor(self, y: Array) -> list[Array]:
+        pearson = self.residuals(y, "pearson")
+        return [pearson, np.abs(pearson)]
+
+
+@dataclass(frozen=True)
+class Quasi(MeanAndShape):
+    """Responses that are positive or zero, of which only Var y = μ²/(wα) is assumed."""
+
+    cases = ("quasi",)
+    plotted_residuals = ("pearson", "response")
+    takes_zeros = True
+    has_likelihood = False
+    information = "expected"  # as in mgcv. Under heavy tails the observed one rests on a few rows.
+
+    def check_responses(self, y: Array, name: str) -> None:
+        if not y.any():
+            raise ValueError(
+                f"The response {name!r} is zero in every row, so it has no positive mean to fit. "
+                "Check the subset."
+            )
+
+    def terms(
+        self, y: Array, inverse_links: Sequence[InverseLink], var_weights: Array | None
+    ) -> QuasiTerms:
+        return QuasiTerms(y, inverse_links, var_weights)
+
+    def start_values(self, problem: Problem) -> Array:
+        return mean_and_shape_start(problem, shape=1.0)
+
+    def law(self, parameters: Sequence[Array], var_weights: Array | float) -> Moments:
+        return Moments(parameters[MEAN], parameters[SHAPE] * var_weights)
+
+    def mixture(self, predictors: Sequence[NormalPredictor], var_weights: Array) -> Lawless:
+        return Lawless()
+
+    def predictive_quantile(
+        self,
+        probability: Array,
+        predictors: Sequence[NormalPredictor],
+        var_weights: Array,
+        is_wide: Array,
+    ) -> NoReturn:
+        raise refusal(Feature.OBSERVATION_INTERVALS, "quasi")

@@ -1,0 +1,1 @@
+"""The estimators of a family that has no likelihood for its shape."""

@@ -1,0 +1,130 @@
+"""Rows whose responses are all zero: where they have no estimate, and what to say of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ...._features import Feature
+from ...._messages import listing
+from ...._numerics.algebra.operations import Matrix, generic, row_keys
+from ...._numerics.algebra.rank import aliased_columns, independent_columns
+from ...._numerics.likelihood import MEAN
+from ...._numerics.mixed.effects import RandomDesign
+from ...._numerics.pearson.zero_levels import ZeroLevels, has_only_zeros
+from ...._numerics.problem import Problem
+from ...._numerics.rows import Rows
+from ...._numerics.solvers.solution import Solution
+from ...._typing import Array
+from ...record import Fit, outlasting_rows
+from ...specification import Specification
+from ..identifiability import group_designs
+
+# A product below this share of the size of its terms is zero but for rounding.
+_ROUNDING = 1e-8
+# In simulations, the standard deviation between levels was too high by 0.3 or more past this share.
+_MANY_LEVELS = 0.1
+
+
+def refuse_zero_cells(spec: Specification, problem: Problem) -> None:
+    """Refuse unpenalised columns that the positive responses do not determine.
+
+    Along such a direction only zeros move, and their quasi-likelihood is linear in log μ.
+    """
+    rows = problem.rows.head
+    x, positive = rows.designs[MEAN], rows.y > 0
+    if positive.all() or len(independent_columns(x[positive])) == x.shape[1]:
+        return
+    dropped, shares = aliased_columns(x[positive])
+    direction = np.zeros(x.shape[1])
+    direction[dropped] = generic(len(dropped))
+    direction[np.delete(np.arange(x.shape[1]), dropped)] = -shares @ direction[dropped]
+    # On Dask, a positive row that is not at hand may still determine it.
+    if problem.rows.sum(lambda b: (np.sum(_moves(b.designs[MEAN], direction) & (b.y > 0)),))[0]:
+        return
+    moved = _moves(x, direction)
+    raise ValueError(
+        f"The response {spec.layout.response!r} has only zeros {_where(spec, moved)}, so the mean "
+        "there has no positive estimate. Merge those rows with others, drop them, or make the term "
+        "a random effect, such as (1 | g)."
+    )
+
+
+def _moves(x: Matrix, direction: Array) -> Array:
+    return np.abs(x @ direction) > _ROUNDING * np.abs(direction).max() * (abs(x) @ (direction != 0))
+
+
+def _where(spec: Specification, moved: Array) -> str:
+    """The levels of the first term whose cells of zeros are the `moved` rows."""
+    sample, layout = spec.rows_at_hand, spec.layout
+    x, y = sample.designs[MEAN].matrix[sample.counted], sample.y[sample.counted]
+    for name, term in layout.terms_of(MEAN).items():
+        cells, distinct = pd.factorize(row_keys(x[:, term.columns]))
+        is_empty = np.bincount(cells, (y > 0) | ~moved) == 0
+        # The values of a number are no levels.
+        if is_empty.any() and len(distinct) <= len(term.columns) + 1:
+            if not layout.recipes:
+                return f"where the column {name!r} is {listing(np.unique(x[:, term.columns][moved] @ [1.0]))}"
+            reads = [v for code in sorted(term.factors) for v in layout.recipes[MEAN].reads(code)]
+            frame = sample.frame.iloc[sample.counted][list(dict.fromkeys(reads))]
+            first = frame.iloc[np.unique(cells, return_index=True)[1][is_empty]]
+            levels = first.iloc[:, 0] if first.shape[1] == 1 else first.itertuples(False, None)
+            return f"where {', '.join(map(str, first))} is {listing(levels)}"
+    names = [n for n, t in layout.terms_of(MEAN).items() if np.ptp(row_keys(x[:, t.columns]))]
+    index = sample.index[sample.counted][moved]
+    return f"in {len(index)} rows (at {listing(index, 3)}) that {listing(names)} single out"
+
+
+def falling_rows(solution: Solution) -> Array:
+    """The zeros whose mean has run down to nothing beside those of the positive values."""
+    rows = solution.problem.rows.head
+    mean = solution.problem.terms(solution.theta, rows).inverse_links[MEAN].value
+    return (rows.y == 0) & ~(mean > 1e-10 * mean[rows.y > 0].min())
+
+
+def _groups(spec: Specification) -> tuple[dict[str, RandomDesign], Rows]:
+    """The terms with an effect for each level, on those of the rows at hand that count."""
+    sample = spec.rows_at_hand
+    counted = np.arange(len(sample.y))[sample.counted]
+    return group_designs(spec, MEAN, counted), sample.rows[counted]
+
+
+def zero_levels_of(spec: Specification) -> ZeroLevels:
+    """Those of the layout's `groups`."""
+    if not spec.layout.groups or spec.rows_at_hand.y.all():
+        return ZeroLevels([], np.empty(0))
+    designs, rows = _groups(spec)
+    found = ZeroLevels([designs[name] for name in spec.layout.groups], rows.y)
+    if len(found.rows):
+        spec.require(Feature.ZERO_LEVELS)
+    return found
+
+
+@outlasting_rows
+def zero_level_counts(fit: Fit) -> dict[str, tuple[int, int]]:
+    """For each term that has levels of only zeros: how many they are, and all of its levels."""
+    if fit.family.has_likelihood or not fit.layout.groups or fit.spec.rows_at_hand.y.all():
+        return {}
+    designs, rows = _groups(fit.spec)
+    counts = {
+        name: (len(np.unique(design.codes[has_only_zeros(design, rows.y)])), design.levels)
+        for name, design in designs.items()
+    }
+    return {name: pair for name, pair in counts.items() if pair[0]}
+
+
+def zero_level_notes(fit: Fit) -> Iterator[tuple[str, bool]]:
+    """What to say of such levels, and whether they are so many as to mislead."""
+    for name, (count, levels) in zero_level_counts(fit).items():
+        note = (
+            f"{count:,} of the {levels:,} levels of {name} have only zeros. Their effects are "
+            "Bühlmann's credibility estimates."
+        )
+        if is_many := count > max(_MANY_LEVELS * levels, 2):
+            note += (
+                " With so few positive values in a level, the variance between levels comes out "
+                "too large. Use larger groups, or a hurdle: zero_formula= in place of family=."
+            )
+        yield note, is_many

@@ -1,0 +1,136 @@
+"""The mean at a known shape, with what Pearson's equation asks of it: residuals and leverages."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._caching import cached_property
+from ..._typing import Array, swapped
+from ..algebra.bordered import plus_diagonal
+from ..covariance import Covariance, inverse_information
+from ..likelihood import MEAN
+from ..mixed.search import Search
+from ..problem import Problem
+from ..rows import Rows
+from ..smoothing.criterion import PenalisedFit, penalised
+from ..solvers.solution import Solution
+
+# The variance of each row's estimated linear predictor. Times its weight, that is its leverage.
+Variances = Callable[[Rows], Array]
+# Each term that has an effect for each level: the effects as levels × columns, and their Σ.
+GroupEffects = list[tuple[Array, Array]]
+# A ridge of this share of the information keeps columns that repeat each other from breaking it.
+_STEADYING = 1e-10
+
+
+@dataclass(frozen=True)
+class FittedMean:
+    """A maximum of a problem whose shape is held. Its penalty, if any, is diagonal."""
+
+    solution: Solution
+
+    @property
+    def params(self) -> Array:
+        return self.solution.params
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """From the expected information, as in a GLM. A zero has no observed information."""
+        return inverse_information(self.solution, "expected")
+
+    @property
+    def edf(self) -> float:
+        """The sum of the leverages, which is tr(V·H) = tr(I − V·S)."""
+        penalty, size = self.solution.problem.penalty, self.solution.problem.size
+        return size if penalty is None else size - self.covariance.variances @ penalty.root**2
+
+    def variances(self) -> Variances:
+        covariance, every = self.covariance, slice(None)
+        return lambda block: covariance.of_rows(x := block.designs[MEAN], every, x, every)
+
+    def conditional(self, problem: Problem) -> Problem:
+        """The problem with whatever the estimate adds to the predictor beside `params`."""
+        return problem
+
+    def group_effects(self) -> GroupEffects:
+        """Those of the random terms."""
+        return []
+
+    @property
+    def penalty(self) -> Array:
+        penalty = self.solution.problem.penalty
+        return np.zeros(len(self.params)) if penalty is None else penalty.root**2
+
+
+@dataclass(frozen=True)
+class SmoothMean(FittedMean):
+    """One at the best smoothness."""
+
+    point: PenalisedFit
+
+
+@dataclass(frozen=True)
+class ShrunkMean(FittedMean):
+    """An elastic net. It moves with y as a ridge in its selected columns does (Zou et al. 2007)."""
+
+    ridge: Array
+
+    @cached_property
+    def _selected(self) -> FittedMean:
+        kept = np.flatnonzero(self.params)
+        problem = self.solution.problem.keeping(MEAN, kept).unconditioned()
+        information = problem.evaluate(self.params[kept], "expected").information
+        problem = penalised(
+            problem, diagonal := self.ridge[kept] + _STEADYING * information.diagonal()
+        )
+        solution = replace(self.solution, problem=problem, theta=self.params[kept])
+        solution.information = {"expected": plus_diagonal(information, diagonal)}
+        return FittedMean(solution)
+
+    @property
+    def edf(self) -> float:
+        return self._selected.edf if self.params.any() else 0.0
+
+    def variances(self) -> Variances:
+        if not len(kept := np.flatnonzero(self.params)):
+            return lambda block: np.zeros(block.n_rows)
+        of_selected = self._selected.variances()
+        return lambda block: of_selected(block.with_part(MEAN, block.designs[MEAN][:, kept], None))
+
+
+@dataclass(frozen=True)
+class MixedMean(FittedMean):
+    """A maximum of the marginal quasi-likelihood, with the smoothing parameters `sp`."""
+
+    search: Search
+    sp: Array
+
+    @cached_property
+    def _variances(self) -> Array:
+        return self.search.point.mean_variances()
+
+    @property
+    def edf(self) -> float:
+        mode = self.search.point
+        return float(mode.expected_weights[MEAN, MEAN] @ self._variances)
+
+    def variances(self) -> Variances:
+        """Rows with random terms are in memory, and come as one block."""
+        return lambda block: self._variances
+
+    def conditional(self, problem: Problem) -> Problem:
+        rows, eta = problem.rows.in_memory(), self.search.point.etas[MEAN]
+        offsets = swapped(rows.offsets, MEAN, eta - rows.designs[MEAN] @ self.params)
+        return replace(problem, rows=replace(rows, offsets=offsets))
+
+    def group_effects(self) -> GroupEffects:
+        mode = self.search.point
+        roots = mode.marginal.effects.term_roots(mode.parameters[len(self.params) :])
+        return [(b, root @ root.T) for b, root in zip(mode.effects_by_term(), roots, strict=True)]
+
+    @property
+    def penalty(self) -> Array:
+        return self.search.point.marginal.penalty[: len(self.params)]
