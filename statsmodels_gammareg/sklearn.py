@@ -19,6 +19,7 @@ from ._fit.prediction.distribution import Distribution
 from ._fit.record import Fit
 from ._messages import silenced, warn
 from ._models.functions.conversion import fit_of
+from ._models.glm.family import GammaQL
 from ._models.public_classes import GammaMeanShape, gammareg
 from ._numerics.likelihood import MEAN
 from ._typing import Array
@@ -49,8 +50,10 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
     alpha, l1_ratio : float
         The elastic net: `alpha` and `L1_wt` of ``fit_regularized``. Without a penalty, columns
         that others span are dropped with a warning.
-    link : {"log", "identity", "inverse"} or statsmodels link
-        The link of the mean.
+    link : {"log", "identity", "inverse"} or statsmodels link, optional
+        The link of the mean: by default that of `family`, or else the log.
+    family : GammaQL, optional
+        Assume only the mean and the variance. That takes zeros, and gives no quantiles.
 
     Attributes
     ----------
@@ -68,16 +71,19 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
     array([[540., 758.]])
     """
 
+    family: GammaQL | None = None  # for estimators that an earlier release saved
+
     def __init__(
         self,
         formula: str | None = None,
         shape_formula: str | None = None,
         alpha: float = 0.0,
         l1_ratio: float = 0.5,
-        link: LinkLike = "log",
+        link: LinkLike | None = None,
+        family: GammaQL | None = None,
     ) -> None:
         self.formula, self.shape_formula, self.link = formula, shape_formula, link
-        self.alpha, self.l1_ratio = alpha, l1_ratio
+        self.alpha, self.l1_ratio, self.family = alpha, l1_ratio, family
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -107,7 +113,8 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
         self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> GammaMeanShapeRegressor:
         """Fit the model. `sample_weight` holds variance weights; a row of weight 0 is left out."""
-        options: dict[str, Any] = {"link": self.link, "collinear": "keep" if self.alpha else "drop"}
+        options: dict[str, Any] = {"link": self.link, "family": self.family}
+        options["collinear"] = "keep" if self.alpha else "drop"
         if self._has_formulas:
             frame = self._frame(X, reset=True)
             y = to_vector(np.asarray(y), "y", len(frame))

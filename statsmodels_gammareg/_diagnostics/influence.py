@@ -12,14 +12,15 @@ from statsmodels_gammareg._numerics.algebra.factorizations import multiplicity
 
 from .._caching import cached_property
 from .._features import Feature
+from .._fit.estimators.choice import estimators_of
 from .._fit.record import Fit
 from .._numerics.algebra.operations import as_coded
 from .._numerics.covariance import Covariance, LowRankCovariance
 from .._numerics.likelihood import MEAN, SHAPE, Weights
+from .._numerics.pearson.errors import ShapeErrors
 from .._numerics.resources.memory import check_memory
 from .._numerics.rows import Rows
 from .._numerics.sandwich import Sandwich
-from .._numerics.solvers.reml import estimate_or_nan
 from .._typing import Array
 from .residuals import residuals
 
@@ -46,7 +47,8 @@ class Influence:
         without which the model has no estimate gives NaN.
     cooks_distance : tuple of ndarray
         The squared length of `d_params` in the model's information, over the number of
-        coefficients; and, as in statsmodels, its tail probability under an F law.
+        coefficients; and, as in statsmodels, its tail probability under an F law. With
+        ``family=GammaQL()`` it is in the mean's coefficients alone.
     resid_studentized : ndarray
         The Pearson residual over ``sqrt(1 - hat_matrix_diag)``.
     refitted : ndarray
@@ -65,7 +67,13 @@ class Influence:
         if not fit.converged:
             raise ValueError("The fit has not converged, so no estimate exists for rows to move.")
         self._fit, self._counts, self._problem = fit, fit.sample.counts, fit.spec.all_rows
-        self._expected, self._observed = fit.model_covariance, fit.inverse_information("observed")
+        self._observed, is_quasi = (
+            fit.inverse_information("observed"),
+            not fit.family.has_likelihood,
+        )
+        self._expected = fit.inverse_information("expected") if is_quasi else fit.model_covariance
+        # A quasi-likelihood measures distance in the mean alone, as a GLM does.
+        self._measured = [MEAN] if is_quasi else range(len(fit.layout.parts))
         self._metric = self._in_expected_metric()
         self._exact: dict[int, Array] = {}
         leverages, self._steps, self._distances = self._problem.rows.head.by_row(self._by_row)
@@ -93,7 +101,11 @@ class Influence:
         spreads = {pair: spread(self._observed, *pair) for pair in observed}
         weights = {pair: block.weigh(values) for pair, values in observed.items()}
         steps = _deletion_steps([*map(block.weigh, terms.scores())], weights, spreads)
-        products = {(i, j): multiplicity(i, j) * steps[i] * steps[j] for i, j in observed}
+        products = {
+            (i, j): multiplicity(i, j) * steps[i] * steps[j]
+            for i, j in observed
+            if j in self._measured
+        }
         length = sum(product * spread(self._metric, *pair) for pair, product in products.items())
         found = block.weigh(np.array(leverages)), steps, length
         return [np.where(block.counts > 0, values, 0) for values in found]
@@ -106,12 +118,16 @@ class Influence:
         far = far[np.argsort(-distances[far])][: min(_MOST_REFITS, budget // len(distances))]
         if not len(far):
             return far
-        counted = np.flatnonzero(self._counts)
+        counted, estimate = (
+            np.flatnonzero(self._counts),
+            estimators_of(self._fit.family).on_some_rows,
+        )
         information = problem.evaluate(problem.theta(params), "expected").information
         for row in far.tolist():
             others = problem.subset(counted != row)
-            change = params - estimate_or_nan(others, params, self._fit.reml)
+            change = params - estimate(others, params, self._fit.reml)
             self._exact[row], moved = change, problem.theta(change)
+            moved = moved * (np.arange(problem.size) < problem.parts[self._measured[-1]].stop)
             self._distances[row] = moved @ (information @ moved)
         return np.sort(far)
 
@@ -119,6 +135,12 @@ class Influence:
         """The change in some coefficients when each row is deleted."""
         check_memory((len(self._counts), 2 * len(columns)), "A table of changes")
         covariances = self._observed.block(np.arange(self._problem.size), columns)
+        if not self._fit.family.has_likelihood:  # The other rows' residuals move with the mean.
+            (mean, shape), fit = self._problem.parts, self._fit
+            slopes = ShapeErrors(fit.problem, fit.params, self._observed).through_mean
+            moves = self._observed.times(np.pad(slopes.T, [(0, len(slopes)), (0, 0)]))[mean]
+            of_shape = columns >= shape.start
+            covariances[mean, of_shape] += moves[:, columns[of_shape] - shape.start]
         pieces = zip(self._problem.rows.head.designs, self._problem.parts, self._steps, strict=True)
         shares = ((x @ covariances[part]) * step[:, None] for x, part, step in pieces)
         changes = reduce(np.add, shares)
@@ -136,8 +158,8 @@ class Influence:
 
     @cached_property
     def cooks_distance(self) -> tuple[Array, Array]:
-        distance = self._distances / self._fit.df
-        return distance, stats.f.sf(distance, self._fit.df, self._fit.df_resid)
+        df = self._fit.spec.wnobs - self._fit.df_resid
+        return self._distances / df, stats.f.sf(self._distances / df, df, self._fit.df_resid)
 
     @cached_property
     def resid_studentized(self) -> Array:
@@ -170,7 +192,9 @@ def _deletion_steps(scores: list[Array], weights: Weights, spreads: Weights) -> 
     the multiples (I − WC)⁻¹·score. Only the mean and the shape are coupled, so that is 2 × 2.
     """
     pairs = (MEAN, MEAN), (MEAN, SHAPE), (SHAPE, SHAPE)
-    (a, b, c), (uu, uv, vv) = ([table[pair] for pair in pairs] for table in (weights, spreads))
+    (a, b, c), (uu, uv, vv) = (
+        [table.get(pair, 0.0) for pair in pairs] for table in (weights, spreads)
+    )
     m11, m12 = 1 - a * uu - b * uv, -a * uv - b * vv
     m21, m22 = -b * uu - c * uv, 1 - b * uv - c * vv
     det = m11 * m22 - m12 * m21

@@ -85,9 +85,9 @@ def _variance(p: Parameters) -> Dual:
 class MeanAndShape(Family):
     """What follows from Var y = μ²/(wα), whatever the law."""
 
-    predictors = "mean", "shape"
+    predictors: tuple[str, ...] = "mean", "shape"
     # Weak: one standard deviation is a factor of 22,000 in the mean, and of 150 in the shape.
-    prior_sds = 10.0, 5.0
+    prior_sds: tuple[float, ...] = 10.0, 5.0
     quantities = MappingProxyType(
         {
             "mean": Quantity(lambda p: p.moment(MEAN, 1), (MEAN,)),
@@ -97,7 +97,9 @@ class MeanAndShape(Family):
         }
     )
     multiplied = MappingProxyType({"mean": MEAN, "shape": SHAPE})
-    notes = ("shape = 1/dispersion: Var(y) = mean^2 / shape, so a larger shape means less spread.",)
+    notes: tuple[str, ...] = (
+        "shape = 1/dispersion: Var(y) = mean^2 / shape, so a larger shape means less spread.",
+    )
 
     def resolve_links(self, given: Sequence[LinkLike | None]) -> list[Link]:
         pairs = zip(given, self.arguments("link"), strict=True)

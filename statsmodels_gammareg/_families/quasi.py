@@ -106,6 +106,11 @@ class Quasi(MeanAndShape):
 
     cases = ("quasi",)
     plotted_residuals = ("pearson", "response")
+    notes = (
+        *MeanAndShape.notes,
+        "GammaQL assumes only the mean and that variance, so there is no log-likelihood or AIC. The "
+        "shape solves Pearson's equation.",
+    )
     takes_zeros = True
     has_likelihood = False
     information = "expected"  # as in mgcv. Under heavy tails the observed one rests on a few rows.

@@ -183,13 +183,14 @@ class Fit:
     @property
     def df_resid(self) -> float:
         """Pearson's equation gives the shape what the mean leaves, as a GLM does its scale."""
-        if self.family.has_likelihood:
-            return self.spec.wnobs - self.df
-        shape = self.layout.slices[SHAPE]
-        held = (
-            0 if self.constraints is None else self.constraints.matrix[:, shape].any(axis=1).sum()
-        )
-        return self.spec.wnobs - self.df + len(self.params[shape]) - float(held)
+        return self.spec.wnobs - self.df + (0 if self.family.has_likelihood else self.shape_df)
+
+    @property
+    def shape_df(self) -> int:
+        """The shape's coefficients, less the constraints that involve them."""
+        shape, held = self.layout.slices[SHAPE], self.constraints
+        count = 0 if held is None else int(held.matrix[:, shape].any(axis=1).sum())
+        return len(self.params[shape]) - count
 
     @property
     def reference_law(self) -> Frozen:

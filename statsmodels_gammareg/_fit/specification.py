@@ -44,7 +44,7 @@ class Specification:
         if "exposure" in layout.extras and not isinstance(function_of(links[MEAN]), LogLink):
             raise ValueError("exposure needs the log link for the mean. With others, use offset=.")
 
-        if any(term.part == SHAPE for term in [*layout.groups.values(), *layout.smooths.values()]):
+        if layout.parts[SHAPE].blocks or any(k == SHAPE for k, _ in layout.random.values()):
             require(Feature.PENALISED_SHAPE, layout.family.cases)
         weights, nobs = sample.extras.get("freq_weights"), len(sample.y)
         wnobs = nobs if weights is None else float(weights.sum())

@@ -232,7 +232,7 @@ def gammareg(
     'GammaGAM'
     >>> res = gammareg("foodexp ~ s(income)", engel, family=GammaQL()).fit()
     >>> res.predict(engel[:1], which="dispersion").round(3).tolist()
-    [0.017]
+    [0.018]
     """
     scope, options["shape_formula"] = caller_scope(eval_env, depth=1), shape_formula
     if zero_formula is not None:

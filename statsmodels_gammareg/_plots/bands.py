@@ -13,6 +13,7 @@ from statsmodels_gammareg._typing import Options
 
 from .._design.columns import plain
 from .._diagnostics.residuals import residuals
+from .._features import Feature
 from .._fit.covariates import levels_of
 from .._fit.prediction.distribution import Distribution
 from .._fit.prediction.outputs import predictions
@@ -47,7 +48,11 @@ def plot_fit(
     prediction = predictions(fit, reference.of_the_curve(names), "mean")
     y, moved = _moved_responses(fit, reference.of_the_points())
     widest_first = sorted(levels, reverse=True)
-    bands = {level: prediction.conf_int(1 - level, obs=True) for level in widest_first}
+    has_law = fit.offers(Feature.DISTRIBUTION)
+    label = "{:g}% of new observations" if has_law else "{:g}% interval of the mean"
+    if not has_law and not fit.offers(Feature.INTERVALS):
+        widest_first = []
+    bands = {label.format(100 * p): prediction.conf_int(1 - p, obs=has_law) for p in widest_first}
     shown = [prediction.predicted, *bands.values()]
     canvas.framed_cloud(ax, (canvas.jitter(x) if discrete else x)[rows], y[rows], shown)
     if random_effects == "fitted" and reference.others:
@@ -72,7 +77,8 @@ def _moved_responses(fit: Fit, reference: Distribution) -> tuple[Array, bool]:
     ratios = [new / old for new, old in pairs]
     ratios[SHAPE] = reference.a / own.a
     same_mean, *same_others = (np.allclose(ratio, 1, atol=_UNSEEN) for ratio in ratios)
-    if all(same_others):  # The mean only scales the law.
+    # The mean only scales the law. Without a law there are no quantiles to keep.
+    if all(same_others) or not fit.offers(Feature.DISTRIBUTION):
         return (y, False) if same_mean else (y * ratios[MEAN], True)
     # Beyond 37, the normal tail underflows.
     score, law = np.clip(residuals(fit, "quantile"), -37, 37), reference.known_law().frozen()
@@ -82,12 +88,12 @@ def _moved_responses(fit: Fit, reference: Distribution) -> tuple[Array, bool]:
 
 
 def _draw_bands(
-    ax: Axes, mean: Array, bands: Mapping[float, Array], grid: Array, discrete: bool
+    ax: Axes, mean: Array, bands: Mapping[str, Array], grid: Array, discrete: bool
 ) -> None:
-    for rank, (level, limits) in enumerate(bands.items()):
+    for rank, (label, limits) in enumerate(bands.items()):
         low, high = limits.T
         style: Options = {"color": canvas.SKY, "alpha": min(0.25 + 0.2 * rank, 0.8), "linewidth": 0}
-        style["label"] = f"{100 * level:g}% of new observations"
+        style["label"] = label
         if discrete:
             ax.bar(grid, high - low, 0.7, low, **style)
         else:

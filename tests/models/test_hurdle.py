@@ -194,7 +194,7 @@ def test_separation_is_named(change, term, link):
 
 
 def test_a_zero_in_the_plain_model_points_here():
-    with pytest.raises(ValueError, match="zero_formula.*GammaGLM"):
+    with pytest.raises(ValueError, match="zero_formula.*family=GammaQL"):
         gammareg("y ~ x", DATA)
 
 

@@ -125,7 +125,9 @@ def _allowing_for_smoothness(
     most = len(root) - squares - smoothing.edf[: len(root)].sum()
     # A shape that the point's problem holds has no share in it.
     root = np.pad(root, [(0, len(smoothing.edf) - len(root)), (0, 0)])
-    description = "Standard errors and AIC allow for the uncertainty of the smoothing parameters."
+    description = (
+        "Standard errors and any AIC allow for the uncertainty of the smoothing parameters."
+    )
     if errors.cov_type != "Bayesian":
         description = f"{errors.details['description']} {description}"
     details = {**errors.details, "description": description}

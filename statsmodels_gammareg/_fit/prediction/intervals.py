@@ -31,6 +31,7 @@ class PredictionTable:
     row_labels: pd.Index
     _which: str
     with_observations = True  # whether the mean's table has the limits of an observation
+    has_law = True  # whether there can be such limits
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
         raise NotImplementedError
@@ -46,11 +47,13 @@ class PredictionTable:
         table = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
         if self._which != "mean" or not self.with_observations:
             return pd.DataFrame(table, self.row_labels, ["predicted", "se", "ci_lower", "ci_upper"])
+        columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        if not self.has_law:
+            return pd.DataFrame(table, self.row_labels, columns)
         table = np.hstack([table, self.conf_int(alpha, obs=True)])
         # A row that lacks only a covariate of the shape is NaN throughout too.
         table[np.isnan(table[:, 0]) | (np.isnan(table[:, 4]) & ~np.isnan(table[:, 1]))] = np.nan
-        limits = ["mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
-        return pd.DataFrame(table, self.row_labels, ["mean", "mean_se", *limits])
+        return pd.DataFrame(table, self.row_labels, [*columns, "obs_ci_lower", "obs_ci_upper"])
 
 
 class PredictionResults(PredictionTable):

@@ -20,7 +20,7 @@ from ..._fit.record import Fit
 from ..._messages import check_choice, progress_bar, warn
 from ..._numerics.algebra.factorizations import cho_solve, cholesky
 from ..._numerics.algebra.operations import Matrix, dense, joined
-from ..._numerics.likelihood import MEAN
+from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.solvers.maximize import is_large, maximize, refit
 from ..._numerics.solvers.start_values import NoValidStartError, default_start
 from ..._typing import Array
@@ -46,8 +46,10 @@ def anova_table(
 ) -> pd.DataFrame:
     """Test each term of a fit, by refitting to the same rows without it."""
     check_choice("typ", typ, _TYPES)
-    fit = Submodel.of(whole.require(Feature.ANOVA))
-    test = ("f" if fit.is_glm else "lr") if test is None else test.lower()
+    fit = Submodel.of(whole.require(Feature.ANOVA)).compared_with(whole)
+    test = ("f" if fit.is_glm and whole.random is None else "lr") if test is None else test.lower()
+    if joint and any(_comparisons(whole, SHAPE, 3)):
+        whole.require(Feature.SHAPE_TESTS)
     _check_request(fit, test)
     if test == "f":
         method = fit.dispersion_method(dispersion, "pearson")
@@ -60,7 +62,7 @@ def anova_table(
     if _TYPES[typ] == 3:
         warn_of_reference_cells(at_a_reference := terms_at_a_reference(whole), at_a_reference)
     comparisons: dict[str, dict[int, tuple[Term, list[Term]]]] = {}
-    for part in range(len(whole.layout.parts)):
+    for part in [MEAN] if fit.is_glm else range(len(whole.layout.parts)):
         for term, others in _comparisons(whole, part, _TYPES[typ]):
             name = term.name if joint else whole.family.prefix(part) + term.name
             comparisons.setdefault(name, {})[part] = term, others
@@ -185,5 +187,5 @@ def _row(
     else:
         statistic = deviance_drop(reduced, full) / whole.dispersion(method)
     if test == "f":
-        return df, statistic / df, stats.f.sf(statistic / df, df, whole.mean_fit.df_resid)
+        return df, statistic / df, stats.f.sf(statistic / df, df, whole.df_resid)
     return df, statistic, stats.chi2.sf(statistic, df)

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..._features import Feature
 from ..._messages import progress_bar, warn
 from ..._numerics.dispersion import MeanFit
 from ..._numerics.problem import Problem
@@ -29,7 +28,6 @@ def null_ratios(
     reduced: Submodel, full: Submodel, method: str, nrep: int, rng: Seed, progress: bool
 ) -> Array:
     """The statistic on each simulated response for which both models have a maximum."""
-    full.fit.require(Feature.BARTLETT)
     generator = repeatable(rng)
     truth = reduced.with_free_shape()
     law = full.fit.family.law_at(truth.problem, truth.theta, _one_row_each(truth.problem).rows.head)

@@ -10,17 +10,16 @@ from typing import NamedTuple
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from statsmodels_gammareg._numerics.algebra.operations import generic
-
 from ..._design.checks import spans_constant
-from ..._features import Feature
+from ..._features import Feature, refusal
 from ..._fit.outlasting.fit_statistics import variance_advice, variance_ratio
 from ..._fit.record import Fit
-from ..._messages import variance_note, warn
-from ..._numerics.algebra.operations import Matrix, column_lengths
+from ..._messages import UnavailableError, variance_note, warn
+from ..._numerics.algebra.operations import Matrix, column_lengths, generic, row_keys
 from ..._numerics.algebra.rank import outside_span
-from ..._numerics.likelihood import MEAN
+from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.partitioned_rows import PartitionedRows
+from ..._numerics.pearson.equation import has_one_shape
 from ..._numerics.problem import Problem
 from ..._numerics.rows import Rows
 from ..._typing import Array, Index
@@ -64,20 +63,7 @@ def nested_pair(first: Fit, second: Fit) -> Pair:
     """Take two fits, in either order, and refuse them unless one is nested in the other."""
     fits = _on_the_same_rows(*(Submodel.of(f.require(Feature.LR_TEST)) for f in (first, second)))
     _check_same_data(*(fit.problem.rows.head for fit in fits))
-    if first.family != second.family:
-        raise ValueError(
-            f"The fits are of different families ({first.family.cases[0]} and "
-            f"{second.family.cases[0]}), so they are not nested. Give both the same one."
-        )
-    if fits[0].fit.reml != fits[1].fit.reml:
-        raise ValueError("One fit is by REML and one by ML. Refit both with reml=False.")
-    if fits[0].is_glm != fits[1].is_glm:
-        if any(fit.quasi for fit in fits):
-            raise ValueError(
-                "A GammaQL fit has no likelihood to compare with a GammaMeanShape fit. Fit the GLM "
-                "with sm.families.Gamma."
-            )
-        fits = [fit.with_free_shape() for fit in fits]
+    fits = _of_one_kind(fits)
     reduced, full = sorted(fits, key=lambda fit: fit.size)
     if full.ties:
         raise ValueError(
@@ -94,7 +80,30 @@ def nested_pair(first: Fit, second: Fit) -> Pair:
     if reduced.scale_method == "fixed" and reduced.dispersion("fixed") != full.dispersion("fixed"):
         warn("The scale of the smaller fit is ignored for the larger one's.", SpecificationWarning)
     warn_if_robust(*fits)
-    return Pair(reduced, full, _tested_terms(reduced, full) + groups, variances)
+    terms = _tested_terms(reduced, full) + groups
+    return Pair(reduced.compared_with(full.fit), full.compared_with(full.fit), terms, variances)
+
+
+def _of_one_kind(fits: list[Submodel]) -> list[Submodel]:
+    """The two fits in a form in which their families and estimators compare."""
+    first, second = (fit.fit for fit in fits)
+    if first.family != second.family and not all(fit.quasi for fit in fits):
+        raise ValueError(
+            f"The fits are of different families ({first.family.cases[0]} and "
+            f"{second.family.cases[0]}), so they are not nested. Give both the same one."
+        )
+    if fits[0].fit.reml != fits[1].fit.reml:
+        raise ValueError("One fit is by REML and one by ML. Refit both with reml=False.")
+    if fits[0].is_glm != fits[1].is_glm:
+        if any(fit.quasi for fit in fits):
+            raise ValueError(
+                "A GammaQL fit has no likelihood to compare with a GammaMeanShape fit. Fit the GLM "
+                "with sm.families.Gamma."
+            )
+        fits = [fit.with_free_shape() for fit in fits]
+    if not (first.family.has_likelihood and second.family.has_likelihood):
+        _check_same_shape_model(first, second)
+    return fits
 
 
 def _on_the_same_rows(first: Submodel, second: Submodel) -> list[Submodel]:
@@ -127,6 +136,25 @@ def _check_same_data(first: Rows, second: Rows) -> None:
             raise ValueError(f"The fits have different {name}. Give both the same weights.")
 
 
+def _check_same_shape_model(first: Fit, second: Fit) -> None:
+    """Quasi-likelihoods compare at one fit's shapes, which must then suit the other."""
+    fits = first, second
+    if all(has_one_shape(fit.problem) for fit in fits) and first.shape_df == second.shape_df:
+        return
+    models = [(f.layout.parts[SHAPE].names, f.shape_df, f.problem.links[SHAPE]) for f in fits]
+    same = models[0] == models[1]
+    if same and first.spec.partitions is None:
+        # Columns from arrays have names that say nothing.
+        rows = [fit.problem.rows.head for fit in fits]
+        keys = [
+            row_keys(r.designs[SHAPE]) + (0 if (o := r.offsets[SHAPE]) is None else o) for r in rows
+        ]
+        same = np.allclose(keys[0], keys[1], rtol=1e-9)
+    if not same:
+        error = refusal(Feature.SHAPE_TESTS, "quasi")
+        raise UnavailableError(f"The fits have different models for the shape. {error}")
+
+
 def _probes(matrix: Matrix, groups: Sequence[Index]) -> Array:
     """A random combination of each group of columns: it lies in a span only if they all do."""
     lengths, probes = column_lengths(matrix), np.zeros((matrix.shape[1], len(groups)))
@@ -145,7 +173,7 @@ def _check_nested(reduced: Problem, full: Problem, k: int) -> None:
     if outside_span(large.designs[k], _probes(small.designs[k], [slice(None)]))[0]:
         raise ValueError(
             f"The models are not nested: the {part} design of the smaller one has columns outside "
-            "the span of the larger one's. Compare such models by AIC or on held-out rows."
+            "the span of the larger one's. Compare such models on held-out rows, or by AIC if they have one."
         )
     offsets = [np.zeros(r.n_rows) if (o := r.offsets[k]) is None else o for r in (small, large)]
     gap = offsets[0] - offsets[1]

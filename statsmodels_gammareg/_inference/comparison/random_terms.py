@@ -36,7 +36,7 @@ def added_random_effects(reduced: Fit, full: Fit) -> tuple[list[str], int]:
                 term = list(small)[inner.entries[np.flatnonzero(theta)[0]][0]]
                 raise ValueError(
                     "The models are not nested: the larger one lacks the random effects of "
-                    f"{listing([term])}. Compare such models by AIC."
+                    f"{listing([term])}. Compare such models by AIC, or on held-out rows."
                 )
         pairs = zip(outer.entries, outer.matrix.T, strict=True)
         new = {t for (t, _, _), column in pairs if _coefficients(inner.matrix, column) is None}

@@ -6,9 +6,11 @@ from dataclasses import replace
 
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from ..._features import Feature
 from ..._fit.record import Fit
 from ..._messages import check_choice, check_count, warn
 from ..._numerics.dispersion import METHODS
+from ..._numerics.pearson.equation import has_one_shape
 from ..._typing import Seed
 from ..hypothesis_test import HypothesisTest
 from .bartlett import null_ratios
@@ -24,7 +26,8 @@ FEW_ROWS = 15
 def estimate_dispersion(fit: Fit, method: str) -> float:
     """Estimate the dispersion, 1/shape, of a gamma GLM."""
     check_choice("method", method, METHODS)
-    if fit.glm is None:
+    is_plain = not fit.family.has_likelihood and fit.offers(Feature.LR_TEST)
+    if fit.glm is None and not (is_plain and Submodel.of(fit).has_one_dispersion):
         raise TypeError("This takes a gamma GLM. Of other fits, use predict(which='dispersion').")
     return Submodel.of(fit).dispersion(method)
 
@@ -52,6 +55,7 @@ def lr_test(
         result = replace(result, mixture=boundary_mixture(pair.variances, covariances))
     if correction is None:
         return result
+    pair.full.fit.require(Feature.BARTLETT)
     if method == "fixed":
         raise ValueError("The Bartlett correction needs an estimated scale. Refit without scale=.")
     if quasi:
@@ -85,7 +89,7 @@ def f_test(pair: Pair, dispersion: str | None) -> HypothesisTest:
         note = "The scale is known, so the statistic is the chi-squared one."
         return replace(result, statistic=statistic * pair.df, notes=(note,))
     notes = () if dispersion == "reml" else result.notes
-    return replace(result, df_denom=pair.full.mean_fit.df_resid, notes=notes)
+    return replace(result, df_denom=pair.full.df_resid, notes=notes)
 
 
 def scaled_deviance_test(pair: Pair, dispersion: str | None) -> HypothesisTest:
@@ -100,9 +104,12 @@ def partial_deviance_test(pair: Pair, dispersion: str) -> HypothesisTest:
     """The difference of two deviances, each over its own dispersion. It has almost no power."""
     _require_glms(pair, "partial_deviance_test")
     pair.full.dispersion_method(dispersion, dispersion)
-    if pair.full.has_zeros:
-        raise ValueError("With zeros only differences of deviances have a meaning. Use f_test.")
-    scaled = [fit.mean_fit.deviance / fit.dispersion(dispersion) for fit in pair[:2]]
+    if pair.full.has_zeros or not pair.full.has_one_dispersion:
+        raise ValueError(
+            "With zeros, random terms or a shape that varies, only differences of deviances have a "
+            "meaning. Use f_test."
+        )
+    scaled = [fit.deviance / fit.dispersion(dispersion) for fit in pair[:2]]
     advice = (
         "The partial deviance test has almost no power: each scaled deviance is near the number "
         "of rows, whatever the model. Use f_test or lr_test."
@@ -116,10 +123,14 @@ def partial_deviance_test(pair: Pair, dispersion: str) -> HypothesisTest:
 def _require_glms(pair: Pair, test: str) -> None:
     if not pair.full.is_glm:
         raise ValueError(f"{test} needs one dispersion for all rows, and so two GLMs. Use lr_test.")
+    if pair.df != pair.full.problem.size - pair.reduced.problem.size:
+        raise ValueError(f"{test} is for fixed terms, and the random ones differ. Use lr_test.")
 
 
 def _describe(pair: Pair, method: str, own: bool = False) -> str:
     name, full = _NAMES.get(method, method), f"{pair.full.dispersion(method):.5g}"
+    if not pair.full.fit.family.has_likelihood and not has_one_shape(pair.full.fit.problem):
+        full = "each row's own"
     if own:
         return f"{name}, {pair.reduced.dispersion(method):.5g} (reduced) and {full} (full)"
     return f"{name}, {full} (from the full model)"
@@ -134,6 +145,8 @@ def _result(name: str, pair: Pair, statistic: float, dispersion: str) -> Hypothe
         advice = f"Use {bartlett}."
         if pair.full.is_glm and pair.full.has_zeros:
             advice = "With zeros, f_test is the safest choice."
+        elif not pair.full.fit.family.has_likelihood:
+            advice = "Without a law, f_test is the safest choice."
         elif pair.full.is_glm:
             advice = f"Use the REML F test, f_test(..., dispersion='reml'), or {bartlett}."
         rows = f"{problem.nobs / problem.size:.1f} rows for each coefficient"

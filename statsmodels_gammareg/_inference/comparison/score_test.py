@@ -25,12 +25,16 @@ from .submodel import Submodel
 
 def score_test(fit: Fit, extras: Sequence[object], scope: Scope) -> HypothesisTest:
     """Test for omitted columns without fitting them. By default, test for a constant shape."""
-    warn_if_robust(Submodel.of(fit.require(Feature.SCORE_TEST)))
-    wider, names, pieces = fit.problem, [], []
+    warn_if_robust(own := Submodel.of(fit.require(Feature.SCORE_TEST)))
+    # A quasi-likelihood has its shape held.
+    base = fit.problem if fit.family.has_likelihood else own.problem
+    wider, names, pieces = base, [], []
     added = [None if extra is None else _read(extra, fit.sample, scope) for extra in extras]
     if not any(added):
         added[SHAPE] = wider.rows.in_memory().designs[MEAN], fit.layout.parts[MEAN].names
-    for k, (part, columns) in enumerate(itertools.zip_longest(fit.layout.slices, added)):
+    if added[SHAPE]:
+        fit.require(Feature.SHAPE_TESTS)
+    for k, (part, columns) in enumerate(itertools.zip_longest(base.parts, added)):
         rows = wider.rows.in_memory()
         used = fit.family.informative(rows.y, k)
         new = new_columns(rows.designs[k][used], columns[0][used]) if columns else []
@@ -50,7 +54,7 @@ def score_test(fit: Fit, extras: Sequence[object], scope: Scope) -> HypothesisTe
     of_shape = wider.sizes[MEAN] == fit.problem.sizes[MEAN]
     constant = of_shape and fit.layout.parts[SHAPE].constant is not None
     null = "the shape is constant" if constant else "the added coefficients are zero"
-    shape = "the fit's own shape, by ML"
+    shape = f"the fit's own shape, by {'ML' if fit.family.has_likelihood else 'Pearson'}"
     return HypothesisTest("Score test", null, statistic, len(names), None, tuple(names), shape)
 
 

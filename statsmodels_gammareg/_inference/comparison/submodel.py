@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from statsmodels_gammareg._numerics.solvers.reml import restricted_value
-
 from ..._caching import cached_property
 from ..._fit.estimators.convergence import not_converged
+from ..._fit.estimators.mixed import refit_mixed
+from ..._fit.estimators.quasi.zeros import zero_levels_of
+from ..._fit.outlasting.fit_statistics import pearson_facts
 from ..._fit.record import Fit
 from ..._messages import check_choice, warn
 from ..._numerics.dispersion import METHODS, MeanFit
 from ..._numerics.likelihood import SHAPE
+from ..._numerics.pearson.equation import has_one_shape
 from ..._numerics.problem import Problem
-from ..._numerics.solvers.constraints import Reduction
+from ..._numerics.solvers.constraints import Constraints, Reduction
+from ..._numerics.solvers.maximize import refit
+from ..._numerics.solvers.reml import restricted_value
 from ..._typing import Array
 
 
@@ -39,6 +44,8 @@ class Submodel:
         """The whole model."""
         if not fit.converged:
             raise not_converged()
+        if not fit.family.has_likelihood:
+            return QuasiSubmodel.held(fit, fit)
         if fit.constraints is not None:
             reduction = Reduction(fit.problem, fit.constraints)
             ties = len(reduction.ties.values)
@@ -83,6 +90,24 @@ class Submodel:
     def mean_fit(self) -> MeanFit:
         return MeanFit(self.problem, self.theta)
 
+    @property
+    def deviance(self) -> float:
+        """In the units of `dispersion`, and right up to a term that nested fits share."""
+        return float(self.mean_fit.deviance)
+
+    @property
+    def df_resid(self) -> float:
+        return self.mean_fit.df_resid
+
+    @property
+    def has_one_dispersion(self) -> bool:
+        """Whether it is a GLM whose residuals alone give its dispersion."""
+        return self.is_glm
+
+    def compared_with(self, full: Fit) -> Submodel:
+        """The model as a test within `full` takes it."""
+        return self
+
     def dispersion(self, method: str) -> float:
         """The estimate of a GLM's dispersion."""
         if method == "fixed" and self.fit.glm is not None:
@@ -110,6 +135,82 @@ class Submodel:
         return Submodel(self.fit, self.fit.problem, self.fit.params)
 
 
+@dataclass(frozen=True)
+class QuasiSubmodel(Submodel):
+    """The mean of a quasi-likelihood fit. Its `value` is Q at the shapes that `problem` holds."""
+
+    unit: float = 1.0  # the dispersion if all rows share one; else the shapes are in the deviance
+
+    @classmethod
+    def held(cls, fit: Fit, full: Fit) -> QuasiSubmodel:
+        """At the shapes of `full`, which has the same model for them."""
+        (mean, shape), unit = fit.layout.slices, pearson_facts(full)[0]
+        if np.isnan(unit):
+            problem, unit = fit.problem.holding(SHAPE, full.params[full.layout.slices[SHAPE]]), 1.0
+        else:
+            problem = fit.problem.fixing(SHAPE, 1 / unit)
+        params = fit.params[mean]
+        if (
+            fit.constraints is not None
+            and (own := ~fit.constraints.matrix[:, shape].any(axis=1)).any()
+        ):
+            matrix, values = fit.constraints.matrix[own, mean], fit.constraints.values[own]
+            reduction = Reduction(problem, Constraints(matrix, values))
+            problem, params = reduction.problem, params[reduction.free]
+        return cls(fit, problem, params, is_glm=True, unit=unit)
+
+    def compared_with(self, full: Fit) -> Submodel:
+        """Both fits of a test have the full one's shapes, and its stand-ins for levels of zeros."""
+        if full.family.has_likelihood:  # a GLM, at whose dispersion the deviances compare
+            return self
+        own = self if full is self.fit else self.held(self.fit, full)
+        if full.random is None or not len((levels := zero_levels_of(full.spec)).rows):
+            return own
+        effects = [(term.effects, term.cov) for term in full.random.terms]
+        with np.errstate(all="ignore"):
+            stand_ins = levels.stand_ins(full.conditional, full.params, effects)
+        return replace(own, problem=levels.filled(own.problem, stand_ins))
+
+    @cached_property
+    def value(self) -> float:
+        if self.known_value is not None:
+            return self.known_value
+        solver = refit if self.fit.random is None else partial(refit_mixed, self.fit)
+        if not (solution := solver(self.problem, self.params)).converged:
+            raise not_converged()
+        return solution.value
+
+    @property
+    def quasi(self) -> bool:
+        return True
+
+    @property
+    def scale_method(self) -> str | None:
+        return None if self.fit.shape_df else "fixed"
+
+    @property
+    def deviance(self) -> float:
+        return -2 * self.value * self.unit
+
+    @property
+    def df_resid(self) -> float:
+        return self.fit.df_resid
+
+    @property
+    def has_one_dispersion(self) -> bool:
+        return self.fit.random is None and self.fit.shape_df > 0 and has_one_shape(self.fit.problem)
+
+    def dispersion(self, method: str) -> float:
+        if self.has_one_dispersion:
+            return super().dispersion(method)
+        if method not in ("pearson", "fixed"):
+            raise ValueError(
+                f"dispersion={method!r} is for one dispersion and no random terms. This fit has its "
+                "own, so leave dispersion out."
+            )
+        return self.unit
+
+
 def warn_of_scale(instead: str = "the maximum-likelihood dispersion") -> None:
     warn(f"The scale= of the fit is ignored here, and {instead} is used.", SpecificationWarning)
 
@@ -122,7 +223,7 @@ def glm_ratio(reduced: MeanFit, full: MeanFit, method: str) -> Array:
 
 def deviance_drop(reduced: Submodel, full: Submodel) -> float:
     """How much lower the full model's deviance is."""
-    drop = reduced.mean_fit.deviance - full.mean_fit.deviance
+    drop = reduced.deviance - full.deviance
     return _not_negative(drop, full.dispersion("pearson"))
 
 

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._design.clusters import cluster_codes
+from ..._fit.estimators.choice import estimators_of
 from ..._fit.record import Fit
 from ..._messages import check_count, progress_bar, warn
 from ..._numerics.rows import whole_counts
-from ..._numerics.solvers.reml import estimate_or_nan
 from ..._typing import Array, Seed
 
 
@@ -38,6 +38,7 @@ def resample_rows(fit: Fit, groups: Any, nrep: int, rng: Seed, progress: bool) -
         counts = whole_counts(rows.counts, "The bootstrap")
     else:
         counts = np.ones(clusters.max() + 1, int)
+    estimate = estimators_of(fit.family).on_some_rows
     estimates = np.full((nrep, problem.size), np.nan)
     with progress_bar(progress, "bootstrap", nrep) as tick:
         for row in estimates:
@@ -45,7 +46,7 @@ def resample_rows(fit: Fit, groups: Any, nrep: int, rng: Seed, progress: bool) -
             drawn = generator.multinomial(counts.sum(), counts / counts.sum())
             drawn = drawn if clusters is None else drawn[clusters] * rows.counts
             resample = replace(rows, freq_weights=drawn.astype(float))[drawn > 0]
-            row[:] = estimate_or_nan(replace(problem, rows=resample), fit.params, fit.reml)
+            row[:] = estimate(replace(problem, rows=resample), fit.params, fit.reml)
             tick(1)
     failed = int(np.isnan(estimates[:, 0]).sum())
     cause = "a category was left without rows, or the likelihood was unbounded"

@@ -31,11 +31,15 @@ class _NoMaximumError(Exception):
 def profile_limits(whole: Fit, alpha: float, positions: list[int], modified: bool = False) -> Array:
     """The values of each coefficient at which the test by r, or by r*, has p-value `alpha`."""
     fit = Submodel.of(whole.require(Feature.MODIFIED_PROFILE if modified else Feature.PROFILE))
+    if max(positions, default=0) >= fit.problem.size:
+        whole.require(Feature.SHAPE_TESTS)
     warn_if_robust(fit)
     covariance, limits = whole.model_covariance, np.full((len(positions), 2), np.nan)
     root = ModifiedRoot(fit.problem, fit.params) if modified else None
     for row, position in zip(limits, positions, strict=True):
-        covariances = covariance.times(np.eye(1, len(fit.params), position)[0])
+        covariances = covariance.times(np.eye(1, len(whole.params), position)[0])[
+            : fit.problem.size
+        ]
         held = fit, position, covariances
         profile = _Profile(*held) if root is None else _ModifiedProfile(*held, root)
         for side, sign in enumerate((-1, 1)):

@@ -52,7 +52,8 @@ def lr_test(
     ----------
     reduced, full : results
         In either order: two gamma GLMs, two :class:`GammaQL` GLMs, two :class:`GammaMeanShape`
-        fits, or a gamma GLM and a `GammaMeanShape` fit, which tests for a constant shape.
+        fits, or a gamma GLM and a `GammaMeanShape` fit, which tests for a constant shape. Fits
+        with ``family=GammaQL()`` count as such GLMs, and must have the same `shape_formula`.
     dispersion : {"mle", "pearson", "deviance", "reml"}, optional
         For GLMs. Gamma fits are each taken at their own estimate, by default "mle". `GammaQL`
         fits are both taken at the full model's, by default "pearson".
@@ -85,8 +86,9 @@ def f_test(reduced: Any, full: Any, *, dispersion: str | None = None) -> Hypothe
 
     Parameters
     ----------
-    reduced, full : GLMResults
-        Fits with the ``Gamma`` or :class:`GammaQL` family, in either order.
+    reduced, full : results
+        GLMs with the ``Gamma`` or :class:`GammaQL` family, or fits of :func:`gammareg` with the
+        second, in either order.
     dispersion : {"pearson", "reml", "mle", "deviance"}, optional
         The full model's estimate. "pearson", the default, agrees with R's ``anova``; "reml" holds
         the level best in small samples. A `scale` given to the full fit replaces the default.
@@ -158,12 +160,13 @@ def anova(
     results : results
         A gamma or :class:`GammaQL` GLM, or an ML fit of this package without smooths. While the
         terms of the mean are tested the shape keeps all of its own, and the other way round.
+        With ``family=GammaQL()`` only the mean's are tested, all at the whole fit's shapes.
     typ : {1, 2, 3}
         1 adds terms in the order written, main effects first, as R does. 2 tests each term
         after all that do not contain it. 3 tests each after all others; with interactions,
         that depends on the contrasts, and warns unless they average, as ``C(g, Sum)`` does.
     test : {"f", "lr"}, optional
-        By default "f" for a GLM and "lr" for `GammaMeanShape`.
+        By default "f" for a GLM or a quasi-likelihood without random terms, and else "lr".
     dispersion : {"pearson", "reml", "mle", "deviance"}, optional
         For a GLM, as in :func:`f_test` and :func:`lr_test`. Where the test uses one
         dispersion, it is that of the whole model.

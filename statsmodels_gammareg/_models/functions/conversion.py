@@ -41,7 +41,8 @@ def gamma_fit_of(results: Any) -> Fit:
     if fit.glm is not None and not fit.problem.rows.head.y.all():
         raise ValueError(
             "These diagnostics rest on the gamma law, which gives no zeros. For a GammaQL fit "
-            "with zeros, plot its resid_pearson, or fit a hurdle with gammareg(zero_formula=)."
+            "with zeros, plot its resid_pearson, or refit by gammareg(): with family=GammaQL(), or "
+            "as a hurdle with zero_formula=."
         )
     if fit.glm is not None and fit.glm.scale_method is not None:
         warn_of_scale()

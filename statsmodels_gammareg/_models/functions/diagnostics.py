@@ -71,7 +71,8 @@ def residuals(results: Any, kind: str = "quantile", *, rng: Seed = None) -> Labe
         package, which also has them as ``resid_<kind>``.
     kind : {"quantile", "pearson", "deviance", "log", "response"}
         All but "response" are scaled by the row's shape, unlike those of ``GLMResults``. In a
-        hurdle model, "deviance" and "log" are those of the gamma part, and NaN for zeros.
+        hurdle model, "deviance" and "log" are those of the gamma part, and NaN for zeros. A
+        quasi-likelihood fit has no "quantile" or "log" ones, and no "deviance" for zeros.
     rng : int or Generator, optional
         The source of the quantile residuals of zeros, which are random; by default a fixed seed.
 
@@ -188,19 +189,22 @@ def crps(
 
 
 def plot_diagnostics(
-    results: Any, kind: str = "quantile", *, fig: Figure | None = None, rng: Seed = None
+    results: Any, kind: str | None = None, *, fig: Figure | None = None, rng: Seed = None
 ) -> Figure:
     """Residuals against the fitted mean and shape, a Q–Q plot with an envelope, and a worm plot.
 
     If the shape is constant, the second panel shows the size of the residuals against the
-    fitted mean instead: a trend there asks for a shape model.
+    fitted mean instead: a trend there asks for a shape model. A quasi-likelihood fit has no
+    law for the last two panels. They show the variance against the mean, and how much of Pearson's
+    statistic the largest rows make up.
 
     Parameters
     ----------
     results : results
         A gamma GLM, or any fit of this package.
-    kind : {"quantile", "pearson", "deviance", "log", "response"}
-        The residuals. The worm plot is always of quantile residuals.
+    kind : {"quantile", "pearson", "deviance", "log", "response"}, optional
+        The residuals: by default "quantile", and "pearson" for a quasi-likelihood. The worm plot is
+        always of quantile residuals.
     fig : Figure, optional
         An empty figure to draw in.
     rng : int or Generator, optional
@@ -286,7 +290,7 @@ def plot_fit(
 
     Other covariates, offsets and weights are held at their median or most common value, which
     the title gives. Each response is moved there too, keeping its quantile, so that points and
-    bands compare.
+    bands compare. A quasi-likelihood fit has confidence bands for the mean instead.
 
     Parameters
     ----------

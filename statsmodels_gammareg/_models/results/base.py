@@ -13,6 +13,7 @@ from statsmodels.iolib import smpickle
 
 from statsmodels_gammareg._typing import File, Frozen, Table
 
+from ..._features import Feature, obstacle, refusal
 from ..._fit.lazy_values import by_row, lazy_fitted
 from ..._fit.outlasting.remove_data import without_rows
 from ..._fit.prediction.average import AveragePrediction
@@ -29,7 +30,7 @@ from ..._fit.prediction.outputs import (
 from ..._fit.record import Fit
 from ..._inference.effects.by_column import EffectRequest
 from ..._inference.effects.relativities import relativities
-from ..._messages import check_count
+from ..._messages import check_count, warn
 from ..._plots.tariff import plot_relativities
 from ..._typing import Array, Axes, Figure, Labelled, Names, Seed
 from ..functions import diagnostics
@@ -86,6 +87,12 @@ class BaseResults(Saved):
     @property
     def _model_name(self) -> str:
         return type(self.model).__name__
+
+    def _of_likelihood(self, value: float) -> float:
+        """The log-likelihood or a criterion. Without a law it is NaN, as R's is NA."""
+        if (case := obstacle(Feature.LIKELIHOOD, self._fit.cases)) is not None:
+            warn(f"The value is NaN. {refusal(Feature.LIKELIHOOD, case)}")
+        return value
 
     def _rows(self, select: Callable[[Distribution], Array]) -> Labelled:
         def of(fit: Fit) -> Labelled:
@@ -261,6 +268,7 @@ class BaseResults(Saved):
         else:
             table = predictions(self._fit, distribution, quantity)
             table.with_observations = which == "mean" or self._fit.random is None
+            table.has_law = self._fit.offers(Feature.OBSERVATION_INTERVALS)
         if row_labels is not None:
             if len(row_labels) != len(table.row_labels):
                 count = len(table.row_labels)

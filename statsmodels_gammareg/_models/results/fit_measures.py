@@ -22,7 +22,7 @@ from ..functions.conversion import fit_of
 from .base import BaseResults
 
 _EQUIVALENTS = {
-    "family": "The law is gamma, and the links are model.link and model.link_shape.",
+    "family": "The links are model.link and model.link_shape.",
     "null": "Fit the formula 'y ~ 1', or use llnull or null_deviance.",
     "fit_history": "Use mle_retvals.",
     "bic_deviance": "Use bic, which rests on the likelihood.",
@@ -73,7 +73,7 @@ class FitMeasures(BaseResults):
     @property
     def bic_llf(self) -> float:
         """`bic`."""
-        return self._fit.bic
+        return self.bic
 
     def info_criteria(self, crit: str) -> float:
         """`aic` or `bic`, by name.
@@ -84,12 +84,12 @@ class FitMeasures(BaseResults):
         2718
         """
         check_choice("crit", crit.lower(), ("aic", "bic"))
-        return getattr(self._fit, crit.lower())
+        return getattr(self, crit.lower())
 
     @property
     def llf(self) -> float:
-        """The log-likelihood at the estimate."""
-        return self._fit.llf
+        """The log-likelihood at the estimate; NaN, with a warning, for a quasi-likelihood."""
+        return self._of_likelihood(self._fit.llf)
 
     @property
     def df_modelwc(self) -> float:
@@ -99,12 +99,12 @@ class FitMeasures(BaseResults):
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting the parameters of the mean and of the shape."""
-        return self._fit.aic
+        return self._of_likelihood(self._fit.aic)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the sum of the frequency weights as the sample size."""
-        return self._fit.bic
+        return self._of_likelihood(self._fit.bic)
 
     @property
     def llnull(self) -> float:
@@ -144,6 +144,7 @@ class FitMeasures(BaseResults):
         """
         kind = {"cox": "cs", "lr": "cs"}.get(kind.lower()[:3], kind.lower()[:3])
         check_choice("kind", kind, ("cs", "mcf"))
+        self._fit.require(Feature.NULL_MODEL)
         if kind == "mcf":
             return float(1 - self.llf / self.llnull)
         return float(-np.expm1(2 * (self.llnull - self.llf) / self.model.wnobs))
@@ -159,4 +160,13 @@ class FitMeasures(BaseResults):
 
         The null model has one mean for all rows, apart from the offset.
         """
+        if (
+            not self._fit.family.has_likelihood
+            and self._fit.random is None
+            and np.isnan(deviance_explained(self._fit))
+        ):
+            raise UnavailableError(
+                "deviance_explained is not available with zeros, whose deviance is infinite. Use "
+                "plot_actual_expected."
+            )
         return deviance_explained(self._fit)

@@ -19,6 +19,7 @@ from ..._inference.intervals.profile import profile_limits
 from ..._inference.intervals.variance_components import singular_groups
 from ..._messages import check_alpha, check_choice, chosen_positions, refuse_positional
 from ..._numerics.algebra.factorizations import symmetric_root
+from ..._numerics.likelihood import MEAN
 from ..._numerics.sandwich import Sandwich
 from ..._typing import Array, Labelled, Seed
 from ..functions import diagnostics
@@ -123,6 +124,7 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         method : {"wald", "profile", "modified-profile"}
             "profile" inverts the likelihood-ratio test, and needs a maximum-likelihood fit.
             "modified-profile" does so with Skovgaard's r*, which covers best in small samples.
+            A quasi-likelihood has a profile for the mean's coefficients alone.
 
         Examples
         --------
@@ -134,6 +136,8 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         check_alpha(alpha)
         check_choice("method", method, ("wald", "profile", "modified-profile"))
         positions = chosen_positions(cols, self.model.exog_names)
+        if method != "wald" and cols is None and not self._fit.family.has_likelihood:
+            positions = positions[self._fit.layout.slices[MEAN]]
         if method != "wald":
             limits = profile_limits(fit_of(self), alpha, positions, method != "profile")
         else:

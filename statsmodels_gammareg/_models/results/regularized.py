@@ -25,12 +25,10 @@ class GammaRegularizedResults(BaseResults):
         The weights of the penalty.
     path, cv_scores : DataFrame or None
         After ``fit_regularized_path``, for each alpha: the coefficients, and the held-out log
-        score with its standard error over the folds.
+        score with its standard error over the folds. A quasi-likelihood has the mean quasi-deviance.
     converged : bool
         Whether the estimate is a minimum of the objective; on a path of a count of alphas, a
         minimum at its own shape.
-    llf : float
-        The log-likelihood, without the penalty.
 
     Examples
     --------
@@ -45,7 +43,12 @@ class GammaRegularizedResults(BaseResults):
         self.params = pd.Series(fit.params, fit.layout.names) if fit.layout.labelled else fit.params
         self.alpha, self.L1_wt = fit.shrinkage.alpha, fit.shrinkage.l1_wt
         self.path, self.cv_scores = fit.shrinkage.path, fit.shrinkage.scores
-        self.converged, self.llf = fit.converged, fit.llf
+        self.converged = fit.converged
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, without the penalty."""
+        return self._of_likelihood(self._fit.llf)
 
     def get_prediction(self, *args: object, **kwargs: object) -> NoReturn:
         """Not available: shrunken estimates have no valid standard errors."""

@@ -9,16 +9,18 @@ import pandas as pd
 
 from statsmodels_gammareg._inference.comparison.ratio_tests import FEW_ROWS
 
-from ..._design.layout import Layout
 from ..._diagnostics.arviz_bridge import mixing
 from ..._diagnostics.chains import doubts
 from ..._families.interface import Family
 from ..._families.link_choice import link_name
+from ..._features import Feature
 from ..._fit.estimators.convergence import bound_note
 from ..._fit.estimators.identifiability import undetermined_note
+from ..._fit.estimators.quasi.zeros import zero_level_notes
 from ..._fit.estimators.smooths import small_group_notes
 from ..._fit.outlasting.fit_statistics import (
     deviance_explained,
+    pearson_facts,
     smooth_tests,
     variance_advice,
     variance_ratio,
@@ -40,6 +42,8 @@ from .formatting import (
 
 # A term with more coefficients would fill dozens of pages, so only its first are listed.
 _MOST_ROWS, _FIRST_ROWS = 2000, 20
+# Without a row that has this share, the dispersion would halve. In fewer rows that is no surprise.
+_LARGE_SHARE, _MANY_ROWS = 0.5, 100
 
 
 def _model_facts(fit: Fit, model: str, yname: str | None = None) -> list[tuple[str, str]]:
@@ -84,17 +88,13 @@ def likelihood_report(
     left = _model_facts(fit, model, yname)
     left += [("Method:", _method(fit)), ("Covariance Type:", fit.errors.cov_type)]
     right = [
-        ("Log-Likelihood:", f"{fit.llf:.3f}"),
-        ("AIC:", f"{fit.aic:.3f}"),
-        ("BIC:", f"{fit.bic:.3f}"),
+        *_measures(fit),
         ("Df Model:", f"{round(fit.df_model, 2):.10g}"),
         ("Df Residuals:", f"{round(fit.df_resid, 2):.10g}"),
         ("Converged:", str(fit.converged)),
         ("No. Iterations:", str(fit.convergence.iterations)),
     ]
     blocks = _blocks(fit, table, TEST_FORMATS)
-    if fit.smoothing is not None and fit.random is None:
-        right.insert(3, ("Deviance explained:", f"{deviance_explained(fit):.1%}"))
     if fit.layout.smooths:
         blocks[SMOOTH_TERMS] = as_text(smooth_frame(fit), ["{:.3f}".format] * 4)
     for name, (_, term) in fit.layout.random.items():
@@ -105,7 +105,20 @@ def likelihood_report(
     return Report(title or f"{model} Regression Results", left, right, blocks, list(_notes(fit)))
 
 
+def _measures(fit: Fit) -> Iterator[tuple[str, str]]:
+    if fit.offers(Feature.LIKELIHOOD):
+        for name, value in (("Log-Likelihood:", fit.llf), ("AIC:", fit.aic), ("BIC:", fit.bic)):
+            yield name, f"{value:.3f}"
+    else:
+        dispersion = pearson_facts(fit)[0]
+        yield "Dispersion:", "by row" if np.isnan(dispersion) else number(dispersion)
+    if fit.smoothing is not None and np.isfinite(share := deviance_explained(fit)):
+        yield "Deviance explained:", f"{share:.1%}"
+
+
 def _method(fit: Fit) -> str:
+    if not fit.family.has_likelihood:
+        return "Quasi-likelihood"
     if fit.random is not None:
         return "ML (Laplace)"
     return "REML smoothing" if fit.smoothing else f"{'REML' if fit.reml else 'ML'} ({fit.method})"
@@ -116,6 +129,7 @@ def _notes(fit: Fit) -> Iterator[str]:
     yield from (first, str(fit.errors.details["description"]), *others)
     yield from _notes_on_the_maximum(fit)
     yield from _notes_on_terms(fit)
+    yield from (_notes_on_the_likelihood if fit.family.has_likelihood else _notes_on_moments)(fit)
     if fit.constraints is not None:
         yield f"The fit is under {len(fit.constraints.values)} linear constraints."
     elif fit.converged and _is_plain_ml(fit) and fit.spec.wnobs < FEW_ROWS * len(fit.params):
@@ -132,7 +146,8 @@ def _notes(fit: Fit) -> Iterator[str]:
 
 
 def _is_plain_ml(fit: Fit) -> bool:
-    return fit.errors.cov_type == "nonrobust" and not fit.reml and fit.random is None
+    is_ml = fit.family.has_likelihood and not fit.reml
+    return is_ml and fit.errors.cov_type == "nonrobust" and fit.random is None
 
 
 def _notes_on_the_maximum(fit: Fit) -> Iterator[str]:
@@ -166,11 +181,21 @@ def _notes_on_terms(fit: Fit) -> Iterator[str]:
     if fit.undetermined:
         yield undetermined_note(fit.undetermined)
     yield from small_group_notes(fit)
-    yield from _notes_on_the_likelihood(fit.layout)
 
 
-def _notes_on_the_likelihood(layout: Layout) -> Iterator[str]:
+def _notes_on_moments(fit: Fit) -> Iterator[str]:
+    yield from (note for note, _ in zero_level_notes(fit))
+    share = pearson_facts(fit)[1]
+    if fit.converged and fit.shape_df and fit.spec.wnobs >= _MANY_ROWS and share > _LARGE_SHARE:
+        yield (
+            f"One row makes up {share:.0%} of Pearson's statistic, so the dispersion and the errors "
+            "rest on it, and smooth and random terms may shrink too much. See resid_pearson."
+        )
+
+
+def _notes_on_the_likelihood(fit: Fit) -> Iterator[str]:
     """The two ways to write effects by level have likelihoods that do not compare."""
+    layout = fit.layout
     if layout.random:
         yield (
             "The log-likelihood, AIC and BIC are marginal: the effects of "
@@ -190,7 +215,7 @@ def regularized_report(fit: Fit, model: str, title: str | None) -> Report:
     assert fit.shrinkage is not None
     alpha = fit.shrinkage.alpha
     right = [
-        ("Log-Likelihood:", f"{fit.llf:.3f}"),
+        *([("Log-Likelihood:", f"{fit.llf:.3f}")] if fit.offers(Feature.LIKELIHOOD) else []),
         ("alpha:", "by coefficient" if np.ndim(alpha) else f"{alpha:.4g}"),
         ("L1_wt:", f"{fit.shrinkage.l1_wt:g}"),
         ("Standardized:", str(fit.shrinkage.standardize)),

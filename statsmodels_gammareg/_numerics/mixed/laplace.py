@@ -191,9 +191,9 @@ class Mode:
         parts, weights = range(len(by_part)), self.sums.weights
         return np.array([sum(_weight(weights, i, j) * by_part[j] for j in parts) for i in parts])
 
-    def _covariances_with_predictors(self) -> list[Array]:
+    def _covariances_with_predictors(self, precision: Precision) -> list[Array]:
         """H⁻¹A′ on each row's own effects, as columns × predictors × rows for each grouping."""
-        effects, inverse = self.marginal.effects, self.precision.selected_inverse
+        effects, inverse = self.marginal.effects, precision.selected_inverse
         found = [np.zeros((g.width, *self.etas.shape)) for g in effects.groupings]
         for (i, j), pairs in effects.pattern.pairs.items():
             block = inverse[i, j].transpose(1, 2, 0).take(pairs.of_row, axis=2)
@@ -236,7 +236,7 @@ class Mode:
             (s + ½(WAv − t))′dη − tr(H⁻¹A′W·dA) − ½ s′dA·v.
         """
         problem, effects, scores = self.marginal.problem, self.marginal.effects, self.sums.scores
-        covariances = self._covariances_with_predictors()
+        covariances = self._covariances_with_predictors(self.precision)
         t = self._log_det_slopes(covariances)
         v = self.precision.solve(effects.transpose_times(self.loadings, t))
         by_eta = scores + (self._weighted(effects.times(self.loadings, v, len(t))) - t) / 2
@@ -274,8 +274,7 @@ class Mode:
         """
         problem, effects = self.marginal.problem, self.marginal.effects
         information, precision, absorbed = self._eliminated()
-        given = replace(self, precision=precision)
-        variances = given._among_predictors(given._covariances_with_predictors())[MEAN, MEAN]
+        variances = self._among_predictors(self._covariances_with_predictors(precision))[MEAN, MEAN]
         x, mean = problem.working(problem.rows.in_memory())[MEAN], problem.parts[MEAN]
         for axis in inverse_root(information + np.diag(self.marginal.penalty[: problem.size])).T:
             taken_up = effects.times(self.loadings, absorbed @ axis, len(self.etas))[MEAN]

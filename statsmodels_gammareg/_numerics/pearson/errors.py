@@ -56,7 +56,7 @@ class ShapeErrors:
         slopes = slopes if is_linked else 0 * slopes
         explained = slopes @ of_mean.times(slopes.T)
         if not np.isfinite(own + explained).all():
-            return Covariance(np.full((len(self._params), 1), np.nan))
+            return Covariance(np.full((len(self._params), of_mean.root.shape[1]), np.nan))
         # A sample's K can imply a squared correlation above one, beside the model's V.
         excess = np.linalg.eigvals(np.linalg.pinv(own, hermitian=True) @ explained).real.max(
             initial=1

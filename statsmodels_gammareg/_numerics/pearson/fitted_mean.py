@@ -24,6 +24,8 @@ Variances = Callable[[Rows], Array]
 GroupEffects = list[tuple[Array, Array]]
 # A ridge of this share of the information keeps columns that repeat each other from breaking it.
 _STEADYING = 1e-10
+# Effects whose variance is this share of a typical level's noise are as good as zero.
+_SHRUNK_AWAY = 0.01
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,11 @@ class FittedMean:
         """The problem with whatever the estimate adds to the predictor beside `params`."""
         return problem
 
+    @property
+    def may_be_stuck(self) -> bool:
+        """Whether a search that goes on from here could miss the maximum at another shape."""
+        return False
+
     def group_effects(self) -> GroupEffects:
         """Those of the random terms."""
         return []
@@ -70,6 +77,11 @@ class SmoothMean(FittedMean):
     """One at the best smoothness."""
 
     point: PenalisedFit
+
+    @property
+    def may_be_stuck(self) -> bool:
+        """The criterion of the smoothness often has several maxima."""
+        return True
 
 
 @dataclass(frozen=True)
@@ -125,6 +137,18 @@ class MixedMean(FittedMean):
         rows, eta = problem.rows.in_memory(), self.search.point.etas[MEAN]
         offsets = swapped(rows.offsets, MEAN, eta - rows.designs[MEAN] @ self.params)
         return replace(problem, rows=replace(rows, offsets=offsets))
+
+    @property
+    def may_be_stuck(self) -> bool:
+        """A variance of zero is a stationary point at every shape."""
+        mode = self.search.point
+        effects, total = mode.marginal.effects, mode.expected_weights[MEAN, MEAN].sum()
+        pairs = zip(
+            effects.roots(mode.parameters[len(self.params) :]), effects.groupings, strict=True
+        )
+        return any(
+            (root.diagonal() ** 2 * total / g.levels < _SHRUNK_AWAY).any() for root, g in pairs
+        )
 
     def group_effects(self) -> GroupEffects:
         mode = self.search.point

@@ -47,8 +47,9 @@ class ZeroLevels:
         ]
 
     def means(self, problem: Problem, params: Array) -> Array:
-        """The fitted means of the rows."""
-        return problem.subset(self.rows).unconditioned().terms(params).inverse_links[MEAN].value
+        """The fitted means of the rows, or the average response where the link gives none."""
+        means = problem.subset(self.rows).unconditioned().terms(params).inverse_links[MEAN].value
+        return np.where(means > 0, means, problem.rows.in_memory().y.mean())
 
     def stand_ins(self, problem: Problem, params: Array, effects: GroupEffects) -> Array:
         """The responses that give those estimates. `problem` has all effects in its predictor."""
@@ -70,3 +71,6 @@ class ZeroLevels:
         y = problem.rows.in_memory().y.copy()
         y[self.rows] = stand_ins
         return problem.with_responses(y)
+
+
+NO_ZERO_LEVELS = ZeroLevels([], np.empty(0))

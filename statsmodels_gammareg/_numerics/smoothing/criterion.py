@@ -132,14 +132,19 @@ def information_slopes(
     d log |A| = tr(A⁻¹·dA) is the sum over rows of tr(C·dW), where W is the row's information and C
     the `covariance` of its predictors under A⁻¹.
     """
-    steps = [_step(link.inverse(eta)) for link, eta in zip(problem.links, etas, strict=True)]
-    # Up and down in the first predictor, then in the second, and so on.
-    stencil = np.kron(np.eye(len(etas)), [1.0, -1.0])[..., None]
-    moved = [eta + signs * step for eta, signs, step in zip(etas, stencil, steps, strict=True)]
+    # A predictor with neither coefficients nor effects is held, and its slope is never used.
+    free = [k for k, size in enumerate(problem.sizes) if size or covariance(k, k).any()]
+    steps = {k: _step(problem.links[k].inverse(etas[k])) for k in free}
+    # Up and down in the first of them, then in the second, and so on.
+    stencil = np.kron(np.eye(len(etas))[:, free], [1.0, -1.0])[..., None]
+    moved = [eta + stencil[k] * steps[k] if k in free else eta for k, eta in enumerate(etas)]
     weights = problem.terms_at(block, moved).weights("observed")
-    products = [w * (multiplicity(i, j) * covariance(i, j)) for (i, j), w in weights.items()]
-    traces = block.weigh(np.sum(products, axis=0))
-    return [(traces[2 * k] - traces[2 * k + 1]) / (2 * step) for k, step in enumerate(steps)]
+    pairs = [(i, j) for i, j in weights if i in free and j in free]
+    products = [weights[i, j] * (multiplicity(i, j) * covariance(i, j)) for i, j in pairs]
+    traces, slopes = block.weigh(np.sum(products, axis=0)), [np.zeros(block.n_rows)] * len(etas)
+    for j, k in enumerate(free):
+        slopes[k] = (traces[2 * j] - traces[2 * j + 1]) / (2 * steps[k])
+    return slopes
 
 
 def _step(link: InverseLink) -> Array | float:

@@ -22,23 +22,23 @@ class Anderson:
         self._images: list[Array] = []
         self._gaps: list[Array] = []
 
-    def distance(self, first: Array, second: Array) -> float:
-        return float(np.linalg.norm(self._measure(second) - self._measure(first)))
+    def step(self, point: Array, image: Array) -> tuple[Array, float]:
+        """The next point, and the length of this one's gap g(x) − x.
 
-    def step(self, point: Array, image: Array) -> Array:
-        """The mixture of the last images whose gaps, g(x) − x, come nearest to cancelling."""
-        gap = self._measure(image) - self._measure(point)
+        It is the mixture of the last images whose gaps come nearest to cancelling.
+        """
+        here, there = self._measure(point), self._measure(image)
+        gap = there - here
         self._images = [*self._images[-self._memory :], image]
         self._gaps = [*self._gaps[-self._memory :], gap]
-        if len(self._gaps) == 1:
-            return image
-        shares = np.linalg.lstsq(np.diff(self._gaps, axis=0).T, gap, rcond=_NEGLIGIBLE)[0]
-        leap = -shares @ np.diff(self._images, axis=0)
-        mixed = image + leap * _LONGEST_LEAP / max(
-            self.distance(image, image + leap), _LONGEST_LEAP
-        )
-        # A step against the plain one heads for a fixed point that the iteration moves away from.
-        if (self._measure(mixed) - self._measure(point)) @ gap > 0:
-            return mixed
-        del self._images[:-1], self._gaps[:-1]
-        return image
+        if len(self._gaps) > 1 and np.isfinite(self._gaps).all():
+            shares = np.linalg.lstsq(np.diff(self._gaps, axis=0).T, gap, rcond=_NEGLIGIBLE)[0]
+            leap = -shares @ np.diff(self._images, axis=0)
+            moves = self._measure(image + leap) - there
+            share = min(1.0, _LONGEST_LEAP / np.linalg.norm(moves))
+            # A step against the plain one heads for a fixed point that the iteration leaves.
+            if (gap + share * moves) @ gap > 0:
+                image = image + share * leap
+            else:
+                del self._images[:-1], self._gaps[:-1]
+        return image, float(np.linalg.norm(gap))

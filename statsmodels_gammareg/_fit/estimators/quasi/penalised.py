@@ -53,9 +53,13 @@ def _alternation(spec: Specification, fit_mean: Callable[[Problem, M | None], M]
         own = [(mean.params[at, None], 1 / mean.penalty[at[:1], None]) for at in smooths]
         return mean.group_effects() + own
 
-    options = {"zero_levels": zero_levels_of(spec), "group_effects": group_effects}
     return Alternation(
-        spec.problem, fit_mean, is_penalised=True, tolerance=SETTLED_IF_PENALISED, **options
+        spec.problem,
+        fit_mean,
+        is_penalised=True,
+        tolerance=SETTLED_IF_PENALISED,
+        zero_levels=zero_levels_of(spec),
+        group_effects=group_effects,
     )
 
 
@@ -134,8 +138,8 @@ def _confirmed(
         search, curvature = confirm_maximum(replace(found.mean.search, iterations=0), maxiter, tick)
         mean = MixedMean(as_solution(search), search, found.mean.sp)
         if found.status is not Status.CONVERGED:
-            return found._replace(mean=mean), curvature
+            return replace(found, mean=mean), curvature
         if search.point is found.mean.search.point or not mean.solution.converged:
-            return found._replace(mean=mean, status=search.status), curvature
+            return replace(found, mean=mean, status=search.status), curvature
         found = alternation.run(found.params, mean)
-    return found._replace(mean=mean, status=Status.STALLED), curvature
+    return replace(found, mean=mean, status=Status.STALLED), curvature

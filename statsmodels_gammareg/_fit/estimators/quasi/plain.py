@@ -151,12 +151,22 @@ def with_shape_errors(
 
 def quasi_fit(spec: Specification, solution: Solution, errors: StandardErrors, method: str) -> Fit:
     """The fit at the end of an alternation, with a warning unless it converged."""
-    if solution.converged or not (count := falling_rows(solution).sum()):
+    if solution.converged:
+        return as_fit(spec, solution, errors, method)
+    with np.errstate(all="ignore"):
+        count = falling_rows(solution).sum()
+    if count:
+        cause = (
+            f"the mean of {count} rows falls to zero, as it does where all responses are zero. Use "
+            "the log link, and terms that cannot single those rows out: fewer levels or random "
+            "slopes, a lower k, or a larger penalty."
+        )
+    elif solution.status is Status.STALLED:
+        cause = (
+            "the mean and the shape do not settle, as when a few positive or huge responses decide "
+            "them. Use the log link and fewer terms, above all in shape_formula."
+        )
+    else:
         return recorded(spec, solution, errors, method)
-    warn(
-        f"The fit did not converge: the mean of {count} rows falls to zero, as it does where all "
-        "responses are zero. Use the log link, and terms that cannot single those rows out: fewer "
-        "levels, a lower k or a larger penalty. The estimates are not valid.",
-        ConvergenceWarning,
-    )
+    warn(f"The fit did not converge: {cause} The estimates are not valid.", ConvergenceWarning)
     return as_fit(spec, solution, errors, method)

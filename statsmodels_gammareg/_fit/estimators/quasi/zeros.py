@@ -9,11 +9,11 @@ import pandas as pd
 
 from ...._features import Feature
 from ...._messages import listing
-from ...._numerics.algebra.operations import Matrix, generic, row_keys
+from ...._numerics.algebra.operations import Matrix, dense, generic, row_keys
 from ...._numerics.algebra.rank import aliased_columns, independent_columns
 from ...._numerics.likelihood import MEAN
 from ...._numerics.mixed.effects import RandomDesign
-from ...._numerics.pearson.zero_levels import ZeroLevels, has_only_zeros
+from ...._numerics.pearson.zero_levels import NO_ZERO_LEVELS, ZeroLevels, has_only_zeros
 from ...._numerics.problem import Problem
 from ...._numerics.rows import Rows
 from ...._numerics.solvers.solution import Solution
@@ -57,24 +57,31 @@ def _moves(x: Matrix, direction: Array) -> Array:
 
 
 def _where(spec: Specification, moved: Array) -> str:
-    """The levels of the first term whose cells of zeros are the `moved` rows."""
-    sample, layout = spec.rows_at_hand, spec.layout
-    x, y = sample.designs[MEAN].matrix[sample.counted], sample.y[sample.counted]
-    for name, term in layout.terms_of(MEAN).items():
+    """The levels of the first term that has cells of zeros among the `moved` rows."""
+    sample, terms = spec.rows_at_hand, spec.layout.terms_of(MEAN)
+    rows = np.arange(len(sample.y))[sample.counted]
+    x, varying = sample.designs[MEAN].matrix[rows], []
+    for name, term in terms.items():
         cells, distinct = pd.factorize(row_keys(x[:, term.columns]))
-        is_empty = np.bincount(cells, (y > 0) | ~moved) == 0
+        is_empty = np.bincount(cells, (sample.y[rows] > 0) | ~moved) == 0
         # The values of a number are no levels.
         if is_empty.any() and len(distinct) <= len(term.columns) + 1:
-            if not layout.recipes:
-                return f"where the column {name!r} is {listing(np.unique(x[:, term.columns][moved] @ [1.0]))}"
-            reads = [v for code in sorted(term.factors) for v in layout.recipes[MEAN].reads(code)]
-            frame = sample.frame.iloc[sample.counted][list(dict.fromkeys(reads))]
-            first = frame.iloc[np.unique(cells, return_index=True)[1][is_empty]]
-            levels = first.iloc[:, 0] if first.shape[1] == 1 else first.itertuples(False, None)
-            return f"where {', '.join(map(str, first))} is {listing(levels)}"
-    names = [n for n, t in layout.terms_of(MEAN).items() if np.ptp(row_keys(x[:, t.columns]))]
-    index = sample.index[sample.counted][moved]
-    return f"in {len(index)} rows (at {listing(index, 3)}) that {listing(names)} single out"
+            return _levels(spec, name, rows[np.unique(cells, return_index=True)[1][is_empty]])
+        varying += [name] * (len(distinct) > 1)
+    index = sample.index[rows[moved]]
+    return f"in {len(index)} rows (at {listing(index, 3)}) that {listing(varying)} single out"
+
+
+def _levels(spec: Specification, name: str, rows: Array) -> str:
+    """The values that a term reads in some rows."""
+    sample, term = spec.rows_at_hand, spec.layout.terms_of(MEAN)[name]
+    if not spec.layout.recipes:
+        values = dense(sample.designs[MEAN].matrix[:, term.columns][rows]).ravel()
+        return f"where the column {name!r} is {listing(values)}"
+    reads = [v for code in sorted(term.factors) for v in spec.layout.recipes[MEAN].reads(code)]
+    frame = sample.frame.iloc[rows][list(dict.fromkeys(reads))]
+    levels = frame.iloc[:, 0] if frame.shape[1] == 1 else frame.itertuples(False, None)
+    return f"where {', '.join(map(str, frame))} is {listing(levels)}"
 
 
 def falling_rows(solution: Solution) -> Array:
@@ -94,7 +101,7 @@ def _groups(spec: Specification) -> tuple[dict[str, RandomDesign], Rows]:
 def zero_levels_of(spec: Specification) -> ZeroLevels:
     """Those of the layout's `groups`."""
     if not spec.layout.groups or spec.rows_at_hand.y.all():
-        return ZeroLevels([], np.empty(0))
+        return NO_ZERO_LEVELS
     designs, rows = _groups(spec)
     found = ZeroLevels([designs[name] for name in spec.layout.groups], rows.y)
     if len(found.rows):
