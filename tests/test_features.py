@@ -8,6 +8,7 @@ import pytest
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import statsmodels_gammareg as gr
+from statsmodels_gammareg._design.partitioned import pilot
 from statsmodels_gammareg._features import CASES, REFUSALS, Feature
 from statsmodels_gammareg._fit.record import Fit
 
@@ -45,6 +46,27 @@ def test_where_there_is_no_posterior(terms, on_dask, case):
 def test_no_random_terms_on_dask():
     with pytest.raises(ValueError, match="A random term is not available on Dask: "):
         gr.gammareg("y ~ (1 | g)", dd.from_pandas(DATA, 2))
+
+
+@pytest.mark.parametrize(
+    ("options", "feature"),
+    [
+        ({"zero_formula": "~ x"}, "zero_formula"),
+        ({"shape_formula": "~ s(x)"}, "A smooth or random term in shape_formula"),
+        ({"shape_formula": "~ (1 | g)"}, "A smooth or random term in shape_formula"),
+        ({}, "fit_bayes"),
+    ],
+)
+def test_what_the_quasi_family_cannot_be(options, feature):
+    with pytest.raises(ValueError, match=f"{feature} is not available with family=GammaQL"):
+        gr.gammareg("y ~ x", DATA, family=gr.GammaQL(), **options).fit_bayes()
+
+
+def test_no_random_level_of_zeros_beyond_the_pilot(monkeypatch):
+    monkeypatch.setattr(pilot, "RANDOM_ROWS", 30)
+    frame = dd.from_pandas(DATA.assign(y=DATA.y.mask(DATA.cluster == 3, 0.0)), 2)
+    with pytest.raises(ValueError, match="level of only zeros.* is not available on Dask"):
+        gr.gammareg("y ~ s(cluster, bs='re')", frame, family=gr.GammaQL()).fit()
 
 
 def test_every_model_takes_the_same_keywords_and_explains_idle_ones():

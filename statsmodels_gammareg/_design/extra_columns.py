@@ -39,7 +39,7 @@ def read_extra_columns(
 def _from_formula(formula: str, sample: Sample, scope: Scope) -> tuple[Matrix, list[str]]:
     if sample.source is None:
         raise ValueError(f"{formula!r} needs a model made from a formula. Pass the values.")
-    frame = sample.frame.assign(_response=sample.y)
+    frame = sample.frame.assign(_response=1.0)  # Only the design is wanted.
     formulas = f"_response ~ {formula.strip().removeprefix('~')}", "~ 1"
     layout, read = read_formulas(Gamma(), formulas, frame, None, {}, scope)
     if len(read.y) < len(frame):

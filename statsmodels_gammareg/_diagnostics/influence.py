@@ -197,7 +197,7 @@ def _deletion_steps(scores: list[Array], weights: Weights, spreads: Weights) -> 
     )
     m11, m12 = 1 - a * uu - b * uv, -a * uv - b * vv
     m21, m22 = -b * uu - c * uv, 1 - b * uv - c * vv
-    det = m11 * m22 - m12 * m21
+    det = np.asarray(m11 * m22 - m12 * m21)
     det[(det < _SINGULAR) | (m11 + m22 < 0)] = np.nan  # Without the row there is no maximum here.
     s, t = scores[MEAN], scores[SHAPE]
     alone = range(SHAPE + 1, len(scores))

@@ -108,8 +108,8 @@ class Quasi(MeanAndShape):
     plotted_residuals = ("pearson", "response")
     notes = (
         *MeanAndShape.notes,
-        "GammaQL assumes only the mean and that variance, so there is no log-likelihood or AIC. The "
-        "shape solves Pearson's equation.",
+        "GammaQL assumes only the mean and that variance, so there is no log-likelihood or AIC. "
+        "The shape solves Pearson's equation.",
     )
     takes_zeros = True
     has_likelihood = False

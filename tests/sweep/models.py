@@ -12,8 +12,8 @@ import pandas as pd
 import polars as pl
 from scipy.special import expit
 
-from statsmodels_gammareg import gammareg
-from statsmodels_gammareg._features import REFUSALS
+from statsmodels_gammareg import GammaQL, gammareg
+from statsmodels_gammareg._features import REFUSALS, Feature
 
 
 def _rows(count=260):
@@ -37,6 +37,7 @@ DATA, NEW = _rows()[:250], _rows()[250:].assign(k=1)
 FAMILIES = {
     "gamma": ("y", lambda terms: {}),
     "hurdle": ("y0", lambda terms: {"zero_formula": f"~ {terms}"}),
+    "quasi": ("y0", lambda terms: {"family": GammaQL()}),
 }
 
 
@@ -47,15 +48,26 @@ class Kind:
     terms: str = ""
     fit: Callable = lambda model: model.fit()
     tolerance: float = 1e-5
+    feature: Feature | None = None
+
+
+def _constrained(model):
+    """Across the predictors, where the family allows it."""
+    can_tie = not REFUSALS[Feature.TIES].keys() & model._spec.cases
+    return model.fit_constrained("x + shape_z = 1" if can_tie else "x = 0.2, shape_z = 0.1")
 
 
 # Each name lists the kind's cases in the table of features.
 KINDS = {
     "plain": Kind(),
-    "reml": Kind(fit=lambda model: model.fit(reml=True)),
-    "constrained": Kind(fit=lambda model: model.fit_constrained("x + shape_z = 1")),
+    "reml": Kind(fit=lambda model: model.fit(reml=True), feature=Feature.REML),
+    "constrained": Kind(fit=_constrained),
     "elastic net": Kind(fit=lambda model: model.fit_regularized(alpha=0.01, L1_wt=0.5)),
-    "posterior": Kind(fit=lambda model: model.fit_bayes(600, tune=100, rng=0), tolerance=0.12),
+    "posterior": Kind(
+        fit=lambda model: model.fit_bayes(600, tune=100, rng=0),
+        tolerance=0.12,
+        feature=Feature.POSTERIOR,
+    ),
     "smooth": Kind(" + s(u, k=5)", tolerance=1e-4),
     "random": Kind(" + (1 | g)", tolerance=1e-3),
     "random and smooth": Kind(" + s(u, k=5) + (x || g)", tolerance=5e-3),
@@ -176,11 +188,11 @@ class Case:
         assert results.converged
         return self.statement.results(results)
 
-    def obstacles(self, feature):
-        """Its cases that rule a feature out."""
+    def obstacles(self, *features):
+        """Its cases that rule one of the features out."""
         cases = [self.family, *self.kind.split(" and "), *self.statement.cases]
 
-        return [case for case in cases if case in REFUSALS.get(feature, ())]
+        return [case for case in cases if any(case in REFUSALS.get(f, ()) for f in features)]
 
     @cached_property
     def without_factor(self):
@@ -189,6 +201,15 @@ class Case:
     @cached_property
     def with_constant_shape(self):
         return replace(self, shape_formula="~ 1").results
+
+
+# Each family with each kind of fit that it offers.
+FITS = [
+    (family, name)
+    for family in FAMILIES
+    for name, kind in KINDS.items()
+    if family not in REFUSALS.get(kind.feature, ())
+]
 
 
 @cache

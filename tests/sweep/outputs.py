@@ -15,7 +15,7 @@ from .models import DATA
 class Output(NamedTuple):
     """`of` takes a `Case`. The value has the unit of the response to some `power`.
 
-    `feature` is its row in the table of features, and `needs` an attribute of the results.
+    `feature` is its row in the table of features, `also` another, and `needs` an attribute.
     `leave_out` names statements that truly change it, and kinds of fit to which it does not apply.
     """
 
@@ -25,6 +25,7 @@ class Output(NamedTuple):
     needs: str = "params"
     needs_rows: bool = False
     leave_out: tuple[str, ...] = ()
+    also: Feature | None = None
 
 
 def on_rows(of, feature=None, **options):
@@ -92,19 +93,29 @@ BY_DRAWS = ("posterior",)
 OUTPUTS = {
     "coefficients": Output(lambda c: slopes(c.results.params)),
     "limits": Output(lambda c: slopes(c.results.conf_int()), needs="bse"),
-    "llf": Output(lambda c: in_own_units(c, c.results.llf), needs="llf"),
-    "aic": Output(lambda c: in_own_units(c, -c.results.aic / 2), needs="aic"),
-    "bic": Output(lambda c: in_own_units(c, -c.results.bic / 2), needs="bic"),
+    "llf": Output(lambda c: in_own_units(c, c.results.llf), Feature.LIKELIHOOD, needs="llf"),
+    "aic": Output(lambda c: in_own_units(c, -c.results.aic / 2), Feature.LIKELIHOOD, needs="aic"),
+    "bic": Output(lambda c: in_own_units(c, -c.results.bic / 2), Feature.LIKELIHOOD, needs="bic"),
     "wald": Output(lambda c: c.results.wald_test_terms().table.statistic["f"], needs="wald_test"),
     "predict": Output(lambda c: c.results.predict(c.new), power=1),
     "mean": Output(lambda c: predictions(c, "mean"), Feature.INTERVALS, 1),
     "variance": Output(lambda c: predictions(c, "var"), Feature.INTERVALS, 2),
     "shape": Output(lambda c: predictions(c, "shape"), Feature.INTERVALS),
     "new group": Output(lambda c: c.results.predict(c.new, random_effects="new"), power=1),
-    "quantile": Output(lambda c: c.results.get_distribution(c.new).ppf(0.9), power=1),
-    "payment": Output(payment, power=1),
-    "crps": Output(lambda c: c.results.crps(c.new), power=1),
-    "log score": Output(log_scores),
+    "quantile": Output(
+        lambda c: c.results.get_distribution(c.new).ppf(0.9), Feature.DISTRIBUTION, 1
+    ),
+    "observation": Output(
+        lambda c: c.results.get_prediction(c.new).conf_int(obs=True),
+        Feature.OBSERVATION_INTERVALS,
+        1,
+    ),
+    "draws": Output(
+        lambda c: c.results.simulate(c.new, rng=0), Feature.SIMULATION, 1, leave_out=BY_DRAWS
+    ),
+    "payment": Output(payment, Feature.PAYMENT, 1),
+    "crps": Output(lambda c: c.results.crps(c.new), Feature.SCORING_RULES, 1),
+    "log score": Output(log_scores, Feature.SCORING_RULES),
     "effects on new rows": Output(
         lambda c: effects(c, by="variable", data=c.new), power=1, leave_out=BY_DRAWS
     ),
@@ -116,6 +127,9 @@ OUTPUTS = {
     "llr_pvalue": on_rows(lambda c: np.log(c.results.llr_pvalue), Feature.NULL_TEST, needs="aic"),
     "deviance": on_rows(lambda c: c.results.deviance, Feature.DEVIANCE, needs="aic"),
     "residuals": on_rows(lambda c: by_row(c, c.results.resid_pearson), leave_out=("on Dask",)),
+    "log residuals": on_rows(
+        lambda c: by_row(c, c.results.resid_log), Feature.LAW_RESIDUALS, leave_out=("on Dask",)
+    ),
     "average": on_rows(
         lambda c: c.results.get_prediction(average=True).summary_frame(), Feature.INTERVALS, power=1
     ),
@@ -123,10 +137,21 @@ OUTPUTS = {
     "effects by column": on_rows(
         lambda c: effects(c, by="column"), Feature.COLUMN_EFFECTS, power=1, leave_out=BY_DRAWS
     ),
-    "lr_test": on_rows(ratio_test, Feature.LR_TEST, leave_out=TIED),
+    "lr_test": on_rows(
+        lambda c: lr_test(c.without_factor, c.results).statistic,
+        Feature.LR_TEST,
+        leave_out=(*TIED, "reml"),
+    ),
+    "test of the shape": on_rows(ratio_test, Feature.SHAPE_TESTS, leave_out=TIED),
     "anova": on_rows(lambda c: anova(c.results).statistic.sort_index(), Feature.ANOVA),
     "score_test": on_rows(
-        lambda c: c.results.score_test().statistic, Feature.SCORE_TEST, needs="aic"
+        lambda c: c.results.score_test().statistic,
+        Feature.SCORE_TEST,
+        needs="aic",
+        also=Feature.SHAPE_TESTS,
+    ),
+    "score test of the mean": on_rows(
+        lambda c: c.results.score_test("~ w").statistic, Feature.SCORE_TEST, needs="aic"
     ),
     "profile": on_rows(lambda c: limits(c, "profile"), Feature.PROFILE, needs="aic"),
     "r*": on_rows(lambda c: limits(c, "modified-profile"), Feature.MODIFIED_PROFILE, needs="aic"),
@@ -164,6 +189,11 @@ REFITS = {
     ),
     "constrained": Output(
         lambda c: slopes(c.model.fit_constrained("x = 0.5").bse), Feature.CONSTRAINED
+    ),
+    "tied": Output(
+        lambda c: slopes(c.model.fit_constrained("x = shape_z").params),
+        Feature.TIES,
+        also=Feature.CONSTRAINED,
     ),
     "elastic net": Output(
         lambda c: slopes(c.model.fit_regularized(alpha=0.02).params),

@@ -7,18 +7,19 @@ from itertools import product
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_gammareg._design.partitioned import pilot
 from statsmodels_gammareg._features import CASES, Feature
 from statsmodels_gammareg._messages import UnavailableError
 
-from .models import FAMILIES, KINDS, STATEMENTS, Case, as_given
+from .models import FITS, KINDS, STATEMENTS, Case, as_given
 from .outputs import OUTPUTS, REFITS
 
 
 def outputs_of(case):
     """Those that the results have a name for. Refits are tried once for each kind of terms."""
-    found = {name: out for name, out in OUTPUTS.items() if hasattr(case.results, out.needs)}
+    found = {name: out for name, out in OUTPUTS.items() if out.needs in dir(case.results)}
     if case.kind == "plain" or KINDS[case.kind].terms:
         found |= REFITS
     return {name: out for name, out in found.items() if case.kind not in out.leave_out}
@@ -26,10 +27,15 @@ def outputs_of(case):
 
 def value(case, output):
     """The output in the original units; None once the table's refusal has been seen."""
-    if not (obstacles := case.obstacles(output.feature)):
+    if not (obstacles := case.obstacles(output.feature, output.also)):
         return np.asarray(output.of(case), dtype=float) / case.statement.unit**output.power
-    with pytest.raises(UnavailableError, match="|".join(CASES[name] for name in obstacles)):
-        output.of(case)
+    cause = "|".join(re.escape(CASES[name]) for name in obstacles)
+    if output.feature is Feature.LIKELIHOOD:
+        with pytest.warns(ValueWarning, match=cause):
+            assert np.isnan(output.of(case))
+    else:
+        with pytest.raises(UnavailableError, match=cause):
+            output.of(case)
     return None
 
 
@@ -41,12 +47,14 @@ def expected(family, kind):
 
 def cells():
     """The statement that makes most changes at once is quick. The others say which one failed."""
-    for family, kind, name in product(FAMILIES, KINDS, STATEMENTS):
+    for (family, kind), name in product(FITS, STATEMENTS):
         if kind not in STATEMENTS[name].not_for:
             marks = () if name == "all at once" else pytest.mark.slow
             yield pytest.param(family, kind, name, marks=marks)
 
 
+# A constraint that fixes a coefficient leaves its term no Wald test.
+@pytest.mark.filterwarnings("ignore:The covariance of the 1 constraints has rank 0")
 @pytest.mark.parametrize(("family", "kind", "statement"), list(cells()))
 def test_the_same_data_gives_the_same_outputs(family, kind, statement, monkeypatch):
     monkeypatch.setattr(pilot, "RANDOM_ROWS", 60)  # so that Dask's partitions are needed
@@ -69,5 +77,6 @@ def test_the_same_data_gives_the_same_outputs(family, kind, statement, monkeypat
 
 def test_every_feature_is_in_the_sweep():
     swept = {output.feature for output in (OUTPUTS | REFITS).values()}
-    # These two make a kind of fit, and `test_features.py` tries their refusals.
-    assert set(Feature) - swept == {Feature.POSTERIOR, Feature.RANDOM_TERMS}
+    # These make a kind of model or of fit, and `test_features.py` tries their refusals.
+    kinds = {"POSTERIOR", "RANDOM_TERMS", "PENALISED_SHAPE", "HURDLE", "ZERO_LEVELS"}
+    assert {feature.name for feature in set(Feature) - swept} == kinds

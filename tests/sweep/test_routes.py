@@ -13,7 +13,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels_gammareg import anova, lr_test
 from statsmodels_gammareg._features import Feature
 
-from .models import DATA, FAMILIES, KINDS, NEW, Statement, as_given
+from .models import DATA, FITS, NEW, Statement, as_given
 
 ROUTES = {}
 
@@ -33,13 +33,13 @@ def average(res, which="mean", **changes):
     return np.average(res.predict(DATA.assign(**changes), which=which), weights=DATA.k)
 
 
-@route(not_for=MIXED + POSTERIOR)
+@route(Feature.LIKELIHOOD, not_for=MIXED + POSTERIOR)
 def llf_is_the_sum_of_log_densities(case):
     law = case.results.get_distribution()
     return case.results.llf, law.logpdf(DATA[case.response]) @ DATA.k, 1e-10
 
 
-@route(not_for=POSTERIOR)
+@route(Feature.DISTRIBUTION, not_for=POSTERIOR)
 def moments_are_those_of_the_law(case):
     law = case.results.get_distribution(NEW)
     return (
@@ -49,7 +49,13 @@ def moments_are_those_of_the_law(case):
     )
 
 
-@route()
+@route(not_for=POSTERIOR)
+def pearson_residuals_use_the_predicted_moments(case):
+    res, y = case.results, DATA[case.response]
+    return res.resid_pearson, (y - res.predict()) / np.sqrt(res.predict(which="var")), 1e-9
+
+
+@route(Feature.LAW_RESIDUALS)
 def residuals_standardise_by_the_law(case):
     res, y = case.results, DATA[case.response]
     law, is_random = res.get_distribution(), y == 0
@@ -57,13 +63,13 @@ def residuals_standardise_by_the_law(case):
     return got, [(y - law.mean()) / law.std(), stats.norm.ppf(law.cdf(y.mask(is_random)))], 1e-7
 
 
-@route(not_for=POSTERIOR)
+@route(Feature.PAYMENT, not_for=POSTERIOR)
 def a_payment_is_an_integral_of_the_tail(case):
     tail = case.results.get_distribution(NEW).sf
     return case.results.expected_payment(NEW, 0.5, 3), quad_vec(tail, 0.5, 3)[0], 1e-7
 
 
-@route()
+@route(Feature.SCORING_RULES)
 def crps_is_an_integral_of_squared_errors(case):
     law, y = case.results.get_distribution(NEW), NEW[case.response].to_numpy()
     below = quad_vec(lambda share: y * law.cdf(share * y) ** 2, 0, 1, epsrel=1e-6)[0]
@@ -71,7 +77,7 @@ def crps_is_an_integral_of_squared_errors(case):
     return case.results.crps(NEW), below + above, 1e-5
 
 
-@route()
+@route(Feature.SIMULATION)
 def draws_for_new_groups_have_the_predicted_mean(case):
     draws = case.results.simulate(NEW, 40_000, rng=0, random_effects="new")
     return draws.mean(axis=1), case.results.predict(NEW, random_effects="new"), 0.04
@@ -106,15 +112,20 @@ def errors_follow_the_delta_method(case):
 
 @route(Feature.ANOVA)
 def anova_compares_two_fits(case):
+    table = anova(case.results, test="lr", joint=not case.obstacles(Feature.SHAPE_TESTS))
+    return table.statistic["f"], lr_test(case.without_factor, case.results).statistic, 1e-5
+
+
+@route(
+    Feature.LIKELIHOOD,
+    not_for=("reml", "constrained", "elastic net", "posterior", "smooth", "random and smooth"),
+)
+def the_ratio_is_twice_the_gain(case):
     ratio = 2 * (case.results.llf - case.without_factor.llf)
-    got = (
-        anova(case.results, joint=True).statistic["f"],
-        lr_test(case.without_factor, case.results).statistic,
-    )
-    return got, [ratio, ratio], 1e-5
+    return lr_test(case.without_factor, case.results).statistic, ratio, 1e-5
 
 
-@route(Feature.PROFILE)
+@route(Feature.PROFILE, not_for=("quasi",))
 def a_profile_ends_at_the_critical_ratio(case):
     ends = case.results.conf_int(cols="shape_z", method="profile").iloc[0]
     held = [case.model.fit_constrained(f"shape_z = {end}").llf for end in ends]
@@ -143,8 +154,8 @@ def influence_foresees_a_refit(case):
 
 
 def cells():
-    for family, kind, (name, (_, feature, not_for)) in product(FAMILIES, KINDS, ROUTES.items()):
-        if kind not in not_for and not as_given(family, kind).obstacles(feature):
+    for (family, kind), (name, (_, feature, not_for)) in product(FITS, ROUTES.items()):
+        if not {family, kind} & {*not_for} and not as_given(family, kind).obstacles(feature):
             yield family, kind, name
 
 

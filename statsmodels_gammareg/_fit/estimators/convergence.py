@@ -17,6 +17,7 @@ from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.link_functions import LogLink, PowerLink
 from ..._numerics.problem import Problem
 from ..._numerics.solvers.solution import Solution, Status
+from ..._typing import Array
 
 # Responses that differ by less than this share are equal but for rounding.
 _ROUNDING = 1e-13
@@ -104,8 +105,32 @@ def warn_unless_converged(solution: Solution, layout: Layout, shrunk: bool = Fal
             "some rows exactly, and their shape grows without limit. Raise alpha, or let "
             "fit_regularized_path() choose it."
         )
+    if not layout.family.has_likelihood:
+        messages |= _without_a_likelihood(solution)
     message = messages.get(solution.status) or _unbounded(solution, layout)
     warn(f"{message} The estimates are not valid.", ConvergenceWarning)
+
+
+def falling_rows(solution: Solution) -> Array:
+    """The zeros whose mean has run down to nothing beside those of the positive values."""
+    rows = solution.problem.rows.head
+    mean = solution.problem.terms(solution.theta, rows).inverse_links[MEAN].value
+    return (rows.y == 0) & ~(mean > 1e-10 * mean[rows.y > 0].min())
+
+
+def _without_a_likelihood(solution: Solution) -> dict[Status, str]:
+    """The messages that differ for a quasi-likelihood."""
+    if count := falling_rows(solution).sum():
+        return {
+            solution.status: f"The fit did not converge: the mean of {count} rows falls to zero, "
+            "as it does where all responses are zero. Use the log link, and terms that cannot "
+            "single those rows out: fewer levels or random slopes, a lower k, or more penalty."
+        }
+    return {
+        Status.STALLED: "The fit did not converge: the mean and the shape do not settle, as when a "
+        "few positive or huge responses decide them. Use the log link and fewer terms, above all "
+        "in shape_formula."
+    }
 
 
 def _unbounded(solution: Solution, layout: Layout) -> str:

@@ -29,6 +29,7 @@ from ..._numerics.solvers.start_values import NoValidStartError, default_start
 from ..._typing import Array
 from ..record import Fit, Shrinkage, StandardErrors
 from ..specification import Specification
+from .quasi.zeros import refuse_zero_cells
 
 Minimizer = Callable[[Problem, NetPenalty, Array, Array | None, int], Solution]
 
@@ -112,7 +113,10 @@ def fit_elastic_net(
     check_alphas(alpha)
     penalty = net_penalty(problem, weights, shrinkage.l1_wt, shrinkage.standardize)
     free = constant | (weights == 0) if spec.layout.full_rank else constant
-    return shrunk_fit(spec, minimize(problem, penalty, free, start, maxiter), shrinkage)
+    solution = minimize(problem, penalty, free, start, maxiter)
+    if not (solution.converged or spec.layout.family.has_likelihood) and spec.layout.full_rank:
+        refuse_zero_cells(spec, problem)  # A weak lasso does not hold up their mean.
+    return shrunk_fit(spec, solution, shrinkage)
 
 
 def shrunk_fit(spec: Specification, solution: Solution, shrinkage: Shrinkage) -> Fit:

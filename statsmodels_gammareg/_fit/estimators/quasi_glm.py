@@ -31,7 +31,7 @@ from ..._typing import Array
 from ..covariances.robust import CovarianceRequest, standard_errors
 from ..record import StandardErrors
 from ..specification import Specification
-from .quasi.zeros import falling_rows
+from .convergence import falling_rows
 
 
 class QuasiEstimate(NamedTuple):

@@ -173,7 +173,7 @@ def _check_nested(reduced: Problem, full: Problem, k: int) -> None:
     if outside_span(large.designs[k], _probes(small.designs[k], [slice(None)]))[0]:
         raise ValueError(
             f"The models are not nested: the {part} design of the smaller one has columns outside "
-            "the span of the larger one's. Compare such models on held-out rows, or by AIC if they have one."
+            "the span of the larger one's. Compare such models by AIC or on held-out rows."
         )
     offsets = [np.zeros(r.n_rows) if (o := r.offsets[k]) is None else o for r in (small, large)]
     gap = offsets[0] - offsets[1]

@@ -205,8 +205,8 @@ class QuasiSubmodel(Submodel):
             return super().dispersion(method)
         if method not in ("pearson", "fixed"):
             raise ValueError(
-                f"dispersion={method!r} is for one dispersion and no random terms. This fit has its "
-                "own, so leave dispersion out."
+                f"dispersion={method!r} is for one dispersion and no random terms. This fit has "
+                "its own, so leave dispersion out."
             )
         return self.unit
 

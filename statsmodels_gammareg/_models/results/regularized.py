@@ -25,7 +25,7 @@ class GammaRegularizedResults(BaseResults):
         The weights of the penalty.
     path, cv_scores : DataFrame or None
         After ``fit_regularized_path``, for each alpha: the coefficients, and the held-out log
-        score with its standard error over the folds. A quasi-likelihood has the mean quasi-deviance.
+        score with its standard error over the folds. A quasi-likelihood has the deviance.
     converged : bool
         Whether the estimate is a minimum of the objective; on a path of a count of alphas, a
         minimum at its own shape.

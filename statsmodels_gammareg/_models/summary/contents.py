@@ -188,8 +188,8 @@ def _notes_on_moments(fit: Fit) -> Iterator[str]:
     share = pearson_facts(fit)[1]
     if fit.converged and fit.shape_df and fit.spec.wnobs >= _MANY_ROWS and share > _LARGE_SHARE:
         yield (
-            f"One row makes up {share:.0%} of Pearson's statistic, so the dispersion and the errors "
-            "rest on it, and smooth and random terms may shrink too much. See resid_pearson."
+            f"One row makes up {share:.0%} of Pearson's statistic, so the dispersion and the "
+            "errors rest on it, and smooth and random terms may shrink too much. See resid_pearson."
         )
 
 

@@ -34,6 +34,8 @@ _FIRST_SHARE = 0.1
 _SMALL_SHARE = 0.01
 # They may halve in a round. With too small ones, the next search for the variances can run away.
 _LONGEST_FALL = np.log(2)
+# This share keeps even such a search finite, and moves the mean by no more than itself.
+_LEAST_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ class Alternation(Generic[M]):
         held = self.problem.holding(SHAPE, gamma)
         if not len(logs):
             return held
-        shares = np.maximum(np.exp(logs) - _SMALL_SHARE, 0)
+        shares = np.maximum(np.exp(logs) - _SMALL_SHARE, _LEAST_SHARE)
         return self.zero_levels.filled(held, self._units * shares)
 
     def _image(self, mean: M, gamma: Array, is_first: bool) -> tuple[Array, Status]:

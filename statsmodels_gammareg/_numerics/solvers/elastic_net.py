@@ -14,6 +14,7 @@ from ..algebra.bordered import Bordered, Symmetric, plus_diagonal
 from ..algebra.factorizations import cho_solve, cholesky
 from ..likelihood import SHAPE
 from ..problem import Problem, Sums
+from ..rows import Rows
 from .line_search import line_search
 from .solution import SHAPE_GROWTH, Solution, Status, rounding_floor, runs_away, value_noise
 
@@ -37,14 +38,18 @@ class TypicalShape:
     """The shape of the average row, as a function of the coefficients."""
 
     def __init__(self, problem: Problem) -> None:
-        rows = problem.rows.head
-        counts, used = np.zeros(rows.n_rows), problem.family.informative(rows.y, SHAPE)
-        counts[used] = rows.counts[used]
-        shares = counts / counts.sum()
-        offset = rows.offsets[SHAPE]
+        def block_sums(block: Rows) -> tuple[float, Array, float]:
+            counts, used = np.zeros(block.n_rows), problem.family.informative(block.y, SHAPE)
+            counts[used], offset = block.counts[used], block.offsets[SHAPE]
+            return (
+                counts.sum(),
+                counts @ block.designs[SHAPE],
+                0.0 if offset is None else counts @ offset,
+            )
+
+        total, row, offset = problem.rows.sum(block_sums)
         self._link, self._at = problem.links[SHAPE], problem.parts[SHAPE]
-        self._row = shares @ rows.designs[SHAPE]
-        self._offset = 0.0 if offset is None else shares @ offset
+        self._row, self._offset = row / total, offset / total
 
     def __call__(self, theta: Array) -> float:
         return float(self._link.inverse(self._row @ theta[self._at] + self._offset).value)

@@ -23,24 +23,26 @@ from ...covariances.robust import CovarianceRequest
 from ...record import Fit, described
 from ...specification import Specification
 from ..identifiability import undetermined_variances, with_undetermined
+from ..likelihood import recorded
 from ..mixed import as_solution, effects_of, marginal_errors, search_marginal, with_random_effects
 from ..smooths import BAYESIAN, penalty_diagonals, with_smoothing
-from .plain import alternate, plain_errors, quasi_fit, with_shape_errors
+from .plain import alternate, plain_errors, with_shape_errors
 from .zeros import refuse_zero_cells, zero_level_notes, zero_levels_of
 
 # Each restart follows a variance that has left zero, which seldom happens twice.
 _MOST_RESTARTS = 4
 
 
-def _start(spec: Specification) -> Array:
+def _start(spec: Specification, sp: Array) -> Array:
     """The fit without the penalised terms, whose residuals hold all that those could absorb.
 
     From a larger shape, a group can absorb one huge response and the alternation settles there.
     """
     free = ~np.concatenate([part.penalised for part in spec.layout.parts])
-    start, plain = np.zeros(len(free)), spec.problem.with_only(free)
-    refuse_zero_cells(spec, plain)
-    start[free] = alternate(plain).params
+    unreached = (sp != 0) @ penalty_diagonals(spec.layout) == 0
+    refuse_zero_cells(spec, spec.problem.with_only(unreached))
+    start = np.zeros(len(free))
+    start[free] = alternate(spec.problem.with_only(free)).params
     return start
 
 
@@ -49,7 +51,7 @@ def _alternation(spec: Specification, fit_mean: Callable[[Problem, M | None], M]
     smooths = [layout.smooths[name].at for name in layout.groups if name in layout.smooths]
 
     def group_effects(mean: M) -> GroupEffects:
-        # A smooth's effects have the variance 1/sp. Without a penalty they have no law, and get NaN.
+        # A smooth's effects have the variance 1/sp.
         own = [(mean.params[at, None], 1 / mean.penalty[at[:1], None]) for at in smooths]
         return mean.group_effects() + own
 
@@ -89,11 +91,11 @@ def fit_smooths(
         return SmoothMean(point.solution, point)
 
     with np.errstate(all="ignore"):
-        found = _alternation(spec, fit_mean).run(_start(spec))
+        found = _alternation(spec, fit_mean).run(_start(spec, sp))
     solution = found.solution(_penalised(spec.problem, found.mean.penalty))
     bayesian = described(found.mean.covariance, "Bayesian", BAYESIAN)
     bayesian = with_shape_errors(bayesian, solution, inverse_information(solution, "observed"))
-    fit = quasi_fit(spec, solution, bayesian, "laml")
+    fit = recorded(spec, solution, bayesian, "laml")
     errors = bayesian if request.cov_type == "nonrobust" else plain_errors(solution, spec, request)
     fit = with_smoothing(fit, found.mean.point, sp, errors, unconditional)
     return _with_warnings(with_undetermined(fit, undetermined))
@@ -118,14 +120,14 @@ def fit_mixed(spec: Specification, sp: Array, maxiter: int, tick: Tick) -> Fit:
         return MixedMean(as_solution(search), search, chosen)
 
     with np.errstate(all="ignore"):
-        found, curvature = _confirmed(_alternation(spec, fit_mean), _start(spec), maxiter, tick)
+        found, curvature = _confirmed(_alternation(spec, fit_mean), _start(spec, sp), maxiter, tick)
     mean, mode = found.mean, found.mean.search.point
-    # The shape's sandwich takes the effects as known. Between groups they, and not the rows' scores,
-    # make the mean's coefficients vary, so the two predictors are taken to be independent.
+    # The shape's sandwich takes the effects as known. They, more than the rows' scores, make the
+    # mean's coefficients vary, so the two predictors are taken to be independent.
     given = found.solution(_penalised(mean.conditional(spec.problem), mean.penalty))
     bread = inverse_information(given, "observed")
     errors = with_shape_errors(marginal_errors(mode, curvature), given, bread, is_linked=False)
-    fit = quasi_fit(spec, given, errors, "laplace")
+    fit = recorded(spec, given, errors, "laplace")
     return _with_warnings(with_random_effects(fit, mode, curvature, mean.sp, undetermined))
 
 

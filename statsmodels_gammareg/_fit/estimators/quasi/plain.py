@@ -8,10 +8,9 @@ from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ...._features import Feature
-from ...._messages import Tick, no_tick, warn
+from ...._messages import Tick, no_tick
 from ...._numerics.algebra.rank import independent_columns
 from ...._numerics.covariance import Covariance, inverse_information
 from ...._numerics.likelihood import MEAN, SHAPE
@@ -27,9 +26,9 @@ from ...._typing import Array
 from ...covariances.robust import CovarianceRequest, standard_errors
 from ...record import Fit, StandardErrors
 from ...specification import Specification
-from ..likelihood import as_fit, recorded
+from ..likelihood import recorded
 from ..optimizers import solve
-from .zeros import falling_rows, refuse_zero_cells
+from .zeros import refuse_zero_cells
 
 
 def alternate(
@@ -63,7 +62,7 @@ def fit_free(
         problem, lambda own: solve(own, of_mean, method, maxiter, options or {}, tick)
     )
     solution = found.solution(problem)
-    return quasi_fit(spec, solution, plain_errors(solution, spec, request), method)
+    return recorded(spec, solution, plain_errors(solution, spec, request), method)
 
 
 @serial_blas
@@ -86,9 +85,7 @@ def fit_constrained(
     solution = Solution(problem, problem.theta(params), np.nan, found.status, found.iterations)
     inverse = partial(reduction.inverse_information, params)
     errors = plain_errors(solution, spec, request, inverse, reduced.sizes[MEAN])
-    return replace(
-        quasi_fit(spec, solution, errors, "irls"), params=params, constraints=constraints
-    )
+    return replace(recorded(spec, solution, errors, "irls"), params=params, constraints=constraints)
 
 
 def estimate_or_nan(problem: Problem, start: Array, reml: bool) -> Array | float:
@@ -117,9 +114,10 @@ def plain_errors(
     inverse: Callable[[str], Covariance] | None = None,
     free: int | None = None,
 ) -> StandardErrors:
-    """A GLM's errors for the mean, of which `free` coefficients count, and a sandwich for the shape.
+    """A GLM's errors for the mean, and a sandwich for the shape.
 
-    Under constraints, `inverse` gives the inverse of either information.
+    Under constraints, `inverse` gives the inverse of either information, and `free` counts the
+    mean's free coefficients.
     """
     problem, inverse = solution.problem, cache(inverse or partial(inverse_information, solution))
     # As in a GLM, small-sample factors count the coefficients of the mean alone.
@@ -147,26 +145,3 @@ def with_shape_errors(
     description = f"{of_mean.details['description']} Those of the shape are a sandwich's."
     details = {**of_mean.details, "description": description}
     return replace(of_mean, covariance=covariance, details=details)
-
-
-def quasi_fit(spec: Specification, solution: Solution, errors: StandardErrors, method: str) -> Fit:
-    """The fit at the end of an alternation, with a warning unless it converged."""
-    if solution.converged:
-        return as_fit(spec, solution, errors, method)
-    with np.errstate(all="ignore"):
-        count = falling_rows(solution).sum()
-    if count:
-        cause = (
-            f"the mean of {count} rows falls to zero, as it does where all responses are zero. Use "
-            "the log link, and terms that cannot single those rows out: fewer levels or random "
-            "slopes, a lower k, or a larger penalty."
-        )
-    elif solution.status is Status.STALLED:
-        cause = (
-            "the mean and the shape do not settle, as when a few positive or huge responses decide "
-            "them. Use the log link and fewer terms, above all in shape_formula."
-        )
-    else:
-        return recorded(spec, solution, errors, method)
-    warn(f"The fit did not converge: {cause} The estimates are not valid.", ConvergenceWarning)
-    return as_fit(spec, solution, errors, method)

@@ -16,7 +16,6 @@ from ...._numerics.mixed.effects import RandomDesign
 from ...._numerics.pearson.zero_levels import NO_ZERO_LEVELS, ZeroLevels, has_only_zeros
 from ...._numerics.problem import Problem
 from ...._numerics.rows import Rows
-from ...._numerics.solvers.solution import Solution
 from ...._typing import Array
 from ...record import Fit, outlasting_rows
 from ...specification import Specification
@@ -41,10 +40,11 @@ def refuse_zero_cells(spec: Specification, problem: Problem) -> None:
     direction = np.zeros(x.shape[1])
     direction[dropped] = generic(len(dropped))
     direction[np.delete(np.arange(x.shape[1]), dropped)] = -shares @ direction[dropped]
+    if not (moved := _moves(x, direction)).any():
+        return
     # On Dask, a positive row that is not at hand may still determine it.
     if problem.rows.sum(lambda b: (np.sum(_moves(b.designs[MEAN], direction) & (b.y > 0)),))[0]:
         return
-    moved = _moves(x, direction)
     raise ValueError(
         f"The response {spec.layout.response!r} has only zeros {_where(spec, moved)}, so the mean "
         "there has no positive estimate. Merge those rows with others, drop them, or make the term "
@@ -82,13 +82,6 @@ def _levels(spec: Specification, name: str, rows: Array) -> str:
     frame = sample.frame.iloc[rows][list(dict.fromkeys(reads))]
     levels = frame.iloc[:, 0] if frame.shape[1] == 1 else frame.itertuples(False, None)
     return f"where {', '.join(map(str, frame))} is {listing(levels)}"
-
-
-def falling_rows(solution: Solution) -> Array:
-    """The zeros whose mean has run down to nothing beside those of the positive values."""
-    rows = solution.problem.rows.head
-    mean = solution.problem.terms(solution.theta, rows).inverse_links[MEAN].value
-    return (rows.y == 0) & ~(mean > 1e-10 * mean[rows.y > 0].min())
 
 
 def _groups(spec: Specification) -> tuple[dict[str, RandomDesign], Rows]:
