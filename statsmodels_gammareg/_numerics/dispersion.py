@@ -18,6 +18,9 @@ METHODS = ("pearson", "deviance", "mle", "reml")
 
 # Standard errors are then off by a fifth or more.
 _PLAIN_RATIO = 1.45
+# Effects with this many edf for each row absorb most of a heavy tail, and leave less of it to see.
+# In simulations of gamma responses, the ratio stayed below 1.2.
+_SMALL_GROUPS, _PLAIN_IN_SMALL_GROUPS = 0.05, 1.25
 # In standard deviations; the statistic is skewed, so the usual two would cry wolf.
 _PLAIN_DISTANCE = 4.0
 # A reported deviance measures a zero from this fraction of the smallest positive response.
@@ -78,16 +81,23 @@ class MeanFit:
         return norm @ counts - self.deviance / (2 * dispersion)
 
 
-def pearson_excess(problem: Problem, theta: Array) -> float:
-    """Pearson's statistic over its mean if that is plainly not one, and else one."""
+def pearson_excess(problem: Problem, theta: Array, edf: float) -> float:
+    """Pearson's statistic over its mean if that is plainly not one, and else one.
+
+    `edf` are those of random effects. In a group of n rows with a mean of its own, and A = Σ a, the
+    shares y/Σy are Dirichlet and the statistic has the mean (n − 1)/(1 + 1/A). So over all rows it
+    has about (n − edf)/(1 + edf/Σ a).
+    """
     problem = problem.mean_and_shape()
 
-    def block_sums(block: Rows) -> tuple[Array, Array]:
+    def block_sums(block: Rows) -> list[Array]:
         rows = problem.terms(theta, block)
-        squares, variances = rows.a * (rows.ratio - 1) ** 2, 2 + 6 / rows.a
-        return block.weigh(squares).sum(), block.weigh(variances).sum()
+        by_row = rows.a * (rows.ratio - 1) ** 2, 2 + 6 / rows.a, rows.a
+        return [block.weigh(values).sum() for values in by_row]
 
-    statistic, variance = problem.rows.sum(block_sums)
-    ratio, spread = statistic / problem.nobs, np.sqrt(variance) / problem.nobs
-    plain = ratio > 0 and abs(np.log(ratio)) > np.log(_PLAIN_RATIO)
+    statistic, variance, total = problem.rows.sum(block_sums)
+    mean = max(problem.nobs - edf, 1.0) / (1 + edf / total)
+    ratio, spread = statistic / mean, np.sqrt(variance) / mean
+    least = _PLAIN_RATIO if edf < _SMALL_GROUPS * problem.nobs else _PLAIN_IN_SMALL_GROUPS
+    plain = ratio > 0 and abs(np.log(ratio)) > np.log(least)
     return float(ratio) if plain and abs(ratio - 1) > _PLAIN_DISTANCE * spread else 1.0

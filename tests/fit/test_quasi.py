@@ -174,6 +174,12 @@ def test_the_gamma_fit_names_the_family(term):
         gammareg(f"I(y * (g % 7 != x // 0.15)) ~ {term}", heavy(0), zero_formula="~ 1").fit()
 
 
+def test_it_does_so_where_small_groups_take_up_much_of_the_tail():
+    data = heavy(0).assign(g=np.arange(3000) // 4)
+    with pytest.warns(SpecificationWarning, match="GammaQL"):
+        gammareg("y ~ (1 | g)", data).fit()
+
+
 class TestOnlyZeros:
     def with_empty_levels(self):
         data = chicks()

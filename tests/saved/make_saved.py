@@ -2,8 +2,8 @@
 
 python -m tests.saved.make_saved
 
-Run it once for each new version, with the oldest supported dependencies. The files of a released
-version are never written again.
+Run it for each new version or kind of record, with the oldest supported dependencies. Files that
+exist are never written again.
 """
 
 import json
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from statsmodels_gammareg import GammaGAM, GammaMeanShape, gammareg, links
+from statsmodels_gammareg import GammaGAM, GammaMeanShape, GammaQL, gammareg, links
 from statsmodels_gammareg._models.saving import FORMAT_VERSION
 
 from ..data import designs, simulated, with_zeros
@@ -38,8 +38,8 @@ def fits():
     hurdle = gammareg("y ~ x", with_zeros(data, 1), zero_formula="~ z")
     yield "hurdle", hurdle.fit()
     yield "hurdle_posterior", hurdle.fit_bayes(500, rng=1)
-
     yield "constrained", plain.fit_constrained("x = 0.5")
+    yield "quasi", gammareg("y ~ s(x, k=4) + (1 | g)", with_zeros(data, 1), family=GammaQL()).fit()
 
 
 def readings(name, results):
@@ -47,15 +47,17 @@ def readings(name, results):
     prediction = results.get_prediction(**NEW_ARRAYS if name == "arrays" else {"exog": NEW})
     values = {"params": results.params, "bse": results.bse, "new": prediction.summary_frame()}
     if name != "without_rows":
-        values["residuals"] = results.resid_quantile[:5]
+        values["residuals"] = (results.resid_pearson if name == "quasi" else results.resid_quantile)[:5]
     return {key: np.asarray(value).tolist() for key, value in values.items()}
 
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
-    folder.mkdir()
-    expected = {}
+    folder.mkdir(exist_ok=True)
+    index = folder / "expected.json"
+    expected = json.loads(index.read_text()) if index.exists() else {}
     for name, results in fits():
-        results.save(folder / f"{name}.pickle", remove_data=name == "without_rows")
-        expected[name] = readings(name, results)
-    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+        if name not in expected:
+            results.save(folder / f"{name}.pickle", remove_data=name == "without_rows")
+            expected[name] = readings(name, results)
+    index.write_text(json.dumps(expected) + "\n")

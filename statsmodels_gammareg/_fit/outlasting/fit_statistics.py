@@ -54,9 +54,16 @@ def variance_ratio(fit: Fit) -> float:
     # Files of format 1 without rows do not hold it, and Pearson's equation makes it one.
     if not (fit.spec.has_rows and fit.family.has_likelihood):
         return 1.0
-    ratio = pearson_excess(fit.conditional, fit.params)
-    # Fitted random effects take up some of the spread, and so lower the statistic.
+    ratio = pearson_excess(fit.conditional, fit.params, _edf_of_effects(fit))
+    # With random effects that mean is approximate, and a low statistic does not mislead.
     return ratio if fit.random is None else max(ratio, 1.0)
+
+
+def _edf_of_effects(fit: Fit) -> float:
+    """Of the mean's random terms. The variances' own equations make it about Σ b′Σ⁻¹b."""
+    terms = zip(fit.layout.random.values(), fit.random.terms if fit.random else [], strict=True)
+    own = [term for (k, _), term in terms if k == MEAN and fit.converged]
+    return sum(np.sum(t.effects @ np.linalg.pinv(t.cov, hermitian=True) * t.effects) for t in own)
 
 
 @outlasting_rows

@@ -38,7 +38,7 @@ class TypicalShape:
     """The shape of the average row, as a function of the coefficients."""
 
     def __init__(self, problem: Problem) -> None:
-        def block_sums(block: Rows) -> tuple[float, Array, float]:
+        def block_sums(block: Rows) -> tuple[float, Array, Array | float]:
             counts, used = np.zeros(block.n_rows), problem.family.informative(block.y, SHAPE)
             counts[used], offset = block.counts[used], block.offsets[SHAPE]
             return (
