@@ -13,7 +13,9 @@ from statsmodels_gammareg._numerics.algebra.factorizations import multiplicity
 from .._caching import cached_property
 from .._features import Feature
 from .._fit.estimators.choice import estimators_of
+from .._fit.estimators.quasi.zeros import zero_level_counts
 from .._fit.record import Fit
+from .._messages import listing
 from .._numerics.algebra.operations import as_coded
 from .._numerics.covariance import Covariance, LowRankCovariance
 from .._numerics.likelihood import MEAN, SHAPE, Weights
@@ -66,6 +68,11 @@ class Influence:
         fit.require(Feature.INFLUENCE)
         if not fit.converged:
             raise ValueError("The fit has not converged, so no estimate exists for rows to move.")
+        if empty := zero_level_counts(fit):
+            raise ValueError(
+                f"{listing(empty)} has levels of only zeros, whose estimates maximise nothing that "
+                "a row could be taken out of. Leave those levels out to see the others' influence."
+            )
         self._fit, self._counts, self._problem = fit, fit.sample.counts, fit.spec.all_rows
         self._observed, is_quasi = (
             fit.inverse_information("observed"),

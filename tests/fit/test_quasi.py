@@ -195,6 +195,13 @@ class TestOnlyZeros:
         res.remove_data()
         assert "2 of the 50 levels" in str(res.summary())
 
+    def test_robust_errors_do_not_take_such_levels_for_outliers(self):
+        model = quasi("weight ~ Time + s(Chick, bs='re')", self.with_empty_levels())
+        res = model.fit()
+        assert_allclose(model.fit(cov_type="HC0").bse["Intercept"], res.bse["Intercept"], 0.05)
+        with pytest.raises(ValueError, match="has levels of only zeros"):
+            res.get_influence()
+
     def test_the_variance_is_recovered_where_some_small_groups_have_only_zeros(self):
         rng, g = np.random.default_rng(0), np.repeat(np.arange(1500), 4)
         y = rng.gamma(4, rng.lognormal(0, 1, 1500)[g]) * (rng.random(len(g)) < 0.5)

@@ -47,7 +47,9 @@ def readings(name, results):
     prediction = results.get_prediction(**NEW_ARRAYS if name == "arrays" else {"exog": NEW})
     values = {"params": results.params, "bse": results.bse, "new": prediction.summary_frame()}
     if name != "without_rows":
-        values["residuals"] = (results.resid_pearson if name == "quasi" else results.resid_quantile)[:5]
+        values["residuals"] = (
+            results.resid_pearson if name == "quasi" else results.resid_quantile
+        )[:5]
     return {key: np.asarray(value).tolist() for key, value in values.items()}
 
 

@@ -94,9 +94,8 @@ def search_marginal(
     if search is None or search.status is Status.STALLED:
         theta, rho = smooth_start(problem, diagonals[free], fixed)
         sp[free] = np.exp(rho)
-        search = maximize_marginal(
-            marginal_of(problem, effects, sp @ diagonals), theta, maxiter, tick
-        )
+        marginal = marginal_of(problem, effects, sp @ diagonals)
+        search = maximize_marginal(marginal, theta, maxiter, tick)
     if free.any():
         search, sp[free] = with_smoothness(search, diagonals[free], fixed, sp[free], maxiter, tick)
     return search, sp
@@ -115,9 +114,8 @@ def with_random_effects(
     smoothing = smoothing_of(fit, sp, sp @ penalty_diagonals(fit.layout)) if len(sp) else None
     # The covariance may have more axes than the curvature. Nothing else moves along them.
     more = [(0, 0), (0, fit.covariance.root.shape[1] - curvature.root.shape[1])]
-    curvature = replace(
-        curvature, root=np.pad(curvature.root, more), drift=np.pad(curvature.drift, more)
-    )
+    root, drift = np.pad(curvature.root, more), np.pad(curvature.drift, more)
+    curvature = replace(curvature, root=root, drift=drift)
     random = _estimates(mode, curvature, [undetermined.lost.get(n, 0) for n in fit.layout.random])
     return with_undetermined(replace(fit, random=random, smoothing=smoothing), undetermined)
 

@@ -87,10 +87,12 @@ def nested_pair(first: Fit, second: Fit) -> Pair:
 def _of_one_kind(fits: list[Submodel]) -> list[Submodel]:
     """The two fits in a form in which their families and estimators compare."""
     first, second = (fit.fit for fit in fits)
-    if first.family != second.family and not all(fit.quasi for fit in fits):
+    are_quasi_glms = all(fit.quasi and fit.fit.random is None for fit in fits)
+    if first.family != second.family and not are_quasi_glms:
         raise ValueError(
             f"The fits are of different families ({first.family.cases[0]} and "
-            f"{second.family.cases[0]}), so they are not nested. Give both the same one."
+            f"{second.family.cases[0]}), so they are not nested. Fit both by gammareg(), "
+            "with the same one."
         )
     if fits[0].fit.reml != fits[1].fit.reml:
         raise ValueError("One fit is by REML and one by ML. Refit both with reml=False.")
@@ -146,9 +148,8 @@ def _check_same_shape_model(first: Fit, second: Fit) -> None:
     if same and first.spec.partitions is None:
         # Columns from arrays have names that say nothing.
         rows = [fit.problem.rows.head for fit in fits]
-        keys = [
-            row_keys(r.designs[SHAPE]) + (0 if (o := r.offsets[SHAPE]) is None else o) for r in rows
-        ]
+        offsets = [0 if own.offsets[SHAPE] is None else own.offsets[SHAPE] for own in rows]
+        keys = [row_keys(own.designs[SHAPE]) + o for own, o in zip(rows, offsets, strict=True)]
         same = np.allclose(keys[0], keys[1], rtol=1e-9)
     if not same:
         error = refusal(Feature.SHAPE_TESTS, "quasi")

@@ -160,10 +160,11 @@ class FitMeasures(BaseResults):
 
         The null model has one mean for all rows, apart from the offset.
         """
+        fit = self._fit
         if (
-            not self._fit.family.has_likelihood
-            and self._fit.random is None
-            and np.isnan(deviance_explained(self._fit))
+            not fit.family.has_likelihood
+            and fit.random is None
+            and np.isnan(deviance_explained(fit))
         ):
             raise UnavailableError(
                 "deviance_explained is not available with zeros, whose deviance is infinite. Use "

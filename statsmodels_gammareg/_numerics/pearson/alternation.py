@@ -21,9 +21,9 @@ from .zero_levels import NO_ZERO_LEVELS, ZeroLevels
 
 M = TypeVar("M", bound=FittedMean)
 
-# Changes of the log shape at which the alternation has settled: for a plain fit, and for one whose
-# penalties come from a search of their own, which is no more precise than that.
-_SETTLED, SETTLED_IF_PENALISED = 1e-8, 1e-5
+# Changes of the log shape at which the alternation has settled. The second is for rounds that are
+# dear, by their rows or by a search for penalties. One more step of the shape follows either.
+SETTLED_SHAPE, SETTLED_IF_DEAR = 1e-8, 1e-5
 # After a larger change of the log shape, a search that may be stuck starts afresh.
 _AFRESH = 0.1
 # Three to ten rounds are usual.
@@ -68,7 +68,7 @@ class Alternation(Generic[M]):
     fit_mean: Callable[[Problem, M | None], M]
     fit_shape: Callable[[Problem, Array | None], Solution] = solve_pearson
     is_penalised: bool = False
-    tolerance: float = _SETTLED
+    tolerance: float = SETTLED_SHAPE
     zero_levels: ZeroLevels = NO_ZERO_LEVELS
     group_effects: Callable[[M], GroupEffects] = lambda mean: mean.group_effects()
 

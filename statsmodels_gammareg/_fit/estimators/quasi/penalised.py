@@ -8,10 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...._messages import Tick, warn
-from ...._numerics.covariance import inverse_information
 from ...._numerics.likelihood import MEAN
 from ...._numerics.mixed.search import Curvature, confirm_maximum
-from ...._numerics.pearson.alternation import SETTLED_IF_PENALISED, Agreement, Alternation, M
+from ...._numerics.pearson.alternation import SETTLED_IF_DEAR, Agreement, Alternation, M
 from ...._numerics.pearson.fitted_mean import GroupEffects, MixedMean, SmoothMean
 from ...._numerics.problem import Problem
 from ...._numerics.resources.threads import serial_blas
@@ -59,7 +58,7 @@ def _alternation(spec: Specification, fit_mean: Callable[[Problem, M | None], M]
         spec.problem,
         fit_mean,
         is_penalised=True,
-        tolerance=SETTLED_IF_PENALISED,
+        tolerance=SETTLED_IF_DEAR,
         zero_levels=zero_levels_of(spec),
         group_effects=group_effects,
     )
@@ -93,10 +92,13 @@ def fit_smooths(
     with np.errstate(all="ignore"):
         found = _alternation(spec, fit_mean).run(_start(spec, sp))
     solution = found.solution(_penalised(spec.problem, found.mean.penalty))
-    bayesian = described(found.mean.covariance, "Bayesian", BAYESIAN)
-    bayesian = with_shape_errors(bayesian, solution, inverse_information(solution, "observed"))
-    fit = recorded(spec, solution, bayesian, "laml")
-    errors = bayesian if request.cov_type == "nonrobust" else plain_errors(solution, spec, request)
+    errors = with_shape_errors(described(found.mean.covariance, "Bayesian", BAYESIAN), solution)
+    fit = recorded(spec, solution, errors, "laml")
+    if request.cov_type != "nonrobust":
+        if solution.problem.is_at_hand:  # The scores balance only with any stand-ins for zeros.
+            y = found.mean.solution.problem.rows.head.y
+            solution = replace(solution, problem=solution.problem.with_responses(y))
+        errors = plain_errors(solution, spec, request)
     fit = with_smoothing(fit, found.mean.point, sp, errors, unconditional)
     return _with_warnings(with_undetermined(fit, undetermined))
 
@@ -108,11 +110,8 @@ def _penalised(problem: Problem, of_mean: Array) -> Problem:
 @serial_blas
 def fit_mixed(spec: Specification, sp: Array, maxiter: int, tick: Tick) -> Fit:
     """The mean and the variances maximise Laplace's marginal quasi-likelihood."""
-    diagonals, effects = (
-        penalty_diagonals(spec.layout)[:, spec.layout.slices[MEAN]],
-        effects_of(spec),
-    )
-    undetermined = undetermined_variances(spec, sp)
+    diagonals = penalty_diagonals(spec.layout)[:, spec.layout.slices[MEAN]]
+    effects, undetermined = effects_of(spec), undetermined_variances(spec, sp)
 
     def fit_mean(held: Problem, last: MixedMean | None) -> MixedMean:
         near = None if last is None else (last.search, last.sp)
@@ -125,8 +124,7 @@ def fit_mixed(spec: Specification, sp: Array, maxiter: int, tick: Tick) -> Fit:
     # The shape's sandwich takes the effects as known. They, more than the rows' scores, make the
     # mean's coefficients vary, so the two predictors are taken to be independent.
     given = found.solution(_penalised(mean.conditional(spec.problem), mean.penalty))
-    bread = inverse_information(given, "observed")
-    errors = with_shape_errors(marginal_errors(mode, curvature), given, bread, is_linked=False)
+    errors = with_shape_errors(marginal_errors(mode, curvature), given, is_linked=False)
     fit = recorded(spec, given, errors, "laplace")
     return _with_warnings(with_random_effects(fit, mode, curvature, mean.sp, undetermined))
 

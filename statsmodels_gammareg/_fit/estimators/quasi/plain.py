@@ -14,13 +14,13 @@ from ...._messages import Tick, no_tick
 from ...._numerics.algebra.rank import independent_columns
 from ...._numerics.covariance import Covariance, inverse_information
 from ...._numerics.likelihood import MEAN, SHAPE
-from ...._numerics.pearson.alternation import Agreement, Alternation
+from ...._numerics.pearson.alternation import SETTLED_IF_DEAR, SETTLED_SHAPE, Agreement, Alternation
 from ...._numerics.pearson.errors import ShapeErrors
 from ...._numerics.pearson.fitted_mean import FittedMean
 from ...._numerics.problem import Penalty, Problem
 from ...._numerics.resources.threads import serial_blas
 from ...._numerics.solvers.constraints import Constraints, Reduction
-from ...._numerics.solvers.maximize import maximize, refit
+from ...._numerics.solvers.maximize import is_large, maximize, refit
 from ...._numerics.solvers.solution import Solution, Status
 from ...._typing import Array
 from ...covariances.robust import CovarianceRequest, standard_errors
@@ -32,7 +32,7 @@ from .zeros import refuse_zero_cells
 
 
 def alternate(
-    problem: Problem, first: Callable[[Problem], Solution] = maximize, start: Array | None = None
+    problem: Problem, first: Callable[[Problem], Solution] = maximize
 ) -> Agreement[FittedMean]:
     """Solve both equations. `first` fits the mean at the first shape."""
 
@@ -40,7 +40,8 @@ def alternate(
         return FittedMean(first(held) if last is None else refit(held, last.params))
 
     with np.errstate(all="ignore"):
-        return Alternation(problem, fit_mean).run(start)
+        tolerance = SETTLED_IF_DEAR if is_large(problem) else SETTLED_SHAPE
+        return Alternation(problem, fit_mean, tolerance=tolerance).run()
 
 
 @serial_blas
@@ -58,10 +59,8 @@ def fit_free(
     problem = spec.problem
     refuse_zero_cells(spec, problem)
     of_mean = None if start is None else start[problem.parts[MEAN]]
-    found = alternate(
-        problem, lambda own: solve(own, of_mean, method, maxiter, options or {}, tick)
-    )
-    solution = found.solution(problem)
+    steering = method, maxiter, options or {}, tick
+    solution = alternate(problem, lambda held: solve(held, of_mean, *steering)).solution(problem)
     return recorded(spec, solution, plain_errors(solution, spec, request), method)
 
 
@@ -130,16 +129,22 @@ def plain_errors(
             of_shape = ShapeErrors(problem, solution.params, inverse("observed"))
         return replace(errors, covariance=of_shape.of_sandwich(errors.covariance))
     of_mean = errors.covariance.mapped(sparse.eye(problem.sizes[MEAN], problem.size))
-    return with_shape_errors(replace(errors, covariance=of_mean), solution, inverse("observed"))
+    return with_shape_errors(replace(errors, covariance=of_mean), solution, inverse)
 
 
 def with_shape_errors(
-    of_mean: StandardErrors, solution: Solution, bread: Covariance, is_linked: bool = True
+    of_mean: StandardErrors,
+    solution: Solution,
+    inverse: Callable[[str], Covariance] | None = None,
+    is_linked: bool = True,
 ) -> StandardErrors:
     """The mean's errors under the model, with a sandwich for the shape."""
     if not solution.problem.sizes[SHAPE]:
         return of_mean
+    inverse = inverse or partial(inverse_information, solution)
     with np.errstate(all="ignore"):
+        # With effects held, the observed information need not be definite under every link.
+        bread = observed if (observed := inverse("observed")).is_finite else inverse("expected")
         of_shape = ShapeErrors(solution.problem, solution.params, bread)
         covariance = of_shape.beside(of_mean.covariance, is_linked)
     description = f"{of_mean.details['description']} Those of the shape are a sandwich's."
