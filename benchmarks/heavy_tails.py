@@ -127,13 +127,19 @@ def speed() -> None:
     warnings.simplefilter("ignore", SpecificationWarning)
     formulas = ["curve ~ x", "noise ~ s(x)", "curve ~ s(x)", "noise ~ (1 | g)", "grouped ~ (1 | g)"]
     rows = {}
-    for formula, source in product([*formulas, "grouped ~ s(x) + (1 | g)"], SOURCES):
+    cases = [(formula, "~ 1") for formula in [*formulas, "grouped ~ s(x) + (1 | g)"]]
+    for (formula, of_shape), source in product([*cases, ("curve ~ x", "~ x")], SOURCES):
         total = np.zeros(2)
         for seed in range(5):
             data = sample(source, seed)
-            models = (gammareg(formula, data, family=family) for family in FAMILIES.values())
+            models = (
+                gammareg(formula, data, shape_formula=of_shape, family=family)
+                for family in FAMILIES.values()
+            )
             total += side_by_side(*(model.fit for model in models), rounds=3)[0]
-        rows.setdefault(formula.replace("|", r"\|"), {})[source] = total[1] / total[0]
+        rows.setdefault(f"{formula}; {of_shape}".replace("|", r"\|"), {})[source] = (
+            total[1] / total[0]
+        )
     print("The time of GammaQL over that of the gamma fit")
     show(pd.DataFrame(rows).T.rename_axis("formula"), 2)
 

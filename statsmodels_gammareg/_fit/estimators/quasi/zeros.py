@@ -23,7 +23,7 @@ from ..identifiability import group_designs
 
 # A product below this share of the size of its terms is zero but for rounding.
 _ROUNDING = 1e-8
-# In simulations, the standard deviation between levels was too high by 0.3 or more past this share.
+# In simulations, a true sd of 0.3 came out as 0.43 with 7% of such levels, and 0.8 with a third.
 _MANY_LEVELS = 0.1
 
 
