@@ -70,6 +70,7 @@ def test_smooths_are_mgcvs_at_pearsons_scale(name, formula, data):
     assert_allclose([predicted.predicted, predicted.se], [want["linear"], want["se"]], 1e-3)
 
 
+@pytest.mark.slow
 def test_random_terms_are_the_usual_fit_at_a_shape_that_solves_pearsons_equation():
     data, formula = chicks(), "weight ~ Time + (1 | Chick) + (0 + Time | Diet)"
     res = quasi(formula, data, shape_formula="~ Time").fit()
@@ -118,6 +119,7 @@ def test_in_large_samples_the_two_covariances_agree():
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC1"])
+@pytest.mark.slow
 def test_coded_factors_change_nothing(cov_type, monkeypatch):
     data = tariff(6000, [5, 120])
     data["y"] *= np.arange(len(data)) % 7 > 0
@@ -161,6 +163,7 @@ def heavy(seed, sd=0.0):
 
 
 @pytest.mark.parametrize(("sd", "low", "high"), [(0.0, 0.0, 0.1), (0.4, 0.35, 0.45)])
+@pytest.mark.slow
 def test_heavy_tails_are_not_taken_for_groups(sd, low, high):
     fits = [quasi("y ~ (1 | g)", heavy(seed, sd)).fit() for seed in range(6)]
     assert low <= np.mean([res.cov_re["g"].iloc[0, 0] ** 0.5 for res in fits]) < high
@@ -202,6 +205,7 @@ class TestOnlyZeros:
         with pytest.raises(ValueError, match="has levels of only zeros"):
             res.get_influence()
 
+    @pytest.mark.slow
     def test_the_variance_is_recovered_where_some_small_groups_have_only_zeros(self):
         rng, g = np.random.default_rng(0), np.repeat(np.arange(1500), 4)
         y = rng.gamma(4, rng.lognormal(0, 1, 1500)[g]) * (rng.random(len(g)) < 0.5)
@@ -238,6 +242,7 @@ class TestOnlyZeros:
         with pytest.raises(ValueError, match="only zeros where g is 'c'"):
             model.fit_regularized(alpha=0.01)
 
+    @pytest.mark.slow
     def test_a_smooth_that_can_single_out_zeros_says_so(self):
         data = DATA[:60].assign(y=DATA.y.mask(DATA.x < 1, 0.0))
         with pytest.warns(ConvergenceWarning, match="rows falls to zero"):
@@ -265,6 +270,7 @@ class TestElasticNet:
         assert 1 < kept < 5
         assert_allclose(np.sum(res.resid_pearson**2), len(DATA) - kept)
 
+    @pytest.mark.slow
     def test_its_ends_are_plain_fits(self):
         model = quasi("y ~ x + g", DATA, shape_formula="~ z", **WEIGHTS)
         assert_allclose(model.fit_regularized(alpha=0).params, model.fit().params, 1e-6)

@@ -73,6 +73,7 @@ def test_a_constrained_fit_is_the_reduced_one():
     assert_allclose(f_test(held, full).pvalue, f_test(reduced, full).pvalue)
 
 
+@pytest.mark.slow
 def test_on_dask(monkeypatch):
     monkeypatch.setattr(pilot, "RANDOM_ROWS", 60)
     found = []
@@ -84,6 +85,7 @@ def test_on_dask(monkeypatch):
 
 
 @pytest.mark.parametrize("reduced", ["Time + (1 | Chick)", "Time + Diet"])
+@pytest.mark.slow
 def test_mixed_fits_compare_by_laplaces_method_at_one_shape(reduced):
     data, formulas = chicks(), (f"weight ~ {reduced}", "weight ~ Time + Diet + (1 | Chick)")
     fits = [quasi(formula, data).fit() for formula in formulas]
@@ -96,6 +98,7 @@ def test_mixed_fits_compare_by_laplaces_method_at_one_shape(reduced):
             f_test(*fits)
 
 
+@pytest.mark.slow
 def test_levels_of_zeros_are_the_same_in_both_fits():
     data = chicks()
     data["weight"] = data.weight.mask(data.Chick == 3, 0.0)
@@ -149,6 +152,7 @@ def test_influence_foresees_refits_in_both_predictors():
         assert_allclose(influence.cooks_distance[0][row], distance, tolerance)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_sandwich():
     res = quasi("y ~ x", DATA).fit(cov_type="HC0")
     assert_allclose(res.bootstrap(200, rng=0)[1], res.bse, 0.15)

@@ -49,7 +49,8 @@ def cells():
     """The statement that makes most changes at once is quick. The others say which one failed."""
     for (family, kind), name in product(FITS, STATEMENTS):
         if kind not in STATEMENTS[name].not_for:
-            marks = () if name == "all at once" else pytest.mark.slow
+            is_quick = name == "all at once" and kind not in ("posterior", "random and smooth")
+            marks = () if is_quick else pytest.mark.slow
             yield pytest.param(family, kind, name, marks=marks)
 
 
