@@ -49,7 +49,12 @@ def cells():
     """The statement that makes most changes at once is quick. The others say which one failed."""
     for (family, kind), name in product(FITS, STATEMENTS):
         if kind not in STATEMENTS[name].not_for:
-            is_quick = name == "all at once" and kind not in ("posterior", "random and smooth")
+            is_quick = name == "all at once" and kind in (
+                "plain",
+                "elastic net",
+                "smooth",
+                "random",
+            )
             marks = () if is_quick else pytest.mark.slow
             yield pytest.param(family, kind, name, marks=marks)
 
