@@ -74,10 +74,8 @@ class Influence:
                 "a row could be taken out of. Leave those levels out to see the others' influence."
             )
         self._fit, self._counts, self._problem = fit, fit.sample.counts, fit.spec.all_rows
-        self._observed, is_quasi = (
-            fit.inverse_information("observed"),
-            not fit.family.has_likelihood,
-        )
+        self._observed = fit.inverse_information("observed")
+        is_quasi = not fit.family.has_likelihood
         self._expected = fit.inverse_information("expected") if is_quasi else fit.model_covariance
         # A quasi-likelihood measures distance in the mean alone, as a GLM does.
         self._measured = [MEAN] if is_quasi else range(len(fit.layout.parts))
@@ -125,10 +123,8 @@ class Influence:
         far = far[np.argsort(-distances[far])][: min(_MOST_REFITS, budget // len(distances))]
         if not len(far):
             return far
-        counted, estimate = (
-            np.flatnonzero(self._counts),
-            estimators_of(self._fit.family).on_some_rows,
-        )
+        counted = np.flatnonzero(self._counts)
+        estimate = estimators_of(self._fit.family).on_some_rows
         information = problem.evaluate(problem.theta(params), "expected").information
         for row in far.tolist():
             others = problem.subset(counted != row)
@@ -144,8 +140,7 @@ class Influence:
         covariances = self._observed.block(np.arange(self._problem.size), columns)
         if not self._fit.family.has_likelihood:  # The other rows' residuals move with the mean.
             (mean, shape), fit = self._problem.parts, self._fit
-            slopes = ShapeErrors(fit.problem, fit.params, self._observed).through_mean
-            moves = self._observed.times(np.pad(slopes.T, [(0, len(slopes)), (0, 0)]))[mean]
+            moves = ShapeErrors(fit.problem, fit.params, self._observed).by_mean_score()
             of_shape = columns >= shape.start
             covariances[mean, of_shape] += moves[:, columns[of_shape] - shape.start]
         pieces = zip(self._problem.rows.head.designs, self._problem.parts, self._steps, strict=True)

@@ -26,7 +26,26 @@ from .link_choice import function_of, resolve_link
 from .quantities import Dual, Parameters, Quantity
 
 
-class GammaTerms:
+class MeanTerms:
+    """The derivatives of −a·d in the mean, which the likelihood and the quasi-likelihood share."""
+
+    def __init__(
+        self, y: Array, inverse_links: Sequence[InverseLink], var_weights: Array | None
+    ) -> None:
+        self.inverse_links = inverse_links
+        mean, shape = inverse_links
+        self.a = shape.value if var_weights is None else shape.value * var_weights
+        self.ratio, self.deviance = half_deviance(y, mean.value)
+        self._by_log_mean = self.a * (self.ratio - 1.0)
+
+    def _mean_weight(self, information: str) -> Array:
+        mean = self.inverse_links[MEAN]
+        if information == "expected":
+            return mean.expected(self.a)
+        return mean.observed(self.a * self.ratio, self._by_log_mean)
+
+
+class GammaTerms(MeanTerms):
     """ℓ = A(a) − a·d − log y, with a = wα, r = y/μ and d = r − 1 − log r.
 
     A, B = A′ and C = −B′ are those of `shape_terms`. As dr/d log μ = −r, the scores in log μ and
@@ -37,14 +56,11 @@ class GammaTerms:
     def __init__(
         self, y: Array, inverse_links: Sequence[InverseLink], var_weights: Array | None
     ) -> None:
-        self.inverse_links = inverse_links
-        mean, shape = inverse_links
-        self.a = shape.value if var_weights is None else shape.value * var_weights
-        self.ratio, self.deviance = half_deviance(y, mean.value)
+        super().__init__(y, inverse_links, var_weights)
         norm, slope, self.shape_information = shape_terms(self.a)
         misfit = self.a * self.deviance
         self.log_likelihood = norm - misfit
-        self._by_log_mean, self._by_log_shape = self.a * (self.ratio - 1.0), slope - misfit
+        self._by_log_shape = slope - misfit
 
     def scores(self) -> tuple[Array, ...]:
         mean, shape = self.inverse_links
@@ -52,9 +68,10 @@ class GammaTerms:
 
     def weights(self, information: str) -> Weights:
         (mean, shape), of_shape = self.inverse_links, self.shape_information
+        of_mean = self._mean_weight(information)
         if information == "expected":
-            return {(MEAN, MEAN): mean.expected(self.a), (SHAPE, SHAPE): shape.expected(of_shape)}
-        observed = {(MEAN, MEAN): mean.observed(self.a * self.ratio, self._by_log_mean)}
+            return {(MEAN, MEAN): of_mean, (SHAPE, SHAPE): shape.expected(of_shape)}
+        observed = {(MEAN, MEAN): of_mean}
         if information != "separate":
             observed[MEAN, SHAPE] = shape.score(mean.score(-self._by_log_mean))
         observed[SHAPE, SHAPE] = shape.observed(of_shape - self._by_log_shape, self._by_log_shape)

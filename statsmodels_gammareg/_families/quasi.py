@@ -9,7 +9,6 @@ from typing import NoReturn
 import numpy as np
 
 from .._features import Feature, refusal
-from .._numerics.gamma_functions import half_deviance
 from .._numerics.likelihood import MEAN, SHAPE, Weights
 from .._numerics.link_functions import InverseLink
 from .._numerics.pearson.equation import PearsonTerms
@@ -17,11 +16,11 @@ from .._numerics.problem import Problem
 from .._numerics.quadrature.normal_predictor import NormalPredictor
 from .._numerics.solvers.start_values import mean_and_shape_start
 from .._typing import Array, Seed
-from .gamma import MeanAndShape
+from .gamma import MeanAndShape, MeanTerms
 from .gamma_residuals import RESIDUALS
 
 
-class QuasiTerms:
+class QuasiTerms(MeanTerms):
     """Q = −a·d, the part of the gamma's ℓ that depends on the mean (Wedderburn 1974).
 
     It is maximised only at a known shape. The shape's score is that of Pearson's equation, and
@@ -31,24 +30,15 @@ class QuasiTerms:
     def __init__(
         self, y: Array, inverse_links: Sequence[InverseLink], var_weights: Array | None
     ) -> None:
-        self.inverse_links = inverse_links
-        mean, shape = inverse_links
-        self.a = shape.value if var_weights is None else shape.value * var_weights
-        self.ratio, self.deviance = half_deviance(y, mean.value)
+        super().__init__(y, inverse_links, var_weights)
         self.log_likelihood = -self.a * self.deviance
-        excess = self.ratio - 1.0
-        self._by_log_mean = self.a * excess
-        self._pearson = PearsonTerms(shape, self._by_log_mean * excess)
+        self._pearson = PearsonTerms(inverse_links[SHAPE], self._by_log_mean * (self.ratio - 1.0))
 
     def scores(self) -> tuple[Array, ...]:
         return self.inverse_links[MEAN].score(self._by_log_mean), self._pearson.score()
 
     def weights(self, information: str) -> Weights:
-        mean = self.inverse_links[MEAN]
-        if information == "expected":
-            of_mean = mean.expected(self.a)
-        else:
-            of_mean = mean.observed(self.a * self.ratio, self._by_log_mean)
+        of_mean = self._mean_weight(information)
         return {(MEAN, MEAN): of_mean, (SHAPE, SHAPE): self._pearson.weight(information)}
 
     def covariances_with(self, other: QuasiTerms) -> NoReturn:

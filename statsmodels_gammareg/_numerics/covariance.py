@@ -159,12 +159,13 @@ class LowRankCovariance(Covariance):
 
     def plus(self, root: Array) -> Covariance:
         wider = np.c_[self.root, root]
-        is_root = np.array_equal(self.partner, self.root)
+        is_root = self.partner is self.root
         return replace(self, root=wider, partner=wider if is_root else np.c_[self.partner, root])
 
     def mapped(self, matrix: sparse.sparray) -> Covariance:
-        own = sparse.csr_array(matrix @ self.own)
-        return LowRankCovariance(matrix @ self.root, matrix @ self.partner, own)
+        root, own = matrix @ self.root, sparse.csr_array(matrix @ self.own)
+        partner = root if self.partner is self.root else matrix @ self.partner
+        return LowRankCovariance(root, partner, own)
 
     def around(self, m_root: Array, middle: Array, own: sparse.csr_array) -> LowRankCovariance:
         """V·M·V, given M·root, root′·M·root and a root of M's eliminated block.

@@ -121,6 +121,13 @@ class Problem:
     def is_coded(self) -> bool:
         return any(isinstance(design, CodedMatrix) for design in self.rows.head.designs)
 
+    @cached_property
+    def has_one_shape(self) -> bool:
+        """Whether all rows share a shape, which is estimated."""
+        rows = self.rows.head
+        is_plain = self.sizes[SHAPE] == 1 and rows.offsets[SHAPE] is None
+        return is_plain and not np.ptp(dense(rows.designs[SHAPE]))
+
     @property
     def safe_pivot(self) -> float:
         """Codes cannot change coordinates, so their normal equations must serve for longer."""

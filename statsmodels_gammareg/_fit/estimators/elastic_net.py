@@ -93,9 +93,13 @@ def minimize_net(
     if start is None:
         null = null_start(problem, free)
         return next(lowest_minima(problem, null, penalty, [1.0], maxiter, SETTLED))
+    return ElasticNet(problem, checked_start(problem, start), penalty).solve(1.0, maxiter, SETTLED)
+
+
+def checked_start(problem: Problem, start: Array) -> Array:
     if not np.isfinite(problem.evaluate(start).value):
         raise ValueError("start_params give some row no valid mean or shape. Leave them out.")
-    return ElasticNet(problem, start, penalty).solve(1.0, maxiter, SETTLED)
+    return start
 
 
 @serial_blas

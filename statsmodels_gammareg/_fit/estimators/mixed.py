@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._messages import Tick, silenced
-from ..._numerics.algebra.rank import independent_columns
+from ..._numerics.algebra.rank import has_full_rank
 from ..._numerics.covariance import Covariance
 from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.mixed.effects import Effects, free_entries
@@ -58,11 +58,11 @@ def effects_of(spec: Specification) -> Effects:
 def fit_mixed(spec: Specification, sp: Array, maxiter: int, tick: Tick) -> Fit:
     """Maximise the marginal likelihood. Smoothing parameters that are NaN are chosen."""
     problem, diagonals = spec.problem, penalty_diagonals(spec.layout)
-    undetermined = undetermined_variances(spec, sp)
+    undetermined, chooses = undetermined_variances(spec, sp), np.isnan(sp).any()
     with np.errstate(all="ignore"):
         search, sp = search_marginal(problem, effects_of(spec), diagonals, sp, maxiter, tick)
         # The steps that chose the smoothness do not count against maxiter.
-        done = search.iterations if len(sp) else 0
+        done = search.iterations if chooses else 0
         search = replace(search, iterations=search.iterations - done)
         search, curvature = confirm_maximum(search, maxiter, tick)
     mode = search.point
@@ -155,8 +155,7 @@ def _shape_runs_away(fit: Fit) -> bool:
     free = (1 - weights * fit.random.own_covariance(z, z) > _EXACT) | (fit.sample.counts[rows] >= 2)
     if not free.any():
         return True
-    design = unpenalised_design(fit.spec, SHAPE, rows[free])
-    return len(independent_columns(design)) < design.shape[1]
+    return not has_full_rank(unpenalised_design(fit.spec, SHAPE, rows[free]))
 
 
 def _estimates(mode: Mode, curvature: Curvature, lost: list[int]) -> RandomEffects:

@@ -14,7 +14,6 @@ from ..._numerics.algebra.operations import cross_product, dense
 from ..._numerics.dispersion import ZERO_FRACTION, MeanFit, pearson_excess
 from ..._numerics.gamma_functions import half_deviance
 from ..._numerics.likelihood import MEAN, SHAPE
-from ..._numerics.pearson.equation import has_one_shape
 from ..._numerics.problem import Problem
 from ..._numerics.rows import Rows
 from ..._numerics.smoothing.significance import spline_test, wholly_penalised_test
@@ -115,7 +114,7 @@ def pearson_facts(fit: Fit) -> Array:
     total, largest = problem.rows.sum(block_sums)
     shape = problem.terms(params, problem.rows.head[:1]).inverse_links[SHAPE].value[0]
     with np.errstate(all="ignore"):
-        return np.array([1 / shape if has_one_shape(problem) else np.nan, max(largest) / total])
+        return np.array([1 / shape if problem.has_one_shape else np.nan, max(largest) / total])
 
 
 @outlasting_rows

@@ -19,7 +19,6 @@ from ..._numerics.algebra.operations import Matrix, column_lengths, generic, row
 from ..._numerics.algebra.rank import outside_span
 from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.partitioned_rows import PartitionedRows
-from ..._numerics.pearson.equation import has_one_shape
 from ..._numerics.problem import Problem
 from ..._numerics.rows import Rows
 from ..._typing import Array, Index
@@ -141,7 +140,7 @@ def _check_same_data(first: Rows, second: Rows) -> None:
 def _check_same_shape_model(first: Fit, second: Fit) -> None:
     """Quasi-likelihoods compare at one fit's shapes, which must then suit the other."""
     fits = first, second
-    if all(has_one_shape(fit.problem) for fit in fits) and first.shape_df == second.shape_df:
+    if all(fit.problem.has_one_shape for fit in fits) and first.shape_df == second.shape_df:
         return
     models = [(f.layout.parts[SHAPE].names, f.shape_df, f.problem.links[SHAPE]) for f in fits]
     same = models[0] == models[1]

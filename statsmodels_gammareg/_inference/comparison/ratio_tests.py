@@ -10,7 +10,6 @@ from ..._features import Feature
 from ..._fit.record import Fit
 from ..._messages import check_choice, check_count, warn
 from ..._numerics.dispersion import METHODS
-from ..._numerics.pearson.equation import has_one_shape
 from ..._typing import Seed
 from ..hypothesis_test import HypothesisTest
 from .bartlett import null_ratios
@@ -129,7 +128,7 @@ def _require_glms(pair: Pair, test: str) -> None:
 
 def _describe(pair: Pair, method: str, own: bool = False) -> str:
     name, full = _NAMES.get(method, method), f"{pair.full.dispersion(method):.5g}"
-    if not pair.full.fit.family.has_likelihood and not has_one_shape(pair.full.fit.problem):
+    if not pair.full.fit.family.has_likelihood and not pair.full.fit.problem.has_one_shape:
         full = "each row's own"
     if own:
         return f"{name}, {pair.reduced.dispersion(method):.5g} (reduced) and {full} (full)"

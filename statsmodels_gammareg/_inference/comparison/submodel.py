@@ -17,7 +17,6 @@ from ..._fit.record import Fit
 from ..._messages import check_choice, warn
 from ..._numerics.dispersion import METHODS, MeanFit
 from ..._numerics.likelihood import SHAPE
-from ..._numerics.pearson.equation import has_one_shape
 from ..._numerics.problem import Problem
 from ..._numerics.solvers.constraints import Constraints, Reduction
 from ..._numerics.solvers.maximize import refit
@@ -198,7 +197,7 @@ class QuasiSubmodel(Submodel):
 
     @property
     def has_one_dispersion(self) -> bool:
-        return self.fit.random is None and self.fit.shape_df > 0 and has_one_shape(self.fit.problem)
+        return self.fit.random is None and self.fit.shape_df > 0 and self.fit.problem.has_one_shape
 
     def dispersion(self, method: str) -> float:
         if self.has_one_dispersion:

@@ -155,6 +155,11 @@ def independent_columns(matrix: Matrix) -> list[int]:
     return np.delete(np.arange(matrix.shape[1]), aliased).tolist()
 
 
+def has_full_rank(matrix: Matrix) -> bool:
+    """Whether there are rows, and they determine every column."""
+    return len(matrix) > 0 and len(independent_columns(matrix)) == matrix.shape[1]
+
+
 def new_columns(known: Matrix, candidates: Matrix) -> list[int]:
     """The candidates that widen the span of `known`, each counted after those before it."""
     first = known.shape[1]

@@ -15,7 +15,7 @@ from ..problem import Problem
 from ..solvers.fixed_point import Anderson
 from ..solvers.solution import Solution, Status
 from ..solvers.start_values import LinearPart
-from .equation import constant_shape, has_one_shape, pseudo_problem, solve_pearson
+from .equation import constant_shape, pseudo_problem, solve_pearson
 from .fitted_mean import FittedMean, GroupEffects
 from .zero_levels import NO_ZERO_LEVELS, ZeroLevels
 
@@ -77,7 +77,7 @@ class Alternation(Generic[M]):
         size, iterations = self.problem.sizes[SHAPE], 0
         state = self._first_state(start, near)
         accelerator = Anderson(self._measure, memory=min(len(state), 3))
-        needs_one_round = not self.is_penalised and has_one_shape(self.problem)
+        needs_one_round = not self.is_penalised and self.problem.has_one_shape
         for count in range(_MOST_ROUNDS):
             mean = self.fit_mean(self._held(state), near)
             iterations += mean.solution.iterations
@@ -130,7 +130,7 @@ class Alternation(Generic[M]):
     @cached_property
     def _shape(self) -> LinearPart:
         rows = self.problem.rows.head
-        rows = rows[:1] if has_one_shape(self.problem) else rows
+        rows = rows[:1] if self.problem.has_one_shape else rows
         return LinearPart(replace(self.problem.unconditioned(), rows=rows), SHAPE)
 
     def _measure(self, state: Array) -> Array:

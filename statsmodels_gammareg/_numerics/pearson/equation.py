@@ -18,19 +18,15 @@ from typing import NoReturn
 import numpy as np
 
 from ..._typing import Array
-from ..algebra.operations import dense
-from ..algebra.rank import independent_columns
 from ..likelihood import MEAN, SHAPE, Weights
 from ..link_functions import InverseLink, LogLink
 from ..problem import Predictor, Problem
 from ..rows import Rows
 from ..solvers.newton import local_maximum
+from ..solvers.reml import HAS_A_RESIDUAL, suffice_for_shape
 from ..solvers.solution import Solution, Status, runs_away
 from ..solvers.start_values import LinearPart, shape_start
 from .fitted_mean import FittedMean
-
-# The share of a row's leverage that must be left for it to have a residual.
-_HAS_A_RESIDUAL = 1e-7
 
 
 class PearsonTerms:
@@ -92,13 +88,6 @@ class _PseudoLikelihood:
         return shape_start(LinearPart(problem, SHAPE), 1.0)
 
 
-def has_one_shape(problem: Problem) -> bool:
-    """Whether all rows share a shape, which is estimated."""
-    rows = problem.rows.head
-    is_plain = problem.sizes[SHAPE] == 1 and rows.offsets[SHAPE] is None
-    return is_plain and not np.ptp(dense(rows.designs[SHAPE]))
-
-
 def constant_shape(problem: Problem, value: float) -> Array:
     """The coefficients that come nearest to giving every row one shape."""
     return shape_start(LinearPart(replace(problem, rows=problem.rows.head), SHAPE), value)
@@ -108,7 +97,7 @@ def pseudo_problem(problem: Problem, mean: FittedMean, gamma: Array) -> Problem:
     """The pseudo-likelihood of the residuals of a `mean` that was fitted at the shape `gamma`."""
     fitted, params = mean.conditional(problem).unconditioned(), np.r_[mean.params, gamma]
     # With one shape only the sum of the leverages matters, which is known without a pass.
-    variances = None if has_one_shape(problem) else mean.variances()
+    variances = None if problem.has_one_shape else mean.variances()
     average = mean.edf / problem.nobs if variances is None else np.nan
 
     def squared(block: Rows) -> Rows:
@@ -135,7 +124,7 @@ def pooled_shape(pseudo: Problem) -> Solution:
 
     statistic, df = pseudo.rows.sum(block_sums)
     shape, status = df / statistic if statistic else np.inf, Status.CONVERGED
-    if df < _HAS_A_RESIDUAL * pseudo.nobs or np.isnan(shape):
+    if df < HAS_A_RESIDUAL * pseudo.nobs or np.isnan(shape):
         shape, status = 1.0, Status.UNDETERMINED
     elif runs_away(shape):
         shape, status = 1.0, Status.UNBOUNDED
@@ -144,18 +133,13 @@ def pooled_shape(pseudo: Problem) -> Solution:
 
 def solve_pearson(pseudo: Problem, start: Array | None) -> Solution:
     """The shape that solves the equation."""
-    is_pooled = has_one_shape(pseudo) and isinstance(pseudo.links[SHAPE], LogLink)
+    is_pooled = pseudo.has_one_shape and isinstance(pseudo.links[SHAPE], LogLink)
     if start is None or is_pooled:
         pooled = pooled_shape(pseudo)
         if is_pooled or not pooled.converged:
             return pooled
         start = pooled.params
-    if not _has_residuals_for_all(pseudo.rows.head):
+    rows = pseudo.rows.head
+    if not suffice_for_shape(rows, rows.prior_weights > HAS_A_RESIDUAL * rows.counts):
         return Solution(pseudo, pseudo.theta(start), np.nan, Status.UNDETERMINED, 0)
     return local_maximum(pseudo, pseudo.theta(start), warm=True)
-
-
-def _has_residuals_for_all(rows: Rows) -> bool:
-    """Rows that the mean fits exactly, whatever their response, say nothing of their shape."""
-    z, free = rows.designs[SHAPE], rows.prior_weights > _HAS_A_RESIDUAL * rows.counts
-    return bool(free.all()) or len(independent_columns(z[free])) == z.shape[1]

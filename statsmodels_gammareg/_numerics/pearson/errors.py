@@ -25,9 +25,10 @@ class ShapeErrors:
     def __init__(self, problem: Problem, params: Array, bread: Covariance) -> None:
         self._problem, self._params, self._bread = problem.unconditioned(), params, bread
         self._shape = np.arange(problem.size)[problem.parts[SHAPE]]
-        self._inverse = bread.root_at(self._shape) @ bread.root_at(self._shape).T
+        root = bread.root_at(self._shape)
+        self._inverse = root @ root.T
         # J⁻¹B: how the shape's coefficients move with the mean's.
-        self.through_mean = self._inverse @ self._derivative()
+        self._through_mean = self._inverse @ self._derivative()
 
     def _derivative(self) -> Array:
         """B. In log μ, the derivative of ½(1 − a(r − 1)²) is a·r(r − 1)."""
@@ -41,10 +42,15 @@ class ShapeErrors:
 
         return problem.rows.sum(block_sums)[0]
 
+    def by_mean_score(self) -> Array:
+        """(J⁻¹B·V)′: how the shape's coefficients move with the mean's score."""
+        padded = np.pad(self._through_mean.T, [(0, len(self._shape)), (0, 0)])
+        return self._bread.times(padded)[self._problem.parts[MEAN]]
+
     def of_sandwich(self, sandwich: Covariance) -> Covariance:
         """The covariance of the estimate, from that of V·U and J⁻¹u."""
         of_mean, of_shape = (sparse.identity(size) for size in self._problem.sizes)
-        return sandwich.mapped(sparse.bmat([[of_mean, None], [self.through_mean, of_shape]]))
+        return sandwich.mapped(sparse.bmat([[of_mean, None], [self._through_mean, of_shape]]))
 
     def beside(self, of_mean: Covariance, is_linked: bool = True) -> Covariance:
         """The joint covariance that keeps the mean's as it is, and has a sandwich for the shape's.
@@ -68,8 +74,7 @@ class ShapeErrors:
     def _moments(self) -> list[Array]:
         """The sums of products of each row's share of γ̂ − γ: with itself, and with its U."""
         problem, params, inverse = self._problem, self._params, self._inverse
-        padded = np.pad(self.through_mean.T, [(0, len(self._shape)), (0, 0)])
-        by_score = self._bread.times(padded)[problem.parts[MEAN]]
+        by_score = self.by_mean_score()
 
         def block_sums(block: Rows) -> tuple[Array, Array]:
             (x, z), (of_mean, of_shape) = block.designs, problem.terms(params, block).scores()

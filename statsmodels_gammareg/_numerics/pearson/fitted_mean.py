@@ -46,8 +46,8 @@ class FittedMean:
     @property
     def edf(self) -> float:
         """The sum of the leverages, which is tr(V·H) = tr(I − V·S)."""
-        penalty, size = self.solution.problem.penalty, self.solution.problem.size
-        return size if penalty is None else size - self.covariance.variances @ penalty.root**2
+        size, penalty = self.solution.problem.size, self.penalty
+        return size - self.covariance.variances @ penalty if penalty.any() else size
 
     def variances(self) -> Variances:
         covariance, every = self.covariance, slice(None)

@@ -66,8 +66,6 @@ class ZeroLevels:
 
     def filled(self, problem: Problem, stand_ins: Array) -> Problem:
         """The problem with these responses in the rows."""
-        if not len(self.rows):
-            return problem
         y = problem.rows.in_memory().y.copy()
         y[self.rows] = stand_ins
         return problem.with_responses(y)

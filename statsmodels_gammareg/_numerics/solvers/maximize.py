@@ -10,7 +10,7 @@ from statsmodels_gammareg._numerics.solvers.solution import MAXITER
 
 from ..._messages import Tick, no_tick
 from ..._typing import Array
-from ..algebra.operations import as_coded, dense
+from ..algebra.operations import as_coded
 from ..algebra.rank import is_well_conditioned
 from ..covariance import inverse_information
 from ..likelihood import MEAN, SHAPE
@@ -126,10 +126,7 @@ def _concave_mean(problem: Problem) -> bool:
 
 def has_one_maximum(problem: Problem) -> bool:
     """Whether theory rules out a second maximum: one shape for all, and a concave mean."""
-    size, rows = problem.sizes[SHAPE], problem.rows.head
-    if not _concave_mean(problem) or size > 1:
-        return False
-    return not size or (rows.offsets[SHAPE] is None and np.ptp(dense(rows.designs[SHAPE])) == 0)
+    return _concave_mean(problem) and (not problem.sizes[SHAPE] or problem.has_one_shape)
 
 
 def best_of_many_starts(first: Solution, problem: Problem, maxiter: int = 200) -> Solution:

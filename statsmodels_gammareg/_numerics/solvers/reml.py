@@ -15,7 +15,7 @@ from ..._typing import Array
 from ..algebra.bordered import Factor, Symmetric, square
 from ..algebra.cross_products import assemble, gram
 from ..algebra.factorizations import cho_solve, cholesky, inverse_root
-from ..algebra.rank import independent_columns
+from ..algebra.rank import has_full_rank
 from ..covariance import Covariance, inverse
 from ..likelihood import MEAN, SHAPE
 from ..link_functions import LogLink
@@ -32,7 +32,7 @@ _SETTLED = 1e-18
 # The repeated Newton step at least halves the decrement, so this many steps reach any tolerance.
 _MOST_QUICK_STEPS = 40
 # The share of a row's leverage that must be left for it to have a residual.
-_HAS_A_RESIDUAL = 1e-7
+HAS_A_RESIDUAL = 1e-7
 # The mean of a·d is about ½ under the model. Rows with less than this are fitted exactly.
 _NO_MISFIT = 1e-4
 # Coordinates are whitened at the start, so a curvature below this is a link that has levelled off.
@@ -165,9 +165,14 @@ def _determines_shape(problem: Problem) -> bool:
     product = gram(x) if rows.freq_weights is None else assemble([x], {(0, 0): rows.freq_weights})
     if (factor := cholesky(product)) is None:
         return True
-    free = inverse(factor).of_rows(x, every, x, every) < 1 - _HAS_A_RESIDUAL
+    free = inverse(factor).of_rows(x, every, x, every) < 1 - HAS_A_RESIDUAL
+    return suffice_for_shape(rows, free)
+
+
+def suffice_for_shape(rows: Rows, with_residuals: Array) -> bool:
+    """Whether the rows in a mask are enough for every coefficient of the shape."""
     z = rows.designs[SHAPE]
-    return bool(free.all()) or len(independent_columns(z[free])) == z.shape[1]
+    return bool(with_residuals.all()) or not z.shape[1] or has_full_rank(z[with_residuals])
 
 
 def _maximize_from(problem: Problem, theta: Array, maxiter: int, tick: Tick) -> Solution:
@@ -225,8 +230,7 @@ def _profile(problem: Problem, theta: Array) -> _Restricted | None:
 def estimate_or_nan(problem: Problem, start: Array, reml: bool) -> Array | float:
     """The estimate from some of the rows, which may no longer determine it."""
     designs = map(problem.informative_design, range(len(problem.parts)))
-    lack_rank = (not len(x) or len(independent_columns(x)) < x.shape[1] for x in designs)
-    if problem.penalty is None and any(lack_rank):
+    if problem.penalty is None and not all(map(has_full_rank, designs)):
         return np.nan
     solution = refit(problem, start)
     if reml:

@@ -22,18 +22,12 @@ from ...._numerics.solvers.newton import SETTLED
 from ...._numerics.solvers.solution import Solution
 from ...._typing import Array
 from ..alpha_path import Tracer
-from .plain import alternate
+from ..elastic_net import checked_start
+from .plain import estimate_with_only
 
 
 def _of_part(penalty: NetPenalty, problem: Problem, k: int) -> NetPenalty:
     return NetPenalty(*(weights[problem.parts[k]] for weights in penalty))
-
-
-def _null(problem: Problem, free: Array) -> Array:
-    """The estimate with only the `free` coefficients."""
-    params = np.zeros(problem.size)
-    params[free] = alternate(problem.with_only(free)).params
-    return params
 
 
 def _solve(
@@ -69,9 +63,7 @@ def minimize_net(
     problem: Problem, penalty: NetPenalty, free: Array, start: Array | None, maxiter: int
 ) -> Solution:
     """The estimate, sought from the fit of the `free` coefficients or from a `start`."""
-    if start is not None and not np.isfinite(problem.evaluate(start).value):
-        raise ValueError("start_params give some row no valid mean or shape. Leave them out.")
-    start = _null(problem, free) if start is None else start
+    start = estimate_with_only(problem, free) if start is None else checked_start(problem, start)
     return _solve(problem, penalty, 1.0, start, maxiter, SETTLED)
 
 
@@ -82,7 +74,7 @@ class QuasiTracer(Tracer):
     score_name = "deviance"
 
     def null(self, problem: Problem) -> Array:
-        return _null(problem, ~self.penalty.is_penalised)
+        return estimate_with_only(problem, ~self.penalty.is_penalised)
 
     def solutions(
         self, problem: Problem, grid: Array, start: Array, tolerance: float

@@ -25,7 +25,7 @@ from ..identifiability import undetermined_variances, with_undetermined
 from ..likelihood import recorded
 from ..mixed import as_solution, effects_of, marginal_errors, search_marginal, with_random_effects
 from ..smooths import BAYESIAN, penalty_diagonals, with_smoothing
-from .plain import alternate, plain_errors, with_shape_errors
+from .plain import estimate_with_only, plain_errors, with_shape_errors
 from .zeros import refuse_zero_cells, zero_level_notes, zero_levels_of
 
 # Each restart follows a variance that has left zero, which seldom happens twice.
@@ -40,9 +40,7 @@ def _start(spec: Specification, sp: Array) -> Array:
     free = ~np.concatenate([part.penalised for part in spec.layout.parts])
     unreached = (sp != 0) @ penalty_diagonals(spec.layout) == 0
     refuse_zero_cells(spec, spec.problem.with_only(unreached))
-    start = np.zeros(len(free))
-    start[free] = alternate(spec.problem.with_only(free)).params
-    return start
+    return estimate_with_only(spec.problem, free)
 
 
 def _alternation(spec: Specification, fit_mean: Callable[[Problem, M | None], M]) -> Alternation[M]:

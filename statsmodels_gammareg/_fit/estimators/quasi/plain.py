@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ...._features import Feature
 from ...._messages import Tick, no_tick
-from ...._numerics.algebra.rank import independent_columns
+from ...._numerics.algebra.rank import has_full_rank
 from ...._numerics.covariance import Covariance, inverse_information
 from ...._numerics.likelihood import MEAN, SHAPE
 from ...._numerics.pearson.alternation import SETTLED_IF_DEAR, SETTLED_SHAPE, Agreement, Alternation
@@ -42,6 +42,13 @@ def alternate(
     with np.errstate(all="ignore"):
         tolerance = SETTLED_IF_DEAR if is_large(problem) else SETTLED_SHAPE
         return Alternation(problem, fit_mean, tolerance=tolerance).run()
+
+
+def estimate_with_only(problem: Problem, free: Array) -> Array:
+    """The estimate with all but the `free` coefficients at zero."""
+    params = np.zeros(problem.size)
+    params[free] = alternate(problem.with_only(free)).params
+    return params
 
 
 @serial_blas
@@ -91,8 +98,7 @@ def estimate_or_nan(problem: Problem, start: Array, reml: bool) -> Array | float
     """The estimate from some of the rows, which may no longer determine it."""
     rows = problem.rows.head
     designs = rows.designs[MEAN][rows.y > 0], rows.designs[SHAPE]
-    lack_rank = (not len(x) or len(independent_columns(x)) < x.shape[1] for x in designs)
-    if problem.penalty is None and any(lack_rank):
+    if problem.penalty is None and not all(map(has_full_rank, designs)):
         return np.nan
     mean, penalty = problem.parts[MEAN], problem.penalty
 

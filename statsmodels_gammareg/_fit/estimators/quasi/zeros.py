@@ -10,7 +10,7 @@ import pandas as pd
 from ...._features import Feature
 from ...._messages import listing
 from ...._numerics.algebra.operations import Matrix, dense, generic, row_keys
-from ...._numerics.algebra.rank import aliased_columns, independent_columns
+from ...._numerics.algebra.rank import aliased_columns, has_full_rank
 from ...._numerics.likelihood import MEAN
 from ...._numerics.mixed.effects import RandomDesign
 from ...._numerics.pearson.zero_levels import NO_ZERO_LEVELS, ZeroLevels, has_only_zeros
@@ -34,7 +34,7 @@ def refuse_zero_cells(spec: Specification, problem: Problem) -> None:
     """
     rows = problem.rows.head
     x, positive = rows.designs[MEAN], rows.y > 0
-    if positive.all() or len(independent_columns(x[positive])) == x.shape[1]:
+    if positive.all() or has_full_rank(x[positive]):
         return
     dropped, shares = aliased_columns(x[positive])
     direction = np.zeros(x.shape[1])
