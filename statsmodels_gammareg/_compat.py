@@ -1,17 +1,33 @@
-"""Every private statsmodels name, and everything that differs between its versions."""
+"""Every private statsmodels name, and all that differs between its versions or scipy's."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from inspect import signature
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
 from statsmodels.base.data import ModelData, PandasData
 from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults
 
 from ._typing import Array
+
+# scipy 1.12 renamed it.
+_RELATIVE_TOLERANCE = "rtol" if "rtol" in signature(cg).parameters else "tol"
+
+
+def conjugate_gradients(
+    matrix: LinearOperator, right: Array, preconditioner: sparse.sparray, tolerance: float
+) -> Array:
+    """Solve to a relative residual; NaN if that is not reached."""
+    solved, failed = cg(
+        matrix, right, M=preconditioner, atol=0.0, **{_RELATIVE_TOLERANCE: tolerance}
+    )
+    return solved * np.nan if failed else solved
 
 
 def unwrap(results: object) -> Any:

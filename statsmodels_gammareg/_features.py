@@ -31,9 +31,9 @@ class Feature(Enum):
     PENALISED_SHAPE = "A smooth or random term in shape_formula"
     HURDLE = "zero_formula"
     ZERO_LEVELS = "A random level of only zeros, with GammaQL"
-    REML = "reml=True"
+    REML = "reml=True without a random term"
     OPTIMIZERS = "A choice of start_params or method"
-    ROBUST = "An HC or cluster covariance"
+    ROBUST = "An HC covariance"
     HAC = "A HAC covariance"
     UNCONDITIONAL = "unconditional=True"
     CONSTRAINED = "fit_constrained"
@@ -52,10 +52,11 @@ class Feature(Enum):
     LIKELIHOOD = "llf, aic, bic or the model's loglike"
     SHAPE_TESTS = "A likelihood test of the shape"
     LR_TEST = "lr_test"
-    ANOVA = "anova"
+    ANOVA = "anova by refits"
     BARTLETT = "The Bartlett correction"
     SCORE_TEST = "score_test"
     PROFILE = "A profile interval"
+    VARIANCE_PROFILE = "variance_components(method='profile')"
     MODIFIED_PROFILE = "A modified-profile interval"
     BOOTSTRAP = "bootstrap"
     INFLUENCE = "get_influence"
@@ -73,7 +74,7 @@ def _with_penalties(reason: str) -> dict[str, str]:
 
 
 _IN_MEMORY = "it needs all rows in memory. Fit a part, such as data.sample(frac=0.01).compute()."
-_NO_SUM = "their marginal likelihood is no sum over rows. For robust errors, leave them out."
+_NO_SUM = "their marginal likelihood is no sum over rows. Use cov_type='cluster'."
 _ESTIMATED_PENALTIES = _with_penalties(
     "the penalties of smooth or random terms are estimated. Use bs() and plain factors, or offsets "
     "for known effects."
@@ -88,9 +89,7 @@ _NO_RATIO = _NO_MAXIMUM | {
     "smooth_table() and Wald tests, or bs() in place of s()."
 }
 _BY_ML = {"reml": "it compares ordinary likelihoods. Refit with reml=False."}
-_PROFILE = (
-    _NO_RATIO | _HELD | _BY_ML | {"random": "it would refit the variances. Use method='wald'."}
-)
+_PROFILE = _NO_RATIO | _HELD | _BY_ML
 _NO_NULL = _NO_MAXIMUM | _with_penalties(
     "a penalised or mixed fit does not compare with it. Use Wald tests, or lr_test."
 )
@@ -128,7 +127,6 @@ REFUSALS: dict[Feature, dict[str, str]] = {
         "quasi": "Pearson's equation already allows for the mean's degrees of freedom. Leave reml "
         "out.",
         "smooth": "the smoothness is already chosen by REML. Leave reml out.",
-        "random": "they are fitted by maximum marginal likelihood. Leave reml out.",
     },
     Feature.OPTIMIZERS: _with_penalties("a penalised fit has its own search. Leave them out."),
     Feature.ROBUST: {"random": _NO_SUM},
@@ -136,7 +134,7 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.UNCONDITIONAL: {
         "random": "the uncertainty of sp is then not known. Leave it out, or write s(g, bs='re')."
     },
-    Feature.CONSTRAINED: _ESTIMATED_PENALTIES,
+    Feature.CONSTRAINED: {"smooth": _ESTIMATED_PENALTIES["smooth"]},
     Feature.TIES: {
         "quasi": "the mean and the shape solve separate equations. Constrain each by itself."
     },
@@ -167,22 +165,22 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     },
     Feature.LR_TEST: _NO_RATIO,
     Feature.ANOVA: _NO_RATIO | _HELD | _BY_ML,
-    Feature.BARTLETT: _NO_RATIO
-    | _without_a_law("Use f_test.")
-    | {"random": "it would have to draw new groups. Leave it out.", "beyond the pilot": _IN_MEMORY},
+    Feature.BARTLETT: _NO_RATIO | _without_a_law("Use f_test.") | {"beyond the pilot": _IN_MEMORY},
     Feature.SCORE_TEST: _PROFILE
     | {"random": "the scores are no sum over rows. Use lr_test.", "dask": _IN_MEMORY},
     Feature.PROFILE: _PROFILE,
+    Feature.VARIANCE_PROFILE: _NO_RATIO | _HELD,
     Feature.MODIFIED_PROFILE: _PROFILE
     | _without_a_law("Use method='profile'.")
-    | {"beyond the pilot": _IN_MEMORY},
+    | {
+        "random": "its correction needs independent rows. Use method='profile', or reml=True.",
+        "beyond the pilot": _IN_MEMORY,
+    },
     Feature.BOOTSTRAP: _NO_MAXIMUM
     | _HELD
     | {
         "smooth": "repeated rows make a penalised fit too wiggly. Use the Bayesian intervals of "
         "get_prediction.",
-        "random": "resampled rows break up the groups. Use conf_int(), or refit to the draws of "
-        "simulate(random_effects='new').",
         "beyond the pilot": _IN_MEMORY,
     },
     Feature.INFLUENCE: _NO_MAXIMUM

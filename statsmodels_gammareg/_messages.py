@@ -26,6 +26,9 @@ _HINTS = {
     "scale": "The shape, 1/scale, is estimated. Fix it by shape_formula='~ 0' and offset_shape=.",
 }
 
+# The seconds after which work shows its progress without being asked.
+_PATIENCE = 2.0
+
 Tick = Callable[[int], object]
 
 
@@ -71,7 +74,11 @@ def no_tick(count: int) -> None:
 
 @contextmanager
 def progress_bar(show: bool | None, label: str, total: int | None = None) -> Iterator[Tick]:
-    """Yield a function that advances a bar. None shows it in a terminal or notebook only."""
+    """Yield a function that advances a bar.
+
+    None shows it in a terminal or notebook only, and only for work that has taken a while.
+    """
+    unasked = {"delay": _PATIENCE, "leave": False} if show is None else {}
     if show is None:
         show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not show:
@@ -79,8 +86,25 @@ def progress_bar(show: bool | None, label: str, total: int | None = None) -> Ite
         return
     from tqdm import tqdm
 
-    with tqdm(total=total, desc=label) as bar:
+    with tqdm(total=total, desc=label, miniters=0, **unasked) as bar, _every_second(bar.update):
         yield bar.update
+
+
+@contextmanager
+def _every_second(tick: Tick) -> Iterator[None]:
+    """Keep a bar's clock running, since one step of a large fit can take half a minute."""
+    done = threading.Event()
+
+    def run() -> None:
+        while not done.wait(1.0):
+            tick(0)
+
+    (thread := threading.Thread(target=run, daemon=True)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

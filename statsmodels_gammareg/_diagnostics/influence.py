@@ -140,7 +140,7 @@ class Influence:
         covariances = self._observed.block(np.arange(self._problem.size), columns)
         if not self._fit.family.has_likelihood:  # The other rows' residuals move with the mean.
             (mean, shape), fit = self._problem.parts, self._fit
-            moves = ShapeErrors(fit.problem, fit.params, self._observed).by_mean_score()
+            moves = ShapeErrors(fit.problem, fit.params, self._observed).by_mean_score
             of_shape = columns >= shape.start
             covariances[mean, of_shape] += moves[:, columns[of_shape] - shape.start]
         pieces = zip(self._problem.rows.head.designs, self._problem.parts, self._steps, strict=True)

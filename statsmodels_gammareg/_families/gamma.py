@@ -114,6 +114,7 @@ class MeanAndShape(Family):
         }
     )
     multiplied = MappingProxyType({"mean": MEAN, "shape": SHAPE})
+    is_gamma_in_the_mean = True
     notes: tuple[str, ...] = (
         "shape = 1/dispersion: Var(y) = mean^2 / shape, so a larger shape means less spread.",
     )

@@ -119,6 +119,7 @@ class Hurdle(Family):
             prior_sds=(*inner.prior_sds, _PRIOR_SD),
             multiplied={"mean-nonzero": MEAN, "shape": SHAPE},
             notes=(*inner.notes, note),
+            is_gamma_in_the_mean=inner.is_gamma_in_the_mean,
             quantities={
                 **inner.quantities,
                 "mean": Quantity(self._mean, (*mean.predictors, ZERO)),

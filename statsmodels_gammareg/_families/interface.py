@@ -68,6 +68,7 @@ class Family(ABC):
     row_kinds : names for the rows that are `informative` about the mean, and for the others.
     notes : what a summary says of the parameters.
     has_likelihood : whether the shape maximises the rows' terms, or else solves Pearson's equation.
+    is_gamma_in_the_mean : whether a row's terms depend on its mean only through −a·d.
     information : the kind that the covariance and the edf of smooth terms rest on.
     """
 
@@ -82,6 +83,7 @@ class Family(ABC):
     notes: tuple[str, ...]
     takes_zeros: bool = False
     has_likelihood: bool = True
+    is_gamma_in_the_mean: bool = False
     information: str = "observed"
 
     @property

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +13,7 @@ from .._caching import cached_property
 from .._design.layout import Layout
 from .._numerics.algebra.factorizations import stacked_qr
 from .._numerics.mixed.effects import RandomDesign
-from .._numerics.resources.blocks import row_blocks
+from .._numerics.mixed.precision import product_entries, times_transpose
 from .._typing import Array
 
 
@@ -34,6 +33,7 @@ class RandomEffects:
     """The estimates, in the order of ``layout.random``, and the uncertainty of all effects b.
 
     Given the parameters, b has the covariance local·local′ + (coupling·shared)(coupling·shared)′.
+    A dense `shared` is upper triangular.
     Along each column of the root of the fit's covariance, it moves by that column of `drift`.
     """
 
@@ -54,17 +54,33 @@ class RandomEffects:
     def own_covariance(self, left: sparse.csr_array, right: sparse.csr_array) -> Array:
         """The covariance of left·b and right·b given the parameters, row by row."""
 
-        def products(first: Any, second: Any) -> Array:
-            entries = first.multiply(second) if sparse.issparse(first) else first * second
-            return np.ravel(entries.sum(axis=1))
+        found = _row_products(left @ self.local, right @ self.local)
+        if sparse.issparse(self.shared):
+            return found + _row_products(*(z @ self.coupling @ self.shared for z in (left, right)))
+        # A row has few effects, so the covariances of those pairs are all that it needs.
+        rows, ours, theirs = _pairs_in_rows(left, right)
+        entries = self._shared_covariances(left.indices[ours], right.indices[theirs])
+        return found + np.bincount(rows, left.data[ours] * right.data[theirs] * entries, len(found))
 
-        found = products(left @ self.local, right @ self.local)
-        if self.shared.shape[0]:
-            width = 1 if sparse.issparse(self.shared) else self.shared.shape[1]
-            for rows in row_blocks(len(found), 2**22 // width):  # 32 MB at a time
-                sides = (z[rows, :] @ self.coupling @ self.shared for z in (left, right))
-                found[rows] += products(*sides)
-        return found
+    def _shared_covariances(self, first: Array, second: Array) -> Array:
+        """Some entries of coupling · shared·shared′ · coupling′."""
+        coupling, size = self.coupling, len(self.flat)
+        # Each entry is a sum over the row of `coupling` that is taken second, so that is the shorter.
+        lengths = np.diff(coupling.indptr)
+        swap = lengths[first] < lengths[second]
+        pairs = np.where(swap, second, first).astype(np.int64) * size + np.where(
+            swap, first, second
+        )
+        distinct, of_pair = np.unique(pairs, return_inverse=True)
+        terms = coupling[distinct % size, :].tocoo()
+        halves = product_entries(
+            coupling, self._shared_square, (distinct // size)[terms.row], terms.col
+        )
+        return np.bincount(terms.row, terms.data * halves, len(distinct))[of_pair]
+
+    @cached_property
+    def _shared_square(self) -> Array:
+        return times_transpose(self.shared)
 
     def own_root(self, gradients: Array) -> Array:
         """A root of the covariance of gradients·b given the parameters."""
@@ -78,6 +94,21 @@ class RandomEffects:
         errors = np.sqrt(self.own_covariance(identity, identity) + np.sum(self.drift**2, axis=1))
         pieces = np.split(errors, np.cumsum([term.effects.size for term in self.terms])[:-1])
         return [piece.reshape(t.effects.shape) for piece, t in zip(pieces, self.terms, strict=True)]
+
+
+def _row_products(left: sparse.csr_array, right: sparse.csr_array) -> Array:
+    return np.ravel(left.multiply(right).sum(axis=1))
+
+
+def _pairs_in_rows(left: sparse.csr_array, right: sparse.csr_array) -> tuple[Array, Array, Array]:
+    """For each pair of stored entries in a row of both: the row, and their places in the data."""
+    widths = np.diff(right.indptr)
+    counts = np.diff(left.indptr) * widths
+    rows = np.repeat(np.arange(len(counts)), counts)
+    ours, theirs = np.divmod(
+        np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows], widths[rows]
+    )
+    return rows, left.indptr[rows] + ours, right.indptr[rows] + theirs
 
 
 class RandomPart:

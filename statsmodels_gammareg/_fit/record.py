@@ -36,6 +36,9 @@ from .specification import Specification
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# The step to the `nearby` uncertainties, in standard errors. It is about the relative error of df.
+NEARBY = 1e-4
+
 
 @dataclass(frozen=True)
 class Convergence:
@@ -48,6 +51,14 @@ class Convergence:
 
 
 @dataclass(frozen=True)
+class Uncertainty:
+    """That of the coefficients and of the random effects, at some shape and some variances."""
+
+    covariance: Covariance
+    random: RandomEffects
+
+
+@dataclass(frozen=True)
 class StandardErrors:
     """The covariance that was asked for, and what a summary says of it."""
 
@@ -56,6 +67,9 @@ class StandardErrors:
     details: dict[str, object] = field(default_factory=dict)
     df: float | None = None  # of Student's t, where it is not the residual one
     clusters: Array | None = None  # of the rows that count, if they are one-way
+    of_model: Covariance | None = None  # beside a robust one, if it would take a search to find
+    # For Satterthwaite's df: at the estimate, and a step along each axis of shape and variances.
+    nearby: list[Uncertainty] = field(default_factory=list)
 
 
 def described(
@@ -193,14 +207,35 @@ class Fit:
         return len(self.params[shape]) - count
 
     @property
-    def reference_law(self) -> Frozen:
-        """The scipy law of a coefficient over its standard error."""
-        df = self.df_resid if self.errors.df is None else self.errors.df
-        return stats.t(df) if self.use_t else stats.norm
+    def nearby(self) -> list[Fit]:
+        """The fit with each of its `nearby` uncertainties in the place of its own."""
+        own = self.errors.nearby
+        return [replace(self, errors=StandardErrors(u.covariance), random=u.random) for u in own]
 
-    def wald_limits(self, estimates: Array, errors: Array, alpha: float) -> Array:
-        """Limits of coverage 1 − `alpha`, with a row for each estimate."""
-        return estimates[:, None] + self.reference_law.isf(alpha / 2) * np.outer(errors, [-1, 1])
+    @property
+    def df_of_tests(self) -> float:
+        """The degrees of freedom of every test, or with Satterthwaite's the most that one has."""
+        return self.df_resid if self.errors.df is None else self.errors.df
+
+    def df_of(self, variances: Callable[[Fit], Array]) -> Array | float:
+        """The degrees of freedom of some quantities, given how to find their `variances` in a fit.
+
+        Satterthwaite's (1946) are 2v²/var(v̂). Along each axis, v̂ has the variance (Δv/step)².
+        """
+        if not self.errors.nearby:
+            return self.df_of_tests
+        centre, *moved = map(variances, self.nearby)
+        with np.errstate(all="ignore"):
+            squares = sum(((v / centre - 1) / NEARBY) ** 2 for v in moved)
+            return np.fmin(2 / squares, self.df_of_tests)
+
+    @property
+    def coefficient_df(self) -> Array | float:
+        return self.df_of(coefficient_variances)
+
+    def reference_law(self, variances: Callable[[Fit], Array]) -> Frozen:
+        """The scipy law of each of those quantities over its standard error."""
+        return stats.t(self.df_of(variances)) if self.use_t else stats.norm
 
     @cached_property
     def all_rows(self) -> Problem:
@@ -296,6 +331,8 @@ class Fit:
     @property
     def model_covariance(self) -> Covariance:
         """The covariance that holds if the model does."""
+        if self.errors.of_model is not None:
+            return self.errors.of_model
         if self.random is not None or self.errors.details.get("information") == "expected":
             return self.covariance
         if self.smoothing is not None:
@@ -311,10 +348,24 @@ class Fit:
         """The fitted laws of new rows, or by default of the fitted ones."""
         return self.distribution_of(self.spec.new_rows(exog, transform, options))
 
+    def with_own_spreads(self, distribution: Distribution) -> Distribution:
+        """Another fit's predictions, with this one's spread of the levels that were not seen."""
+        rows = distribution.rows
+        return self.distribution_of(rows) if rows.random_effects == "fitted" else distribution
+
     def distribution_of(self, rows: NewRows) -> Distribution:
         averaged = rows.random_effects == "new" and self.spreads
         kind = MarginalDistribution if averaged else Distribution
         return kind(self.spec.link_functions, rows, self.params, self.random, self.spreads)
+
+
+def coefficient_variances(fit: Fit) -> Array:
+    return fit.covariance.variances
+
+
+def wald_limits(law: Frozen, estimates: Array, errors: Array, alpha: float) -> Array:
+    """Limits of coverage 1 − `alpha`, with a row for each estimate."""
+    return estimates[:, None] + np.outer(law.isf(alpha / 2) * errors, [-1, 1])
 
 
 def outlasting_rows(compute: Callable[Concatenate[Fit, P], T]) -> Callable[Concatenate[Fit, P], T]:

@@ -75,7 +75,7 @@ class Specification:
     def require(self, feature: Feature) -> None:
         require(feature, self.cases)
 
-    def progress(self, show: bool) -> AbstractContextManager[Tick]:
+    def progress(self, show: bool | None) -> AbstractContextManager[Tick]:
         """A bar of iterations, or on Dask of passes over the data."""
         if self.partitions is None:
             return progress_bar(show, "iterations")

@@ -27,7 +27,7 @@ from .._numerics.covariance import Covariance, LowRankCovariance
 from .._numerics.mixed.effects import RandomDesign
 from .._numerics.solvers.constraints import Constraints
 from .random_effects import RandomEffects, TermEstimate
-from .record import Convergence, Fit, Posterior, Shrinkage, Smoothing, StandardErrors
+from .record import Convergence, Fit, Posterior, Shrinkage, Smoothing, StandardErrors, Uncertainty
 from .specification import Specification
 
 # Files name records by these keys and their fields by name: a new name needs a migration.
@@ -70,6 +70,7 @@ _RECORDS: dict[str, type] = {
         Gamma,
         Hurdle,
         Quasi,
+        Uncertainty,
     )
 }
 _KEYS = {kind: key for key, kind in _RECORDS.items()}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -15,22 +16,53 @@ from .._numerics.resources.memory import check_memory
 from .._typing import Array
 
 
-def precision(root: Array, df: int | None) -> tuple[Array, int]:
-    """The inverse of root · root′, and the degrees of freedom of the test."""
-    if not np.isfinite(root).all():
-        raise ValueError("This fit has no standard errors, so it has no Wald tests.")
+def _whitening(root: Array) -> Array:
+    """As columns, as many uncorrelated combinations of unit variance as root · root′ has."""
     # Each constraint gets unit variance, so that none looks negligible for its units.
     errors = np.linalg.norm(root, axis=1, keepdims=True)
     errors[errors == 0] = 1.0
     vectors, lengths, _ = np.linalg.svd(root / errors, full_matrices=False)
     kept = lengths > 3e-8 * lengths[0]
-    if kept.sum() < len(root):
+    return vectors[:, kept] / lengths[kept] / errors
+
+
+def precision(root: Array, df: int | None) -> tuple[Array, int]:
+    """The inverse of root · root′, and the degrees of freedom of the test."""
+    if not np.isfinite(root).all():
+        raise ValueError("This fit has no standard errors, so it has no Wald tests.")
+    inverse = _whitening(root)
+    if (rank := inverse.shape[1]) < len(root):
         warn(
-            f"The covariance of the {len(root)} constraints has rank {kept.sum()}, so only that "
-            "many are tested."
+            f"The covariance of the {len(root)} constraints has rank {rank}, so only that many are "
+            "tested."
         )
-    inverse = vectors[:, kept] / lengths[kept] / errors
-    return inverse @ inverse.T, int(kept.sum()) if df is None else df
+    return inverse @ inverse.T, rank if df is None else df
+
+
+def contrast_variances(fit: Fit, matrix: Array) -> Array:
+    return np.sum(fit.covariance.root_of(matrix) ** 2, axis=1)
+
+
+def denominator_df(fit: Fit, matrix: Array) -> float:
+    """Of the F test of the rows of `matrix`; with Satterthwaite's, by Fai and Cornelius (1996).
+
+    The statistic is the mean of q squared t statistics of uncorrelated contrasts. With νⱼ degrees
+    of freedom their sum has the mean E = Σ νⱼ/(νⱼ − 2), as q·F has with 2E/(E − q). Any rotation of
+    such contrasts is uncorrelated too. This one goes by how their covariance changes with the
+    variances, so it does not depend on units or coding, and parts between groups from within.
+    """
+    if not fit.errors.nearby:
+        return fit.df_of_tests
+    centre, *moved = (u.covariance for u in fit.errors.nearby)
+    white = _whitening(centre.root_of(matrix)).T @ matrix
+    roots, count = [covariance.root_of(white) for covariance in moved], len(white)
+    changes = [root @ root.T - np.eye(count) for root in roots]
+    turn = np.linalg.eigh(sum(change @ change for change in changes))[1]
+    df = np.asarray(fit.df_of(partial(contrast_variances, matrix=turn.T @ white)))
+    if not count or df.min() <= 2:  # E is then infinite, and the heaviest tail decides.
+        return float(df.min(initial=fit.df_of_tests))
+    mean = np.sum(df / (df - 2))
+    return float(2 * mean / (mean - count))
 
 
 def term_constraints(

@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from statsmodels_gammareg._typing import EvalEnv
 
+from .._design.clusters import cluster_codes
 from .._design.formula.syntax import caller_scope, linear_constraint
 from .._design.from_arrays import read_arrays
 from .._design.from_formula import read_formulas
@@ -26,6 +27,7 @@ from .._families.gamma import Gamma
 from .._families.interface import Family
 from .._features import Feature, require
 from .._fit.covariances.robust import CovarianceRequest, read_request
+from .._fit.covariances.whole_groups import check_whole_groups
 from .._fit.estimators.alpha_path import CrossValidation, fit_path
 from .._fit.estimators.choice import Estimators, estimators_of
 from .._fit.estimators.elastic_net import fit_elastic_net, selection_of
@@ -149,7 +151,8 @@ class GammaModel(StatsmodelsInterface):
     def _wrapped(self, fit: Fit, use_t: bool | None = None) -> LikelihoodResults:
         # A fit of smooths may have fallen back on another link.
         model = self if fit.spec is self._spec else self._from_state({"spec": fit.spec})
-        return ResultsWrapper(self._results(model, replace(fit, use_t=bool(use_t))))
+        use_t = fit.reml and fit.random is not None if use_t is None else bool(use_t)
+        return ResultsWrapper(self._results(model, replace(fit, use_t=use_t)))
 
     def _start(self, start_params: ArrayLike | None) -> Array | None:
         return None if start_params is None else self._coefficients(start_params, "start_params")
@@ -167,7 +170,7 @@ class GammaModel(StatsmodelsInterface):
         use_t: bool | None = None,
         sp: Any = None,
         unconditional: bool = False,
-        progress: bool = False,
+        progress: bool | None = None,
         disp: bool = False,
         **optimizer_options: Any,
     ) -> LikelihoodResults:
@@ -191,26 +194,29 @@ class GammaModel(StatsmodelsInterface):
             By default 200 for "irls", 5,000 for the others, and 300 with smooth or random terms.
         reml : bool
             Estimate the shape by the Cox–Reid adjusted likelihood, which removes most of its
-            bias in small samples.
+            bias in small samples. With random terms, estimate the shape and their variances by
+            REML, and use Satterthwaite's degrees of freedom: the choice for few groups.
         information : {"expected", "observed"}, optional
             Which information the nonrobust covariance inverts: by default the expected one, and
             with smooth or random terms always the observed one.
         cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC", "hac-panel", "hac-groupsum"}
             The robust ones are sandwiches with the observed information as bread. With smooth
             terms the default is the Bayesian one, and the others allow for the bias of smoothing.
+            With random terms there is only "cluster", whose clusters must hold whole groups.
         cov_kwds : dict, optional
             For "cluster": `groups` (values or a column's name; two for two-way clustering),
             `use_correction`, `df_correction`. For "HAC": `maxlags`, `kernel`, `use_correction`.
             For "hac-panel" also `groups` or `time`, and for "hac-groupsum" also `time`.
         use_t : bool, optional
-            Use Student's t in place of the normal law.
+            Use Student's t in place of the normal law; by default after REML with random terms.
         sp : float, sequence or dict, optional
             Smoothing parameters to fix: one for all terms, one for each, or some by name, as
             in ``results.sp``. None is chosen from the data, and 0 leaves a term unpenalised.
         unconditional : bool
             Let standard errors, bands and AIC allow for the uncertainty of `sp`.
-        progress, disp : bool
-            Either shows the count of iterations.
+        progress, disp : bool, optional
+            Either shows the count of iterations. By default a terminal or notebook shows it after
+            two seconds, which ``progress=False`` prevents.
         **optimizer_options
             Passed to statsmodels' optimiser, such as `gtol` for "bfgs". `tol` and `full_output`
             are taken for GLM's sake: the estimate always settles to about eight digits.
@@ -235,23 +241,23 @@ class GammaModel(StatsmodelsInterface):
         # A GammaGAM is a penalised fit even without a smooth term.
         cases = [*self._spec.cases, "smooth"] if self._smooths else self._spec.cases
         asked = {
-            Feature.REML: reml,
+            Feature.REML: reml and not layout.random,
             Feature.OPTIMIZERS: start_params is not None or method != "irls",
             Feature.UNCONDITIONAL: unconditional,
-            Feature.HAC if request.is_serial else Feature.ROBUST: request.cov_type != "nonrobust",
         }
         for feature in compress(asked, asked.values()):
             require(feature, cases)
+        _check_request(self._spec, request)
         is_penalised = "smooth" in cases or "random" in cases
         if (sp is not None or unconditional) and not layout.smooths:
             _explain("sp and unconditional are for smooth terms, and there are none.", is_penalised)
         if information == "expected" and is_penalised:
             _explain("With smooth or random terms, the information is the observed one.", True)
-        with self._spec.progress(bool(progress or disp)) as tick:
+        with self._spec.progress(True if disp else progress) as tick:
             spec, steps = self._checked, PENALISED_MAXITER if maxiter is None else maxiter
             by = self._estimators
             if layout.random:
-                fit = by.mixed(spec, fixed_sp(layout, sp), steps, tick)
+                fit = by.mixed(spec, request, fixed_sp(layout, sp), bool(reml), None, steps, tick)
             elif is_penalised:
                 fit = by.smooths(spec, request, fixed_sp(layout, sp), unconditional, steps, tick)
             else:
@@ -276,7 +282,7 @@ class GammaModel(StatsmodelsInterface):
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
         **steering: Any,
     ) -> LikelihoodResults:
         """Fit by maximum likelihood under linear constraints.
@@ -306,10 +312,17 @@ class GammaModel(StatsmodelsInterface):
         check_choice("method", steering.pop("method", "irls").lower(), ("irls", *OPTIMIZERS))
         refuse_unknown(steering, [*GLM_STEERING, "cov_type", "cov_kwds", "information", "use_t"])
         request = read_request(cov_type, cov_kwds, information)
+        _check_request(self._spec, request)
+        if start_params is not None:
+            self._spec.require(Feature.OPTIMIZERS)
         held = Constraints.independent(*linear_constraint(constraints, self.exog_names))
         with self._spec.progress(progress) as tick:
-            start = self._start(start_params)
-            fit = self._estimators.constrained(self._checked, held, request, start, maxiter, tick)
+            spec, by, start = self._checked, self._estimators, self._start(start_params)
+            if spec.layout.random:
+                fit = by.mixed(spec, request, np.empty(0), False, held, maxiter, tick)
+            else:
+                fit = by.constrained(spec, held, request, start, maxiter, tick)
+            warn_of_heavy_tails(fit)
         return self._wrapped(fit, use_t)
 
     def fit_regularized(
@@ -388,7 +401,7 @@ class GammaModel(StatsmodelsInterface):
         groups: ArrayLike | None = None,
         rng: Seed = None,
         maxiter: int = 200,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> GammaRegularizedResults:
         """Fit the elastic net with less and less shrinkage, and choose by the held-out log score.
 
@@ -411,8 +424,8 @@ class GammaModel(StatsmodelsInterface):
             Rows that stay in one fold, such as those of one subject.
         rng : int or Generator, optional
             The source of the folds; by default a fixed seed.
-        progress : bool
-            Show the count of fits.
+        progress : bool, optional
+            Show the count of fits; by default as in `fit`.
 
         Returns
         -------
@@ -460,7 +473,7 @@ class GammaModel(StatsmodelsInterface):
         rng : int or Generator, optional
             The source of randomness.
         progress : bool, optional
-            Show a progress bar; by default only in a terminal or a notebook.
+            Show a progress bar; by default as in `fit`.
 
         Returns
         -------
@@ -521,6 +534,14 @@ def _sorted(
         {name: options[name] for name in family.extras if options.get(name) is not None},
         {name: options[name] for name in choices if name in options},
     )
+
+
+def _check_request(spec: Specification, request: CovarianceRequest) -> None:
+    """Refuse a covariance that the terms or the rows rule out."""
+    if request.cov_type == "cluster" and spec.layout.random:
+        check_whole_groups(spec, cluster_codes(request.options["groups"], spec.sample))
+    elif request.cov_type not in ("nonrobust", "cluster"):
+        spec.require(Feature.HAC if request.is_serial else Feature.ROBUST)
 
 
 def _explain(unused: str, only_warn: bool) -> None:

@@ -68,6 +68,7 @@ class Likelihood(Protocol):
     predictors: tuple[str, ...]
     odds: tuple[int, ...]
     prior_sds: tuple[float, ...]
+    is_gamma_in_the_mean: bool
 
     @property
     def inner(self) -> Likelihood: ...

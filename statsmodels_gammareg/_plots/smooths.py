@@ -6,13 +6,13 @@ import math
 from collections import defaultdict
 
 import numpy as np
-from scipy import spatial, special
+from scipy import spatial
 
 from statsmodels_gammareg._messages import chosen_names
 
 from .._design.smooths.terms import RandomEffect, Spline
 from .._diagnostics.basis_check import smooth_points
-from .._fit.record import Fit
+from .._fit.record import Fit, coefficient_variances
 from .._messages import UnavailableError, check_alpha
 from .._numerics.algebra.factorizations import row_products
 from .._typing import Array, Axes, Figure, Names
@@ -34,18 +34,19 @@ def plot_smooths(
         part, _, at, _, smooth = smooths[name]
         assert fit.smoothing is not None
         assert isinstance(smooth, Spline | RandomEffect)
-        coefficients, level = fit.params[at], -special.ndtri(alpha / 2)
+        coefficients = fit.params[at]
         title = f"{name}, edf {fit.smoothing.edf[at].sum():.2f}"
         effect = f"Effect on the {fit.family.predictors[part]}, link scale"
         if isinstance(smooth, RandomEffect):
-            margin = level * np.sqrt(fit.covariance.variances[at])
+            level = fit.reference_law(coefficient_variances).isf(alpha / 2)
+            margin = (level * np.sqrt(fit.covariance.variances))[at]
             caterpillar(panel, smooth.levels, coefficients, margin)
         else:
-            root, data = fit.covariance.root_at(at), _data(fit, name)
+            data = _data(fit, name)
             if len(smooth.variables) == 1:
-                _draw_curve(panel, smooth, coefficients, level * root, data)
+                _draw_curve(panel, smooth, fit, at, alpha, data)
             else:
-                _draw_surface(panel, smooth, coefficients, root, data, effect)
+                _draw_surface(panel, smooth, coefficients, fit.covariance.root_at(at), data, effect)
         canvas.label(panel, smooth.variables[0], (*smooth.variables, effect)[1], title)
         if smooth.level is not None and len(smooth.variables) == 1:
             families[name.rpartition("[")[0]].append(panel)
@@ -65,11 +66,16 @@ def _data(fit: Fit, name: str) -> Array | None:
 
 
 def _draw_curve(
-    ax: Axes, smooth: Spline, coefficients: Array, spread: Array, data: Array | None
+    ax: Axes, smooth: Spline, fit: Fit, at: range, alpha: float, data: Array | None
 ) -> None:
     grid = np.linspace(smooth.basis.knots.min(), smooth.basis.knots.max(), 300)
     columns = smooth.at(grid[:, None])
-    curve, margin = columns @ coefficients, np.sqrt(row_products(columns, spread))
+
+    def variances(of: Fit) -> Array:
+        return row_products(columns, of.covariance.root_at(at))
+
+    curve = columns @ fit.params[at]
+    margin = fit.reference_law(variances).isf(alpha / 2) * np.sqrt(variances(fit))
     ax.axhline(0, color="black", linewidth=0.7)
     ax.fill_between(grid, curve - margin, curve + margin, color=canvas.SKY, alpha=0.35, linewidth=0)
     ax.plot(grid, curve, color=canvas.BLUE)

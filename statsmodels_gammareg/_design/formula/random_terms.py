@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
@@ -75,7 +76,11 @@ def _cells(factors: list[Categories]) -> tuple[Array, Array]:
     """The combinations of levels that occur, and each row's position among them."""
     sizes = [len(value.levels) for value in factors]
     cells = np.ravel_multi_index(tuple(v.codes for v in factors), sizes)
-    keys, codes = np.unique(cells, return_inverse=True)
+    if math.prod(sizes) <= len(cells):  # Counting is far quicker than sorting.
+        occurs = np.bincount(cells) > 0
+        keys, codes = np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[cells]
+    else:
+        keys, codes = np.unique(cells, return_inverse=True)
     return np.column_stack(np.unravel_index(keys, sizes)), codes
 
 

@@ -67,7 +67,7 @@ class Partitions:
         return replace(sample, designs=designs)
 
     @contextmanager
-    def progress(self, show: bool) -> Iterator[Tick]:
+    def progress(self, show: bool | None) -> Iterator[Tick]:
         """A bar that counts passes; the solver's own ticks go nowhere."""
         try:
             with progress_bar(show, "passes") as self.tick:

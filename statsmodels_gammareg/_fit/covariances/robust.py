@@ -91,16 +91,18 @@ def standard_errors(
         return described(bread, cov_type, "do not exist, since the information is singular")
     sandwich = Sandwich(solution.problem, solution.params, bread, held)
     if cov_type == "cluster":
-        return _clustered(sandwich, spec, options)
+        return clustered(sandwich, spec, options)
     if request.is_serial:
         return serial_errors(sandwich, spec.sample, cov_type, options)
     meat = sandwich.independent_meat() * (sandwich.correction() if cov_type == "HC1" else 1.0)
     return described(sandwich.around(meat), cov_type, MISSPECIFICATION.format(cov_type))
 
 
-def _clustered(
+def clustered(
     sandwich: Sandwich, spec: Specification, options: Mapping[str, Any]
 ) -> StandardErrors:
+    """One- or two-way, as the `options` of ``cov_type="cluster"`` say."""
+
     def factor(count: int) -> float:
         if count < 2:
             raise ValueError("groups has a single cluster, but a cluster covariance needs several.")

@@ -63,8 +63,9 @@ def undetermined_variances(spec: Specification, sp: Array) -> Undetermined:
 
 def unpenalised_design(spec: Specification, k: int, rows: Array) -> Matrix:
     """The columns of a predictor that no penalty reaches, on some fitted rows."""
-    columns = np.flatnonzero(~spec.layout.parts[k].penalised)
-    return spec.rows_at_hand.designs[k].matrix[:, columns][rows]
+    matrix, penalised = spec.rows_at_hand.designs[k].matrix, spec.layout.parts[k].penalised
+    matrix = matrix[:, np.flatnonzero(~penalised)] if penalised.any() else matrix
+    return matrix if np.array_equal(rows, np.arange(len(matrix))) else matrix[rows]
 
 
 def _noise(spec: Specification, k: int, rows: Array) -> Matrix:

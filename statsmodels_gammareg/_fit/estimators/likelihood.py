@@ -36,6 +36,20 @@ def recorded(spec: Specification, solution: Solution, errors: StandardErrors, me
     return as_fit(spec, solution, errors, method)
 
 
+def recorded_within(
+    spec: Specification, reduction: Reduction, found: Solution, errors: StandardErrors, method: str
+) -> Fit:
+    """The same from the estimate and the errors of the coefficients that are free."""
+    params, problem = reduction.all_params(found.params), spec.problem
+    solution = replace(found, problem=problem, theta=problem.theta(params))
+    of_model = errors.of_model and errors.of_model.mapped(reduction.basis)
+    errors = replace(
+        errors, covariance=errors.covariance.mapped(reduction.basis), of_model=of_model
+    )
+    fit = recorded(spec, solution, errors, method)
+    return replace(fit, params=params, constraints=reduction.constraints)
+
+
 @serial_blas
 def fit_likelihood(
     spec: Specification,
@@ -67,7 +81,7 @@ def fit_constrained(
     """Maximise the likelihood under linear constraints."""
     reduction, problem = Reduction(spec.problem, constraints), spec.problem
     found = reduction.maximize(start, maxiter, tick)
-    params = reduction.origin + reduction.basis @ found.params
+    params = reduction.all_params(found.params)
     solution = Solution.at(problem, problem.theta(params), found.status, found.iterations)
     solution.others, inverse = found.others, partial(reduction.inverse_information, params)
     errors = standard_errors(solution, spec, request, inverse, len(constraints.values))

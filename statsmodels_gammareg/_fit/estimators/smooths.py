@@ -14,6 +14,7 @@ from ..._design.layout import Layout
 from ..._design.smooths.build import check_sp
 from ..._design.smooths.terms import RandomEffect
 from ..._messages import Tick, check_choice, warn
+from ..._numerics.covariance import Covariance
 from ..._numerics.likelihood import SHAPE
 from ..._numerics.resources.threads import serial_blas
 from ..._numerics.smoothing.criterion import PenalisedFit
@@ -56,9 +57,9 @@ def fixed_sp(layout: Layout, sp: Any) -> Array:
     return np.array(list((chosen | given).values()), dtype=float)
 
 
-def smoothing_of(fit: Fit, sp: Array, penalty: Array) -> Smoothing:
+def smoothing_of(fit: Fit, bayesian: Covariance, sp: Array, penalty: Array) -> Smoothing:
     """What a penalised fit records. Away from a maximum, edf could be negative and win on AIC."""
-    edf = 1 - fit.covariance.variances * penalty if fit.converged else np.full(len(penalty), np.nan)
+    edf = 1 - bayesian.variances * penalty if fit.converged else np.full(len(penalty), np.nan)
     return Smoothing(sp, penalty, edf)
 
 
@@ -99,7 +100,9 @@ def with_smoothing(
     free, sp = np.isnan(sp), sp.copy()
     sp[free] = np.exp(point.rho)
     penalty = sp @ penalty_diagonals(fit.layout)
-    smoothing = replace(smoothing_of(fit, sp, penalty), fell_back_on_bound=fell_back)
+    smoothing = replace(
+        smoothing_of(fit, fit.covariance, sp, penalty), fell_back_on_bound=fell_back
+    )
     if fit.converged and fit.layout.groups:
         pairs = zip(compress(fit.layout.penalties, free), log_sp_errors(point), strict=True)
         smoothing = replace(smoothing, log_sp_errors=dict(pairs))

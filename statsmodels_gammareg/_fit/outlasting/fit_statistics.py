@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import reduce
 
 import numpy as np
+from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 from ..._design.layout import Placed
@@ -145,8 +146,16 @@ def smooth_tests(fit: Fit) -> Array:
             block = (fit.covariance if is_robust else covariance).block(at, at)
             information = _own_information(rows, fit.params, placed, fit.family.information)
             test = list(spline_test(fit.params[at], block, information, rank))
+            if fit.reml:
+                test[1] = _as_f_test(fit, test[1], rank, at, information)
         row[:] = edf[at].sum(), rank, *test
     return table
+
+
+def _as_f_test(fit: Fit, pvalue: float, rank: float, at: Array, information: Array) -> float:
+    """The p-value of a χ² test, once the curve's average variance has its degrees of freedom."""
+    df = fit.df_of(lambda of: np.sum(information * of.covariance.block(at, at)))
+    return float(stats.f.sf(stats.chi2.isf(pvalue, rank := max(rank, 1)) / rank, rank, df))
 
 
 def _own_information(problem: Problem, params: Array, term: Placed, kind: str) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -9,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..._design.other_rows import counts_of, usable
 from ..._messages import check_alpha
 from ..._typing import Array
-from ..record import Fit
+from ..record import Fit, wald_limits
 from .distribution import Distribution
 from .from_draws import over_draws
 from .intervals import PredictionTable
@@ -21,7 +23,7 @@ class AveragePrediction(PredictionTable):
     def __init__(
         self, fit: Fit, distribution: Distribution, which: str, agg_weights: ArrayLike
     ) -> None:
-        self._fit, self._which, self.row_labels = fit, "average", pd.RangeIndex(1)
+        self._which, self.row_labels = "average", pd.RangeIndex(1)
         self._draws = None
         values = distribution.select(which)
         shares = _shares(distribution, values, agg_weights)
@@ -30,7 +32,9 @@ class AveragePrediction(PredictionTable):
             self._draws = _over_posterior(distribution, which, shares, fit.posterior.pooled)
             average, error = self._draws.mean(), self._draws.std(ddof=1)
         else:
-            average, error = shares[used] @ values[used], _error(fit, distribution, which, shares)
+            variance = partial(_variance, distribution=distribution, which=which, shares=shares)
+            average, error = shares[used] @ values[used], np.sqrt(variance(fit))
+            self._law = fit.reference_law(variance)
         self.predicted = self.predicted_mean = np.array([average])
         self.se = self.se_mean = np.array([error])
 
@@ -41,7 +45,7 @@ class AveragePrediction(PredictionTable):
             raise ValueError("An average has no interval for an observation. Use simulate().")
         if self._draws is not None:
             return np.quantile(self._draws, [[alpha / 2, 1 - alpha / 2]])
-        return self._fit.wald_limits(self.predicted, self.se, alpha)
+        return wald_limits(self._law, self.predicted, self.se, alpha)
 
 
 def _shares(distribution: Distribution, values: Array, agg_weights: ArrayLike) -> Array:
@@ -54,13 +58,13 @@ def _shares(distribution: Distribution, values: Array, agg_weights: ArrayLike) -
     return np.where(known, counts * weights, 0.0) / counts[known].sum()
 
 
-def _error(fit: Fit, distribution: Distribution, which: str, shares: Array) -> float:
+def _variance(fit: Fit, distribution: Distribution, which: str, shares: Array) -> Array:
     variance = np.sum(fit.root_of(distribution.gradient(which, shares)[None]) ** 2)
     if distribution.rows.random_effects == "fitted":
         for k, slope in distribution.slopes(which).items():
             weights = np.where(shares != 0, shares * slope, 0)
-            variance += distribution.new_groups(k).variance_of_sum(weights)
-    return float(np.sqrt(variance))
+            variance += fit.with_own_spreads(distribution).new_groups(k).variance_of_sum(weights)
+    return variance
 
 
 def _over_posterior(distribution: Distribution, which: str, shares: Array, draws: Array) -> Array:

@@ -52,24 +52,28 @@ class TermPrediction:
 
     @cached_property
     def se(self) -> pd.DataFrame:
-        columns, fit = {}, self._fit
+        return np.sqrt(self._variances(self._fit))
+
+    def _variances(self, fit: Fit) -> pd.DataFrame:
+        columns, distribution = {}, fit.distribution_of(self._distribution.rows)
         for name, term in self._terms.items():
-            x = self._distribution.design(term.part)[:, term.columns]
+            x = distribution.design(term.part)[:, term.columns]
             at = slice(term.at.start, term.at.stop)
             columns[name] = fit.covariance.of_rows(x, at, x, at)
             if name in fit.layout.smooths:
-                columns[name] += self._distribution.new_groups(term.part).variance(name)
+                columns[name] += distribution.new_groups(term.part).variance(name)
         for name, (k, j) in self._random.items():
-            part = self._distribution.random_part(k)
+            part = distribution.random_part(k)
             assert part is not None
             columns[name] = part.only(j).effect_variance(len(self.row_labels))
-            columns[name] += self._distribution.new_groups(k).variance(part.labels[j])
-        return np.sqrt(pd.DataFrame(columns, self.row_labels).clip(lower=0))
+            columns[name] += distribution.new_groups(k).variance(part.labels[j])
+        return pd.DataFrame(columns, self.row_labels).clip(lower=0)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """For each term: its share, standard error and limits of coverage 1 − `alpha`."""
         check_alpha(alpha)
-        margin = self._fit.reference_law.isf(alpha / 2) * self.se
+        law = self._fit.reference_law(lambda fit: self._variances(fit).to_numpy())
+        margin = self.se * law.isf(alpha / 2)
         tables = {"predicted": self.predicted, "se": self.se}
         tables |= {"ci_lower": self.predicted - margin, "ci_upper": self.predicted + margin}
         return pd.concat(tables, axis=1).swaplevel(axis=1)[list(self.predicted)]

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..._caching import cached_property
 from ..._messages import check_alpha
 from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.link_functions import LinkFunction, PowerLink
 from ..._numerics.quadrature.normal_predictor import NormalPredictor
-from ..._typing import Array
+from ..._typing import Array, Frozen
 from ..outlasting.fit_statistics import shape_correction
-from ..record import Fit
+from ..record import Fit, wald_limits
 from .delta_method import standard_errors_by_row
 from .distribution import Distribution
 
@@ -79,8 +80,7 @@ class PredictionResults(PredictionTable):
     def __init__(self, fit: Fit, distribution: Distribution, which: str) -> None:
         self._fit, self._distribution, self._which = fit, distribution, which
         self.predicted = self.predicted_mean = distribution.select(which)
-        slopes = distribution.slopes(which), distribution.slopes(which, "variance")
-        self.se = self.se_mean = standard_errors_by_row(fit, distribution, *slopes)
+        self.se = self.se_mean = self._errors(fit)
         self.row_labels = distribution.rows.index
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
@@ -98,7 +98,7 @@ class PredictionResults(PredictionTable):
         if obs:
             return self._observation_limits(alpha)
         distribution, which, predicted = self._distribution, self._which, self.predicted
-        limits = partial(self._fit.wald_limits, alpha=alpha)
+        limits = partial(wald_limits, self._law, alpha=alpha)
         if which in distribution.family.linear:
             return limits(predicted, self.se)
         quantity = distribution.family.quantities[which]
@@ -113,6 +113,16 @@ class PredictionResults(PredictionTable):
         with np.errstate(all="ignore"):
             ends = distribution.select_at(which, k, _invert(distribution.link_functions[k], eta))
         return np.where(np.isnan(predicted[:, None]), np.nan, np.sort(ends, axis=1))
+
+    def _errors(self, fit: Fit) -> Array:
+        own, which = self._distribution, self._which
+        slopes = own.slopes(which), own.slopes(which, "variance")
+        return standard_errors_by_row(fit, fit.with_own_spreads(own), *slopes)
+
+    @cached_property
+    def _law(self) -> Frozen:
+        scale = np.where(self.se > 0, self.se, 1.0)  # The square of a tiny mean could underflow.
+        return self._fit.reference_law(lambda fit: (self._errors(fit) / scale) ** 2)
 
     def _error_of(self, k: int) -> Array:
         return standard_errors_by_row(self._fit, self._distribution, {k: 1.0})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +15,7 @@ from ..._design.checks import constant_column
 from ..._design.formula.coding import Term
 from ..._design.formula.syntax import written_order
 from ..._features import Feature
-from ..._fit.estimators.mixed import refit_mixed
+from ..._fit.estimators.convergence import not_converged
 from ..._fit.record import Fit
 from ..._messages import check_choice, progress_bar, warn
 from ..._numerics.algebra.factorizations import cho_solve, cholesky
@@ -25,9 +25,11 @@ from ..._numerics.solvers.maximize import is_large, maximize, refit
 from ..._numerics.solvers.start_values import NoValidStartError, default_start
 from ..._typing import Array
 from ..reference_cells import terms_at_a_reference, warn_of_reference_cells
+from ..wald import denominator_df, precision
 from .nesting import warn_if_robust, warn_of_variance
 from .ratio_tests import ratio_method
 from .submodel import Submodel, deviance_drop, likelihood_ratio
+from .term_contrasts import Terms, spanning, term_contrasts
 
 _TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
 # A tolerance of the solver. A maximum's value is known far better than its place.
@@ -42,10 +44,12 @@ def anova_table(
     test: str | None,
     dispersion: str | None,
     joint: bool,
-    progress: bool,
+    progress: bool | None,
 ) -> pd.DataFrame:
     """Test each term of a fit, by refitting to the same rows without it."""
     check_choice("typ", typ, _TYPES)
+    if whole.reml and whole.random is not None:
+        return _wald_table(whole, _TYPES[typ], test, dispersion, joint)
     fit = Submodel.of(whole.require(Feature.ANOVA)).compared_with(whole)
     test = ("f" if fit.is_glm and whole.random is None else "lr") if test is None else test.lower()
     if joint and any(_comparisons(whole, SHAPE, 3)):
@@ -55,31 +59,82 @@ def anova_table(
         method = fit.dispersion_method(dispersion, "pearson")
     else:
         method = ratio_method(fit, fit.quasi, dispersion)
-    test = "lr" if method == "fixed" else test
+    # With random terms an F test has use even at a known shape, since their variances are not.
+    test = "lr" if method == "fixed" and whole.random is None else test
     warn_if_robust(fit)
     if test == "lr" and method != "pearson":
         warn_of_variance(fit)
-    if _TYPES[typ] == 3:
-        warn_of_reference_cells(at_a_reference := terms_at_a_reference(whole), at_a_reference)
-    comparisons: dict[str, dict[int, tuple[Term, list[Term]]]] = {}
-    for part in [MEAN] if fit.is_glm else range(len(whole.layout.parts)):
-        for term, others in _comparisons(whole, part, _TYPES[typ]):
-            name = term.name if joint else whole.family.prefix(part) + term.name
-            comparisons.setdefault(name, {})[part] = term, others
-    refits, rows = _Refits(fit), {}
+    parts = [MEAN] if fit.is_glm else range(len(whole.layout.parts))
+    comparisons, refits, rows = _by_term(whole, parts, _TYPES[typ], joint), _Refits(fit), {}
     with progress_bar(progress, "anova", len(comparisons)) as tick:
-        for name, by_part in comparisons.items():
-            reduced = refits.keeping({k: others for k, (_, others) in by_part.items()})
-            full = refits.keeping({k: [*others, term] for k, (term, others) in by_part.items()})
-            width = sum(len(term.columns) for term, _ in by_part.values())
-            rows[name] = _row(name, width, reduced, full, fit, test, method)
+        for name, terms in comparisons.items():
+            df, statistic = _ratio(name, terms, refits, test, method)
+            if test == "f":
+                has_own = whole.errors.nearby and df
+                df_denom = (
+                    denominator_df(whole, term_contrasts(whole, *terms))
+                    if has_own
+                    else fit.df_resid
+                )
+                rows[name] = _f_row(df, statistic, df_denom)
+            else:
+                rows[name] = df, statistic, stats.chi2.sf(statistic, df)
             tick(1)
-    table = pd.DataFrame(list(rows.values()), list(rows), ["df", "statistic", "pvalue"])
-    return table.astype({"df": int, "statistic": float, "pvalue": float})
+    return _table(rows, test)
+
+
+def _wald_table(
+    fit: Fit, typ: int, test: str | None, dispersion: str | None, joint: bool
+) -> pd.DataFrame:
+    """Restricted likelihoods of different means do not compare, so each term has Wald's F."""
+    check_choice("test", test := "f" if test is None else test.lower(), ("f", "lr"))
+    if test == "lr":
+        fit.require(Feature.ANOVA)
+    if dispersion is not None:
+        raise ValueError("dispersion is for a GLM. A fit with random terms has its own shape.")
+    if not fit.converged:
+        raise not_converged()
+    rows: dict[str, tuple[float, ...]] = {}
+    for name, terms in _by_term(fit, range(len(fit.layout.parts)), typ, joint).items():
+        rows[name] = 0, np.nan, np.nan, np.nan
+        if len(matrix := term_contrasts(fit, *terms)):
+            (inverse, df), gap = (
+                precision(fit.covariance.root_of(matrix), None),
+                matrix @ fit.params,
+            )
+            rows[name] = _f_row(df, gap @ inverse @ gap, denominator_df(fit, matrix))
+    return _table(rows, test)
+
+
+def _f_row(df: int, chi_square: float, df_denom: float) -> tuple[float, ...]:
+    statistic = chi_square / df if df else np.nan
+    return df, statistic, stats.f.sf(statistic, df, df_denom), df_denom
+
+
+def _table(rows: dict[str, tuple[float, ...]], test: str) -> pd.DataFrame:
+    columns = ["df", "statistic", "pvalue", *(["df_denom"] if test == "f" else [])]
+    return pd.DataFrame(list(rows.values()), list(rows), columns, float).astype({"df": int})
+
+
+def _by_term(
+    fit: Fit, parts: Iterable[int], typ: int, joint: bool
+) -> dict[str, tuple[Terms, Terms]]:
+    """For each row of the table, the terms of the reduced model and those of the full one."""
+    if typ == 3:
+        warn_of_reference_cells(at_a_reference := terms_at_a_reference(fit), at_a_reference)
+    found: dict[str, tuple[Terms, Terms]] = {}
+    for part in parts:
+        for term, others in _comparisons(fit, part, typ):
+            name = term.name if joint else fit.family.prefix(part) + term.name
+            reduced, full = found.setdefault(name, ({}, {}))
+            reduced[part], full[part] = others, [*others, term]
+    return found
 
 
 def _check_request(fit: Submodel, test: str) -> None:
     check_choice("test", test, ("f", "lr"))
+    if test == "f" and not fit.is_glm and fit.fit.random is not None:
+        raise ValueError("With random terms, the F test needs fit(reml=True). Or use test='lr'.")
     if test == "f" and not fit.is_glm:
         raise ValueError("The F test needs a GLM's one dispersion for all rows. Use test='lr'.")
     if fit.fit.glm is not None and fit.fit.glm.constrained:
@@ -115,19 +170,17 @@ class _Refits:
         self.fit = fit
         self.known: dict[frozenset[tuple[int, frozenset[str]]], Submodel | None] = {}
 
-    def keeping(self, terms: Mapping[int, list[Term]]) -> Submodel | None:
+    def keeping(self, terms: Terms) -> Submodel | None:
         key = frozenset((part, frozenset(t.name for t in own)) for part, own in terms.items())
         if key not in self.known:
             self.known[key] = self._refit(terms)
         return self.known[key]
 
-    def _refit(self, terms: Mapping[int, list[Term]]) -> Submodel | None:
+    def _refit(self, terms: Terms) -> Submodel | None:
         problem, layout, dropped = self.fit.problem, self.fit.fit.layout, []
         near = not self.fit.is_glm and is_large(problem)
         for k, in_part in terms.items():
-            own = np.array(sorted(j for term in in_part for j in term.columns), int)
-            aliasing, at = layout.parts[k].aliasing, layout.slices[k]
-            kept, mixed = (own, np.empty((0, 0))) if aliasing is None else aliasing.spanning(own)
+            (kept, mixed), at = spanning(layout.parts[k], in_part), layout.slices[k]
             if len(kept) + mixed.shape[1] < problem.sizes[k]:
                 problem = problem.with_part(k, partial(_spanned, kept, mixed))
                 near = near and not mixed.size
@@ -136,9 +189,7 @@ class _Refits:
             return self.fit
         try:
             if self.fit.fit.random is not None:
-                solution = refit_mixed(
-                    self.fit.fit, problem, problem.params(default_start(problem))
-                )
+                solution = self.fit.maximum(problem, problem.params(default_start(problem)))
             elif near:
                 solution = refit(problem, self._start(np.concatenate(dropped)), _FOR_A_VALUE)
             else:
@@ -167,25 +218,16 @@ def _spanned(
     return joined(x[:, kept], x @ mixed) if mixed.size else x[:, kept], offset
 
 
-def _row(
-    name: str,
-    width: int,
-    reduced: Submodel | None,
-    full: Submodel | None,
-    whole: Submodel,
-    test: str,
-    method: str,
-) -> tuple[int, float, float]:
+def _ratio(
+    name: str, terms: tuple[Terms, Terms], refits: _Refits, test: str, method: str
+) -> tuple[int, float]:
+    """The degrees of freedom of a term, and its statistic on the scale of χ²."""
+    reduced, full = map(refits.keeping, terms)
     if reduced is None or full is None:
         warn(f"A model in the test of {name!r} has no maximum. Its row is NaN.", ConvergenceWarning)
-        return width, np.nan, np.nan
-    df = full.problem.size - reduced.problem.size
-    if not df:
-        return 0, np.nan, np.nan
-    if test == "lr" and not whole.quasi:
-        statistic = likelihood_ratio(reduced, full, method)
-    else:
-        statistic = deviance_drop(reduced, full) / whole.dispersion(method)
-    if test == "f":
-        return df, statistic / df, stats.f.sf(statistic / df, df, whole.df_resid)
-    return df, statistic, stats.chi2.sf(statistic, df)
+        return sum(len(own[-1].columns) for own in terms[1].values()), np.nan
+    if not (df := full.problem.size - reduced.problem.size):
+        return 0, np.nan
+    if test == "lr" and not refits.fit.quasi:
+        return df, likelihood_ratio(reduced, full, method)
+    return df, deviance_drop(reduced, full) / refits.fit.dispersion(method)

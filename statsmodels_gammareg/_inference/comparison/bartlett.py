@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._messages import progress_bar, warn
 from ..._numerics.dispersion import MeanFit
+from ..._numerics.mixed.effects import Effects
 from ..._numerics.problem import Problem
 from ..._numerics.resources.blocks import row_blocks
 from ..._numerics.solvers.batch_newton import maximize_many
@@ -16,8 +19,9 @@ from ..._numerics.solvers.constraints import Reduction
 from ..._numerics.solvers.newton import local_maximum
 from ..._numerics.solvers.reml import maximize_restricted, restricted_value
 from ..._numerics.solvers.solution import Solution
-from ..._numerics.solvers.start_values import LinearPart
+from ..._numerics.solvers.start_values import LinearPart, NoValidStartError
 from ..._typing import Array, Seed, repeatable
+from ..other_groups import Simulation
 from .submodel import Submodel, glm_ratio
 
 # Such a spring lowers a ratio by one part in 2,500, far less than the simulation's own error.
@@ -25,10 +29,41 @@ _STIFFNESS = 50.0
 
 
 def null_ratios(
-    reduced: Submodel, full: Submodel, method: str, nrep: int, rng: Seed, progress: bool
+    reduced: Submodel, full: Submodel, method: str, nrep: int, rng: Seed, progress: bool | None
 ) -> Array:
     """The statistic on each simulated response for which both models have a maximum."""
     generator = repeatable(rng)
+    ratios = _with_new_groups if full.fit.random is not None else _with_new_responses
+    with progress_bar(progress, "Bartlett bootstrap", nrep) as tick, np.errstate(all="ignore"):
+        found = []
+        for chunk in ratios(reduced, full, method, nrep, generator):
+            found.append(chunk)
+            tick(len(chunk))
+    return _usable(np.concatenate(found))
+
+
+def _with_new_groups(
+    reduced: Submodel, full: Submodel, method: str, nrep: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    simulation = Simulation(reduced.fit, "The Bartlett correction")
+    effects = [simulation.effects(m.fit if m.fit.random else full.fit) for m in (reduced, full)]
+
+    def value(model: Submodel, own: Effects, y: Array) -> float:
+        with suppress(NoValidStartError):
+            if (
+                found := model.maximum(simulation.problem(model.problem, y), model.params, own)
+            ).converged:
+                return found.value
+        return np.nan
+
+    for y in simulation.responses(nrep, rng):
+        yield np.maximum([2 * (value(full, effects[1], y) - value(reduced, effects[0], y))], 0.0)
+
+
+def _with_new_responses(
+    reduced: Submodel, full: Submodel, method: str, nrep: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Without random terms, many samples are fitted at once."""
     truth = reduced.with_free_shape()
     law = full.fit.family.law_at(truth.problem, truth.theta, _one_row_each(truth.problem).rows.head)
     if not np.isfinite(law.mean + law.variance).all():
@@ -41,14 +76,9 @@ def null_ratios(
     small, start = _whitened(small, small.theta(reduced.params))
     large = _whitened(large, _embed(small, start[None], large)[0])[0]
     small = _with_ties(small, start, reduced)
-    ratios = []
-    with progress_bar(progress, "Bartlett bootstrap", nrep) as tick, np.errstate(all="ignore"):
-        for chunk in row_blocks(nrep, 10 if full.fit.reml else max(1, 32768 // small.n_rows)):
-            y = law.draw(generator, (chunk.stop - chunk.start, small.n_rows))
-            pair = small.with_responses(y), large.with_responses(y)
-            ratios.append(_ratios(*pair, start, full, method))
-            tick(len(y))
-    return _usable(np.concatenate(ratios))
+    for chunk in row_blocks(nrep, 10 if full.fit.reml else max(1, 32768 // small.n_rows)):
+        y = law.draw(rng, (chunk.stop - chunk.start, small.n_rows))
+        yield _ratios(small.with_responses(y), large.with_responses(y), start, full, method)
 
 
 def _with_ties(problem: Problem, theta: Array, reduced: Submodel) -> Problem:
@@ -117,7 +147,7 @@ def _usable(ratios: Array) -> Array:
     failed = len(ratios) - len(usable)
     message = (
         f"The likelihood has no maximum in {failed} of {len(ratios)} simulated samples, so the "
-        "Bartlett factor is unreliable. Use fewer shape terms."
+        "Bartlett factor is unreliable. Use fewer shape or random terms."
     )
     if failed > len(ratios) / 2:
         raise ValueError(message)

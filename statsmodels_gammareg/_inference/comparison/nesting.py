@@ -75,7 +75,10 @@ def nested_pair(first: Fit, second: Fit) -> Pair:
     if reduced.size == full.size:
         raise ValueError("The fits are the same model, not nested ones: there is nothing to test.")
     if full.fit.reml and reduced.problem.sizes[MEAN] != full.problem.sizes[MEAN]:
-        raise ValueError("REML fits with different mean models do not compare. Use reml=False.")
+        wald = "" if full.fit.random is None else ", or anova() or wald_test() of the larger fit"
+        raise ValueError(
+            f"REML fits with different mean models do not compare. Use reml=False{wald}."
+        )
     if reduced.scale_method == "fixed" and reduced.dispersion("fixed") != full.dispersion("fixed"):
         warn("The scale of the smaller fit is ignored for the larger one's.", SpecificationWarning)
     warn_if_robust(*fits)

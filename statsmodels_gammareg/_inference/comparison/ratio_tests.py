@@ -4,14 +4,19 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+from scipy import linalg
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ..._features import Feature
 from ..._fit.record import Fit
 from ..._messages import check_choice, check_count, warn
+from ..._numerics.algebra.factorizations import joint_factor
 from ..._numerics.dispersion import METHODS
+from ..._numerics.likelihood import MEAN
 from ..._typing import Seed
 from ..hypothesis_test import HypothesisTest
+from ..wald import denominator_df
 from .bartlett import null_ratios
 from .nesting import Pair, warn_of_variance
 from .random_terms import boundary_mixture
@@ -20,6 +25,19 @@ from .submodel import Submodel, deviance_drop, likelihood_ratio
 _NAMES = {"pearson": "Pearson", "mle": "ML", "reml": "REML"}
 # With fewer rows than this for each coefficient, uncorrected tests reject 6% or more of true nulls.
 FEW_ROWS = 15
+# And so do those between groups with fewer groups than this.
+_FEW_GROUPS = 50
+
+
+def too_few(fit: Fit) -> str | None:
+    """What a mixed fit has too few of for large-sample tests, if anything."""
+    levels = {name: len(term.cells) for name, (_, term) in fit.layout.random.items()}
+    if not levels:
+        return None
+    if levels[fewest := min(levels, key=levels.__getitem__)] < _FEW_GROUPS:
+        return f"only {levels[fewest]} levels of {fewest}"
+    coefficients = fit.df - (0 if fit.random is None else fit.random.parameters)
+    return "few rows for each coefficient" if fit.spec.wnobs < FEW_ROWS * coefficients else None
 
 
 def estimate_dispersion(fit: Fit, method: str) -> float:
@@ -32,7 +50,12 @@ def estimate_dispersion(fit: Fit, method: str) -> float:
 
 
 def lr_test(
-    pair: Pair, dispersion: str | None, correction: str | None, rng: Seed, nrep: int, progress: bool
+    pair: Pair,
+    dispersion: str | None,
+    correction: str | None,
+    rng: Seed,
+    nrep: int,
+    progress: bool | None,
 ) -> HypothesisTest:
     """The likelihood-ratio test of two nested fits."""
     check_choice("correction", correction, (None, "bartlett"))
@@ -46,9 +69,7 @@ def lr_test(
     name = "Quasi-likelihood-ratio test" if quasi else "Likelihood-ratio test"
     result = _result(name, pair, statistic, used)
     doubts = () if quasi or method == "pearson" else warn_of_variance(pair.full)
-    # The advice for few rows is the Bartlett correction.
-    advice = result.notes if pair.full.fit.random is None else ()
-    result = replace(result, notes=advice + doubts)
+    result = replace(result, notes=result.notes + doubts)
     if pair.variances:
         covariances = pair.df - pair.variances - pair.full.problem.size + pair.reduced.problem.size
         result = replace(result, mixture=boundary_mixture(pair.variances, covariances))
@@ -64,7 +85,7 @@ def lr_test(
         )
     check_count("nrep", nrep, 20)
     ratios = null_ratios(pair.reduced, pair.full, method, nrep, rng, progress)
-    factor = float(ratios.mean()) / pair.df
+    factor = float(ratios.mean() / np.dot(result.mixture, pair.df - np.arange(len(result.mixture))))
     note = f"Bartlett correction: divided by {factor:.3f}, from {len(ratios)} simulated samples."
     return replace(result, statistic=statistic / factor, notes=(note, *doubts))
 
@@ -88,7 +109,19 @@ def f_test(pair: Pair, dispersion: str | None) -> HypothesisTest:
         note = "The scale is known, so the statistic is the chi-squared one."
         return replace(result, statistic=statistic * pair.df, notes=(note,))
     notes = () if dispersion == "reml" else result.notes
-    return replace(result, df_denom=pair.full.df_resid, notes=notes)
+    return replace(result, df_denom=_denominator_df(pair), notes=notes)
+
+
+def _denominator_df(pair: Pair) -> float:
+    """With random terms, Satterthwaite's for the directions that the reduced design lacks."""
+    fit, size = pair.full.fit, pair.full.problem.size
+    if not fit.errors.nearby:
+        return pair.full.df_resid
+    factor = joint_factor(*(model.problem.rows.head.designs[MEAN] for model in pair[1::-1]))
+    kept = linalg.solve_triangular(factor[:size, :size], factor[:size, size:])
+    matrix = np.zeros((pair.df, len(fit.params)))
+    matrix[:, pair.full.reduction.free[:size]] = np.linalg.qr(kept, "complete")[0][:, -pair.df :].T
+    return denominator_df(fit, matrix)
 
 
 def scaled_deviance_test(pair: Pair, dispersion: str | None) -> HypothesisTest:
@@ -135,11 +168,22 @@ def _describe(pair: Pair, method: str, own: bool = False) -> str:
     return f"{name}, {full} (from the full model)"
 
 
+def _advice_for_groups(pair: Pair) -> tuple[str, ...]:
+    """Tests of variances are cautious with few groups, and those of coefficients are not."""
+    fit = pair.full.fit
+    if pair.full.problem.size == pair.reduced.problem.size or (few := too_few(fit)) is None:
+        return ()
+    bartlett = ", or correction='bartlett'" if fit.family.has_likelihood else ""
+    return (f"With {few} this test may reject too often. Use anova() of fit(reml=True){bartlett}.",)
+
+
 def _result(name: str, pair: Pair, statistic: float, dispersion: str) -> HypothesisTest:
     problem = pair.full.problem
     null = f"the reduced model holds ({pair.reduced.size} of {pair.full.size} parameters)"
     notes: tuple[str, ...] = ()
-    if problem.nobs < FEW_ROWS * problem.size:
+    if pair.full.fit.random is not None:
+        notes = _advice_for_groups(pair)
+    elif problem.nobs < FEW_ROWS * problem.size:
         bartlett = "the Bartlett correction, lr_test(..., correction='bartlett')"
         advice = f"Use {bartlett}."
         if pair.full.is_glm and pair.full.has_zeros:

@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ..._caching import cached_property
 from ..._fit.estimators.convergence import not_converged
-from ..._fit.estimators.mixed import refit_mixed
+from ..._fit.estimators.mixed.maximum import effects_of, marginal_of, refit_mixed
 from ..._fit.estimators.quasi.zeros import zero_levels_of
 from ..._fit.outlasting.fit_statistics import pearson_facts
 from ..._fit.record import Fit
 from ..._messages import check_choice, warn
 from ..._numerics.dispersion import METHODS, MeanFit
 from ..._numerics.likelihood import SHAPE
+from ..._numerics.mixed.effects import Effects
 from ..._numerics.problem import Problem
 from ..._numerics.solvers.constraints import Constraints, Reduction
 from ..._numerics.solvers.maximize import refit
 from ..._numerics.solvers.reml import restricted_value
+from ..._numerics.solvers.solution import Solution
 from ..._typing import Array
 
 
@@ -45,12 +46,12 @@ class Submodel:
             raise not_converged()
         if not fit.family.has_likelihood:
             return QuasiSubmodel.held(fit, fit)
+        marginal = None if fit.random is None or fit.reml else fit.llf + fit.problem.log_y_total
         if fit.constraints is not None:
             reduction = Reduction(fit.problem, fit.constraints)
-            ties = len(reduction.ties.values)
-            return cls(fit, reduction.problem, fit.params[reduction.free], ties=ties)
+            own = reduction.problem, fit.params[reduction.free]
+            return cls(fit, *own, known_value=marginal, ties=len(reduction.ties.values))
         if fit.glm is None:
-            marginal = None if fit.random is None else fit.llf + fit.problem.log_y_total
             return cls(fit, fit.problem, fit.params, known_value=marginal)
         return cls(fit, fit.problem.fixing(SHAPE, np.exp(fit.params[-1])), fit.params[:-1], True)
 
@@ -61,10 +62,32 @@ class Submodel:
     @cached_property
     def value(self) -> float:
         """What the fit has maximised."""
+        if self.known_value is not None:
+            return self.known_value
+        if self.fit.random is not None:
+            return _value_of(self.maximum(self.problem, self.params))
         if self.fit.reml:
             return restricted_value(self.problem, self.theta)
-        known = self.known_value
-        return float(self.problem.evaluate(self.theta).value) if known is None else known
+        return float(self.problem.evaluate(self.theta).value)
+
+    @cached_property
+    def effects(self) -> Effects:
+        return effects_of(self.fit.spec)
+
+    @cached_property
+    def reduction(self) -> Reduction:
+        return Reduction(self.fit.problem, self.fit.constraints)
+
+    def maximum(self, problem: Problem, start: Array, effects: Effects | None = None) -> Solution:
+        """Of the same kind of likelihood, for other fixed terms or responses.
+
+        Other `effects` stand for the fit's own. If it has none, their variances are held at zero.
+        """
+        if self.fit.random is None and effects is None:
+            return refit(problem, start)
+        effects, ties = effects or self.effects, self.reduction.ties if self.ties else None
+        held = np.zeros(len(effects.entries)) if self.fit.random is None else None
+        return refit_mixed(marginal_of(problem, effects, self.fit.reml, ties), start, held)
 
     @property
     def size(self) -> int:
@@ -105,6 +128,10 @@ class Submodel:
 
     def compared_with(self, full: Fit) -> Submodel:
         """The model as a test within `full` takes it."""
+        if full.reml and full.random is not None and self.fit.random is None:
+            # Cox and Reid's adjustment has the expected information, and Laplace's the observed.
+            found = self.maximum(self.problem, self.params, effects_of(full.spec))
+            return replace(self, known_value=_value_of(found))
         return self
 
     def dispersion(self, method: str) -> float:
@@ -174,10 +201,7 @@ class QuasiSubmodel(Submodel):
     def value(self) -> float:
         if self.known_value is not None:
             return self.known_value
-        solver = refit if self.fit.random is None else partial(refit_mixed, self.fit)
-        if not (solution := solver(self.problem, self.params)).converged:
-            raise not_converged()
-        return solution.value
+        return _value_of(self.maximum(self.problem, self.params))
 
     @property
     def quasi(self) -> bool:
@@ -208,6 +232,12 @@ class QuasiSubmodel(Submodel):
                 "its own, so leave dispersion out."
             )
         return self.unit
+
+
+def _value_of(solution: Solution) -> float:
+    if not solution.converged:
+        raise not_converged()
+    return solution.value
 
 
 def warn_of_scale(instead: str = "the maximum-likelihood dispersion") -> None:

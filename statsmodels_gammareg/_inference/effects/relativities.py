@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..._features import Feature
 from ..._fit.outlasting.tariff_cells import Cells, tariff
-from ..._fit.record import Fit
+from ..._fit.record import Fit, wald_limits
 from ..._messages import check_alpha, check_choice, warn
 from ..._numerics.algebra.operations import Matrix, dense
 from ..._numerics.link_functions import LogLink
@@ -86,12 +86,15 @@ def _ratios(fit: Fit, k: int, design: Matrix, base: Array, alpha: float) -> Arra
     if fit.posterior is not None:
         draws = np.exp(fit.posterior.pooled[:, at] @ (dense(design) - base).T)
         return np.c_[draws.mean(axis=0), np.quantile(draws, tails, axis=0).T]
-    covariances = fit.covariance.times(np.pad(base, (at.start, len(fit.params) - at.stop)))[at]
-    own = fit.covariance.of_rows(design, at, design, at)
-    variances = np.maximum(own - 2 * (design @ covariances) + base @ covariances, 0)
-    errors = np.sqrt(variances) if fit.shrinkage is None else np.full(len(own), np.nan)
+
+    def variances(of: Fit) -> Array:
+        covariances = of.covariance.times(np.pad(base, (at.start, len(of.params) - at.stop)))[at]
+        own = of.covariance.of_rows(design, at, design, at)
+        return np.maximum(own - 2 * (design @ covariances) + base @ covariances, 0)
+
     logs = design @ fit.params[at] - base @ fit.params[at]
-    return np.exp(np.c_[logs, fit.wald_limits(logs, errors, alpha)])
+    errors = np.sqrt(variances(fit)) if fit.shrinkage is None else np.full(len(logs), np.nan)
+    return np.exp(np.c_[logs, wald_limits(fit.reference_law(variances), logs, errors, alpha)])
 
 
 @total_ordering

@@ -1,20 +1,33 @@
-"""The bootstrap that resamples whole rows, or whole clusters."""
+"""The bootstrap that resamples whole rows or whole clusters, or draws new groups from a fit."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._design.clusters import cluster_codes
+from ..._features import Feature
+from ..._fit.covariances.whole_groups import check_whole_groups, split_groups
 from ..._fit.estimators.choice import estimators_of
+from ..._fit.estimators.mixed.maximum import random_designs
 from ..._fit.record import Fit
-from ..._messages import check_count, progress_bar, warn
+from ..._messages import UnavailableError, check_count, progress_bar, warn
+from ..._numerics.mixed.effects import Effects
+from ..._numerics.problem import Problem
+from ..._numerics.resources.threads import serial_blas
 from ..._numerics.rows import whole_counts
+from ..._numerics.solvers.start_values import NoValidStartError
 from ..._typing import Array, Seed
+from ..other_groups import Simulation, resampled_clusters
+
+Estimate = Array | float  # NaN if there is none
 
 
 def _clusters(fit: Fit, groups: ArrayLike) -> Array | None:
@@ -29,24 +42,69 @@ def _clusters(fit: Fit, groups: ArrayLike) -> Array | None:
     return clusters[0]
 
 
-def resample_rows(fit: Fit, groups: Any, nrep: int, rng: Seed, progress: bool) -> Array:
-    """The estimates from `nrep` resamples of rows or of clusters; NaN where there is none."""
-    check_count("nrep", nrep, 2)
-    problem, clusters, generator = fit.problem, _clusters(fit, groups), np.random.default_rng(rng)
-    rows = problem.rows.in_memory()
+def _from_rows(fit: Fit, clusters: Array | None, nrep: int, rng: Generator) -> Iterator[Estimate]:
+    problem, rows = fit.problem, fit.problem.rows.in_memory()
     if clusters is None:
         counts = whole_counts(rows.counts, "The bootstrap")
     else:
         counts = np.ones(clusters.max() + 1, int)
-    estimate = estimators_of(fit.family).on_some_rows
-    estimates = np.full((nrep, problem.size), np.nan)
+    for _ in range(nrep):
+        # A resample is a set of frequency weights, so a row's parts cannot come apart.
+        drawn = rng.multinomial(counts.sum(), counts / counts.sum())
+        drawn = drawn if clusters is None else drawn[clusters] * rows.counts
+        resample = replace(rows, freq_weights=drawn.astype(float))[drawn > 0]
+        yield estimators_of(fit.family).on_some_rows(
+            replace(problem, rows=resample), fit.params, fit.reml
+        )
+
+
+def _from_groups(fit: Fit, clusters: Array | None, nrep: int, rng: Generator) -> Iterator[Estimate]:
+    samples: Iterator[tuple[Problem, Effects]]
+    if clusters is None and fit.offers(Feature.SIMULATION):
+        simulation = Simulation(fit, "The bootstrap")
+        effects = simulation.effects(fit)
+        samples = (
+            (simulation.problem(fit.problem, y), effects) for y in simulation.responses(nrep, rng)
+        )
+    else:
+        clusters = _outermost(fit) if clusters is None else clusters
+        check_whole_groups(fit.spec, [clusters])
+        samples = resampled_clusters(fit, clusters, nrep, rng)
+    for problem, effects in samples:
+        estimate: Estimate = np.nan
+        with np.errstate(all="ignore"), suppress(NoValidStartError):
+            estimate = estimators_of(fit.family).on_other_groups(
+                problem, effects, fit.params, fit.reml
+            )
+        yield estimate
+
+
+def _outermost(fit: Fit) -> Array:
+    """The levels of the grouping in which all others are nested."""
+    fewest = min(
+        (np.unique(t.codes, return_inverse=True)[1] for _, t in random_designs(fit.spec)),
+        key=np.max,
+    )
+    if split_groups(fit.spec, fewest):
+        raise UnavailableError(
+            "With family=GammaQL() the bootstrap resamples whole groups, and crossed terms leave "
+            "none that are independent. Use conf_int() after fit(reml=True)."
+        )
+    return fewest
+
+
+@serial_blas
+def bootstrap_estimates(
+    fit: Fit, groups: Any, nrep: int, rng: Seed, progress: bool | None
+) -> Array:
+    """The estimates from `nrep` samples; NaN where there is none."""
+    check_count("nrep", nrep, 2)
+    source = _from_rows if fit.random is None else _from_groups
+    found = source(fit, _clusters(fit, groups), nrep, np.random.default_rng(rng))
+    estimates = np.full((nrep, len(fit.params)), np.nan)
     with progress_bar(progress, "bootstrap", nrep) as tick:
-        for row in estimates:
-            # A resample is a set of frequency weights, so a row's parts cannot come apart.
-            drawn = generator.multinomial(counts.sum(), counts / counts.sum())
-            drawn = drawn if clusters is None else drawn[clusters] * rows.counts
-            resample = replace(rows, freq_weights=drawn.astype(float))[drawn > 0]
-            row[:] = estimate(replace(problem, rows=resample), fit.params, fit.reml)
+        for row, estimate in zip(estimates, found, strict=True):
+            row[:] = estimate
             tick(1)
     failed = int(np.isnan(estimates[:, 0]).sum())
     cause = "a category was left without rows, or the likelihood was unbounded"

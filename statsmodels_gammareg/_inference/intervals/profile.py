@@ -22,6 +22,8 @@ from .modified_root import ModifiedRoot
 _NEAR = 0.1
 # A profile that is still within its level so many standard errors out has no limit.
 _FAR = 1e4
+# Of a limit, in standard errors. A marginal likelihood is known to fewer digits.
+_TOLERANCE, _IF_MIXED = 1e-8, 1e-5
 
 
 class _NoMaximumError(Exception):
@@ -31,6 +33,7 @@ class _NoMaximumError(Exception):
 def profile_limits(whole: Fit, alpha: float, positions: list[int], modified: bool = False) -> Array:
     """The values of each coefficient at which the test by r, or by r*, has p-value `alpha`."""
     fit = Submodel.of(whole.require(Feature.MODIFIED_PROFILE if modified else Feature.PROFILE))
+    fit = fit.compared_with(whole)
     if max(positions, default=0) >= fit.problem.size:
         whole.require(Feature.SHAPE_TESTS)
     warn_if_robust(fit)
@@ -61,7 +64,7 @@ class _Profile:
         self.fit, self.position = fit, position
         # How all coefficients move, to first order, when this one moves by a standard error.
         self.direction = covariances / np.sqrt(covariances[position])
-        self.top = fit.problem.evaluate(fit.theta).value
+        self.top, self.tolerance = fit.value, _TOLERANCE if fit.fit.random is None else _IF_MIXED
         self.solved, self.roots = {0.0: fit.params}, {0.0: 0.0}
         self.part = next(k for k, part in enumerate(fit.problem.parts) if position < part.stop)
         at = fit.problem.parts[self.part]
@@ -73,7 +76,9 @@ class _Profile:
             if abs(outer) > _FAR:
                 return sign * np.inf
             inner, outer = outer, 1.5 * outer
-        distance = optimize.brentq(lambda d: self.root_of_ratio(d) - level, inner, outer, xtol=1e-8)
+        distance = optimize.brentq(
+            lambda d: self.root_of_ratio(d) - level, inner, outer, xtol=self.tolerance
+        )
         return self.fit.params[self.position] + distance * self.direction[self.position]
 
     def root_of_ratio(self, distance: float) -> float:
@@ -82,7 +87,8 @@ class _Profile:
         return self.roots[distance]
 
     def _solve(self, problem: Problem, start: Array) -> Solution:
-        return best_of_many_starts(refit(problem, start), problem)
+        found = self.fit.maximum(problem, start)
+        return best_of_many_starts(found, problem) if self.fit.fit.random is None else found
 
     def _maximize(self, distance: float) -> float:
         nearest = min(self.solved, key=lambda known: abs(known - distance))

@@ -17,6 +17,7 @@ from ..._design.layout import Placed
 from ..._design.smooths.terms import RandomEffect
 from ..._fit.record import Fit
 from ..._numerics.mixed.effects import free_entries
+from .variance_profile import VarianceProfile
 
 
 class LevelEffects(NamedTuple):
@@ -87,6 +88,18 @@ def variance_table(fit: Fit, alpha: float) -> pd.DataFrame:
         rows[f"sd({name})"] = np.sqrt(variance) * np.r_[1.0, np.exp(margins)]
     table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "lower", "upper"])
     table.loc[list(_undetermined_rows(fit))] = np.nan
+    return table
+
+
+def profiled_table(fit: Fit, alpha: float) -> pd.DataFrame:
+    """That table with profile limits for the standard deviations."""
+    table = variance_table(fit, alpha)
+    if fit.layout.groups:
+        profile = VarianceProfile(fit)
+        for i, (name, term, _) in enumerate(_bar_terms(fit)):
+            for j in range(len(term.names)):
+                if np.isfinite(table.estimate[label := _label(name, term.names, j, j)]):
+                    table.loc[label, ["lower", "upper"]] = profile.limits(i, j, label, alpha)
     return table
 
 

@@ -44,7 +44,7 @@ def lr_test(
     correction: str | None = None,
     rng: Seed = None,
     nrep: int = 1000,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> HypothesisTest:
     """The likelihood-ratio test of two nested fits.
 
@@ -59,13 +59,13 @@ def lr_test(
         fits are both taken at the full model's, by default "pearson".
     correction : {None, "bartlett"}
         "bartlett" scales the statistic by its degrees of freedom over its mean in samples
-        simulated from the reduced fit. That holds the level in small samples.
+        simulated from the reduced fit, with new groups. That holds the level in small samples.
     rng : int or Generator, optional
         The source of those samples. By default a fixed seed, so that p-values repeat.
     nrep : int
         The number of samples.
-    progress : bool
-        Show a progress bar for them.
+    progress : bool, optional
+        Show a progress bar for them; by default as in ``fit``.
 
     Returns
     -------
@@ -151,7 +151,7 @@ def anova(
     *,
     dispersion: str | None = None,
     joint: bool = False,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> pd.DataFrame:
     """Test each term of a fit, by refitting to the same rows without it.
 
@@ -161,24 +161,27 @@ def anova(
         A gamma or :class:`GammaQL` GLM, or an ML fit of this package without smooths. While the
         terms of the mean are tested the shape keeps all of its own, and the other way round.
         With ``family=GammaQL()`` only the mean's are tested, all at the whole fit's shapes.
+        A REML fit with random terms is not refitted: it has Wald's F for every ordinary term.
     typ : {1, 2, 3}
         1 adds terms in the order written, main effects first, as R does. 2 tests each term
         after all that do not contain it. 3 tests each after all others; with interactions,
         that depends on the contrasts, and warns unless they average, as ``C(g, Sum)`` does.
     test : {"f", "lr"}, optional
-        By default "f" for a GLM or a quasi-likelihood without random terms, and else "lr".
+        By default "f" for a GLM, for a quasi-likelihood without random terms and for a REML fit
+        with them, and else "lr".
     dispersion : {"pearson", "reml", "mle", "deviance"}, optional
         For a GLM, as in :func:`f_test` and :func:`lr_test`. Where the test uses one
         dispersion, it is that of the whole model.
     joint : bool
         Test each term in all the formulas that have it at once.
-    progress : bool
-        Show a progress bar.
+    progress : bool, optional
+        Show a progress bar; by default as in ``fit``.
 
     Returns
     -------
     DataFrame
-        "df", "statistic" and "pvalue" for each term other than the intercepts.
+        "df", "statistic" and "pvalue" for each term other than the intercepts. An F test also
+        has "df_denom", which with random terms is Satterthwaite's.
 
     Examples
     --------

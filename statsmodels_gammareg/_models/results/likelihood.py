@@ -13,15 +13,15 @@ from statsmodels_gammareg._typing import Coefficients
 
 from ..._features import Feature
 from ..._fit.estimators.optimizers import OPTIMIZERS
-from ..._fit.record import Fit, Smoothing
-from ..._inference.intervals.bootstrap import resample_rows
+from ..._fit.record import Fit, Smoothing, coefficient_variances, wald_limits
+from ..._inference.intervals.bootstrap import bootstrap_estimates
 from ..._inference.intervals.profile import profile_limits
 from ..._inference.intervals.variance_components import singular_groups
 from ..._messages import check_alpha, check_choice, chosen_positions, refuse_positional
 from ..._numerics.algebra.factorizations import symmetric_root
 from ..._numerics.likelihood import MEAN
 from ..._numerics.sandwich import Sandwich
-from ..._typing import Array, Labelled, Seed
+from ..._typing import Array, Frozen, Labelled, Seed
 from ..functions import diagnostics
 from ..functions.conversion import fit_of
 from ..statsmodels_interface import StatsmodelsInterface
@@ -96,9 +96,13 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         return self.params / np.where(self.bse == 0, np.nan, self.bse)
 
     @property
+    def _law(self) -> Frozen:
+        return self._fit.reference_law(coefficient_variances)
+
+    @property
     def pvalues(self) -> Array:
         """The two-sided p-values of `tvalues`."""
-        return 2 * self._fit.reference_law.sf(np.abs(self.tvalues))
+        return 2 * self._law.sf(np.abs(self.tvalues))
 
     @property
     def endog(self) -> Array | None:
@@ -124,6 +128,7 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         method : {"wald", "profile", "modified-profile"}
             "profile" inverts the likelihood-ratio test, and needs a maximum-likelihood fit.
             "modified-profile" does so with Skovgaard's r*, which covers best in small samples.
+            With few groups, Wald's intervals after ``fit(reml=True)`` cover best.
             A quasi-likelihood has a profile for the mean's coefficients alone.
 
         Examples
@@ -141,7 +146,7 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         if method != "wald":
             limits = profile_limits(fit_of(self), alpha, positions, method != "profile")
         else:
-            limits = self._fit.wald_limits(self.params, self.bse, alpha)[positions]
+            limits = wald_limits(self._law, self.params, self.bse, alpha)[positions]
         names = [self.model.exog_names[j] for j in positions]
         return pd.DataFrame(limits, names) if self._fit.layout.labelled else limits
 
@@ -174,7 +179,10 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         table = np.column_stack([self.params, self.bse, self.tvalues, self.pvalues, limits])
         letter = "t" if self.use_t else "z"
         columns = ["coef", "std err", letter, f"P>|{letter}|", *limit_names(alpha)]
-        return pd.DataFrame(table, xname or self.model.exog_names, columns)
+        frame = pd.DataFrame(table, xname or self.model.exog_names, columns)
+        if self.use_t and self._fit.errors.nearby:
+            frame.insert(2, "df", self._fit.coefficient_df)
+        return frame
 
     def summary(
         self,
@@ -235,11 +243,14 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         disp: bool = False,
         store: bool = True,
         rng: Seed = None,
-        progress: bool = False,
+        progress: bool | None = None,
         *args: object,
         groups: ArrayLike | None = None,
     ) -> tuple[Array, Array, Array]:
         """Refit to rows drawn with replacement, each with its designs, offsets and weights.
+
+        A fit with random terms is refitted to responses drawn from it, with new effects for every
+        group. With clusters it resamples those, and so does a quasi-likelihood, which has no law.
 
         Parameters
         ----------
@@ -247,8 +258,8 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
             The number of resamples.
         method : str
             As in `fit`. Every method reaches the same estimate, so refits use the fastest.
-        disp, progress : bool
-            Either shows a progress bar.
+        disp, progress : bool, optional
+            Either shows a progress bar; by default as in `fit`.
         store : bool
             Keep the draws as ``bootstrap_results``.
         rng : int or Generator, optional
@@ -271,7 +282,7 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         check_choice("method", method, ("irls", *OPTIMIZERS))
         fit = fit_of(self).require(Feature.BOOTSTRAP)
         refuse_positional(args, "progress")
-        draws = resample_rows(fit, groups, nrep, rng, bool(progress or disp))
+        draws = bootstrap_estimates(fit, groups, nrep, rng, True if disp else progress)
         if store:
             self.bootstrap_results = draws
         return np.nanmean(draws, axis=0), np.nanstd(draws, axis=0), draws

@@ -15,7 +15,7 @@ from statsmodels_gammareg._typing import Table
 from ..._design.other_rows import counts_of, sample_of, usable
 from ..._design.sample import Sample
 from ..._features import CASES, Feature, obstacle
-from ..._fit.record import Fit
+from ..._fit.record import Fit, wald_limits
 from ..._inference.effects.by_column import Effect, EffectRequest, column_effects, column_notes
 from ..._inference.effects.by_variable import variable_effects
 from ..._messages import check_alpha, check_choice, listing, silenced
@@ -58,12 +58,14 @@ class Margins:
         at, method, self._which = request.at, request.method, request.which
         if not effects:
             raise ValueError(f"The {request.which} has no covariates, and so no marginal effects.")
-        root = fit.root_of(np.array([effect.gradient for effect in effects.values()]))
+        gradients = np.array([effect.gradient for effect in effects.values()])
+        root = fit.root_of(gradients)
         if draws is not None:
             root = (draws - draws.mean(axis=0)).T / np.sqrt(len(draws) - 1)
         root, self._draws = root if fit.shrinkage is None else np.full_like(root, np.nan), draws
         self._average = np.array([effect.average for effect in effects.values()])
-        self._names, self._law = list(effects), fit.reference_law
+        self._names = list(effects)
+        self._law = fit.reference_law(lambda other: np.sum(other.root_of(gradients) ** 2, axis=1))
         self._response, self._notes = fit.layout.response, notes
         self.margeff_options = {"at": at, "method": method}
         by_row = [effect.values for effect in effects.values() if effect.values is not None]
@@ -79,8 +81,7 @@ class Margins:
         check_alpha(alpha)
         if self._draws is not None:
             return np.quantile(self._draws, [alpha / 2, 1 - alpha / 2], axis=0).T
-        margins = self._law.isf(alpha / 2) * np.outer(self.margeff_se, [-1, 1])
-        return self._average[:, None] + margins
+        return wald_limits(self._law, self._average, self.margeff_se, alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A table of the effects, with limits of coverage 1 − `alpha`."""

@@ -10,8 +10,12 @@ import pandas as pd
 from ..._caching import cached_property
 from ..._diagnostics.basis_check import basis_check
 from ..._fit.lazy_values import for_plots
-from ..._inference.intervals.variance_components import level_effects, variance_table
-from ..._messages import check_alpha, listing
+from ..._inference.intervals.variance_components import (
+    level_effects,
+    profiled_table,
+    variance_table,
+)
+from ..._messages import check_alpha, check_choice, listing
 from ..._plots.random_effects import plot_random_effects
 from ..._plots.smooths import plot_smooths
 from ..._typing import Axes, Figure, Names, Seed
@@ -54,16 +58,28 @@ class PenalisedTerms(BaseResults):
         """For each group, the covariance of its effects between levels."""
         return _ByGroup({name: found.cov for name, found in level_effects(self._fit).items()})
 
-    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
+    def variance_components(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Standard deviations and correlations of the effects, with limits of coverage 1 − `alpha`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        method : {"wald", "profile"}
+            "wald" works on the scale of log sd and of Fisher's z. "profile" inverts the test by the
+            fit's own likelihood, marginal or restricted, for the standard deviations. Those limits
+            can reach zero, and cover better with few groups. Correlations keep Wald's.
 
         Examples
         --------
         >>> firms = sm.datasets.grunfeld.load().data
-        >>> list(gammareg("invest ~ (1 | firm)", firms).fit().variance_components().index)
-        ['sd(Intercept | firm)']
+        >>> res = gammareg("invest ~ (1 | firm)", firms).fit(reml=True)
+        >>> res.variance_components(method="profile").round(2)
         """
         check_alpha(alpha)
+        check_choice("method", method, ("wald", "profile"))
+        if method == "profile":
+            return profiled_table(fit_of(self), alpha)
         return variance_table(self._fit, alpha)
 
     def plot_random_effects(

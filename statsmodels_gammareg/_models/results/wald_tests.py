@@ -18,7 +18,13 @@ from statsmodels.stats.contrast import (
 
 from ..._design.formula.syntax import linear_constraint
 from ..._inference.reference_cells import terms_at_a_reference, warn_of_reference_cells
-from ..._inference.wald import pair_contrasts, precision, term_constraints
+from ..._inference.wald import (
+    contrast_variances,
+    denominator_df,
+    pair_contrasts,
+    precision,
+    term_constraints,
+)
 from ..._numerics.algebra.factorizations import symmetric_root
 from ..._numerics.covariance import LowRankCovariance
 from ..._typing import Array
@@ -52,10 +58,6 @@ class WaldTests(BaseResults, GenericLikelihoodModelResults):
                 return np.asarray(r_matrix) @ covariance.times(np.transpose(r_matrix))
         return super().cov_params(r_matrix, column, scale, cov_p, other)
 
-    @property
-    def _df_of_tests(self) -> float:
-        return vars(self).get("df_resid_inference", self.df_resid)
-
     def _root_of(self, matrix: Array, cov_p: ArrayLike | None) -> Array:
         if cov_p is None:
             return self._fit.covariance.root_of(matrix)
@@ -76,7 +78,9 @@ class WaldTests(BaseResults, GenericLikelihoodModelResults):
         root = self._root_of(matrix, cov_p)
         effect, sd = matrix @ self.params, np.linalg.norm(root, axis=1)
         statistic = (effect - values) / np.where(sd == 0, np.inf, sd)
-        contrast = partial(ContrastResults, effect=effect, sd=sd, df_denom=self._df_of_tests)
+        df = self._fit.df_of(partial(contrast_variances, matrix=matrix))
+        df = np.ravel(df).item() if np.size(df) == 1 else df
+        contrast = partial(ContrastResults, effect=effect, sd=sd, df_denom=df)
         if self.use_t if use_t is None else use_t:
             return contrast(t=statistic)
         return contrast(statistic=statistic, distribution="norm")
@@ -105,7 +109,8 @@ class WaldTests(BaseResults, GenericLikelihoodModelResults):
         statistic = gap @ np.atleast_2d(invcov) @ gap
         statistic = float(statistic) if scalar else np.array([[statistic]])
         if self.use_t if use_f is None else use_f:
-            return ContrastResults(F=statistic / count, df_denom=self._df_of_tests, df_num=count)
+            df = denominator_df(self._fit, matrix)
+            return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
         law = {"distribution": "chi2", "distargs": (count,)}
         return ContrastResults(chi2=statistic, df_denom=count, statistic=statistic, **law)
 

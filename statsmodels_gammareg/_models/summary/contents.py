@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._inference.comparison.ratio_tests import FEW_ROWS
+from statsmodels_gammareg._inference.comparison.ratio_tests import FEW_ROWS, too_few
 
 from ..._diagnostics.arviz_bridge import mixing
 from ..._diagnostics.chains import doubts
@@ -94,7 +94,8 @@ def likelihood_report(
         ("Converged:", str(fit.converged)),
         ("No. Iterations:", str(fit.convergence.iterations)),
     ]
-    blocks = _blocks(fit, table, TEST_FORMATS)
+    of_df = ["{:.1f}".format] if "df" in table else []
+    blocks = _blocks(fit, table, [*TEST_FORMATS[:2], *of_df, *TEST_FORMATS[2:]])
     if fit.layout.smooths:
         blocks[SMOOTH_TERMS] = as_text(smooth_frame(fit), ["{:.3f}".format] * 4)
     for name, (_, term) in fit.layout.random.items():
@@ -118,9 +119,9 @@ def _measures(fit: Fit) -> Iterator[tuple[str, str]]:
 
 def _method(fit: Fit) -> str:
     if not fit.family.has_likelihood:
-        return "Quasi-likelihood"
+        return "Quasi-lik., REML" if fit.reml else "Quasi-likelihood"
     if fit.random is not None:
-        return "ML (Laplace)"
+        return f"{'REML' if fit.reml else 'ML'} (Laplace)"
     return "REML smoothing" if fit.smoothing else f"{'REML' if fit.reml else 'ML'} ({fit.method})"
 
 
@@ -139,10 +140,23 @@ def _notes(fit: Fit) -> Iterator[str]:
         )
     if not fit.layout.parts[SHAPE].names:
         yield "The shape is fixed, not estimated."
-    if fit.reml:
+    yield from _notes_on_few_groups(fit)
+    if fit.reml and fit.family.has_likelihood:
         yield "The log-likelihood, AIC and BIC are the ordinary ones, taken at the REML estimate."
     if fit.smoothing is not None and fit.smoothing.fell_back_on_bound:
         yield bound_note(fit.spec.links[SHAPE])
+
+
+def _notes_on_few_groups(fit: Fit) -> Iterator[str]:
+    if fit.use_t and fit.errors.nearby:
+        yield "Tests and intervals have Satterthwaite's degrees of freedom."
+    if not fit.converged or (few := too_few(fit)) is None:
+        return
+    if fit.errors.cov_type == "cluster":
+        yield f"With {few}, cluster errors are too small. Use fit(reml=True) without them."
+    elif not fit.reml:
+        offsets = "" if fit.constraints is None else ", with known effects as offsets"
+        yield f"With {few}, these tests reject too often. Use fit(reml=True){offsets}."
 
 
 def _is_plain_ml(fit: Fit) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from ..._typing import Array, Index
 from .coded_matrix import CodedMatrix
@@ -79,6 +79,11 @@ def cross_product(left: Matrix, weights: Array | None, right: Matrix) -> Array:
         return (x.T * weights[..., None, :]) @ z
     weighted = np.einsum("ij,i->ij", x, weights).reshape(strips, _STRIP_ROWS, x.shape[1])
     return (weighted.swapaxes(1, 2) @ z.reshape(strips, _STRIP_ROWS, -1)).sum(axis=0)
+
+
+def sparse_product(left: sparse.sparray, right: Matrix) -> Array:
+    """left · right, without making a coded matrix dense."""
+    return (left @ right.as_sparse()).toarray() if isinstance(right, CodedMatrix) else left @ right
 
 
 def joined(left: Matrix, right: Matrix) -> Matrix:

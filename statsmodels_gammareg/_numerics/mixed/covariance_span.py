@@ -15,15 +15,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from statsmodels_gammareg._numerics.mixed.precision import sums_by_level
-
 from ..._typing import Array
 from ..algebra.operations import Matrix
-from ..algebra.rank import residuals_from
+from ..algebra.rank import has_full_rank, residuals_from
 from .effects import RandomDesign, free_entries, orthonormalising
+from .precision import sums_by_level
 
 # Relations that hold exactly leave about 1e-14. Weak designs that have none stay above 1e-5.
 TOLERANCE = 1e-8
+# So many rows are tested in a millisecond or two.
+_PILOT_ROWS = 4000
 
 
 def random_probes(terms: Sequence[RandomDesign], others: int = 0) -> Array:
@@ -88,6 +89,17 @@ class Deficiency(NamedTuple):
 
 def deficiency(terms: Sequence[RandomDesign], fixed: Matrix, noise: Matrix) -> Deficiency:
     """The test of rank. The rows' own variances can vary as the columns of `noise` do."""
+    largest, share = max(terms, key=lambda term: term.levels), _PILOT_ROWS / len(noise)
+    # A relation that holds in all rows holds in some of them, so a few levels can rule all out.
+    rows = np.flatnonzero(largest.codes < share * largest.levels)
+    if 0 < len(rows) < len(noise) / 4 and has_full_rank(fixed[rows]):
+        found = _deficiency([term.rows(rows) for term in terms], fixed[rows], noise[rows])
+        if not any(mask.any() for mask in found.among_terms + found.with_noise):
+            return found
+    return _deficiency(terms, fixed, noise)
+
+
+def _deficiency(terms: Sequence[RandomDesign], fixed: Matrix, noise: Matrix) -> Deficiency:
     raw = random_probes(terms, noise.shape[1])
     # What the fixed terms span says nothing of variances, so the probes leave it out.
     probes = residuals_from(fixed, raw)

@@ -6,17 +6,17 @@ an ordinary point, at which the search can end like anywhere else.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
 
-from statsmodels_gammareg._numerics.mixed.precision import sums_by_level
-
+from ..._caching import cached_property
 from ..._typing import Array, Index
 from ..algebra.factorizations import dependent_columns, joint_factor
-from .precision import Grouping, Pattern
+from .precision import Grouping, Pattern, sums_by_level
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,19 @@ def free_entries(blocks: Array) -> tuple[Array, Array]:
 
 
 class Effects:
-    """All random terms, each in the predictor of its pair. Those of one group form a grouping."""
+    """All random terms, each in the predictor of its pair. Those of one group form a grouping.
 
-    def __init__(self, terms: Sequence[tuple[int, RandomDesign]]) -> None:
-        self.terms = [term for _, term in terms]
+    Columns are made orthonormal within a block, which leaves the model as it is. Any other `bases`
+    must do so too.
+    """
+
+    def __init__(
+        self, terms: Sequence[tuple[int, RandomDesign]], bases: list[Array] | None = None
+    ) -> None:
+        self.terms, self.predictors = [term for _, term in terms], {k for k, _ in terms}
+        self.size = sum(term.size for term in self.terms)
         sizes = {t.group: sum(o.size for o in self.terms if o.group == t.group) for t in self.terms}
-        # Columns are made orthonormal within a block, which leaves the model as it is.
-        self.bases = [orthonormalising(term) for term in self.terms]
+        self.bases = bases or [orthonormalising(term) for term in self.terms]
         self.groupings: list[Grouping] = []
         self.values: list[Array] = []
         self.parts: list[Array] = []
@@ -76,7 +82,6 @@ class Effects:
             first, term = sum(g.levels * g.width for g in self.groupings), self.terms[members[0]]
             codes = term.codes.astype(np.intp)
             self.groupings.append(Grouping(codes, term.levels, int(widths[-1]), first))
-        self.pattern = Pattern(self.groupings)
         # For each parameter: its grouping, and its row and column in that grouping's Λ.
         self.entries = [
             (g, at.start + row, at.start + column)
@@ -84,12 +89,47 @@ class Effects:
             for row, column in zip(*free_entries(self.terms[i].blocks), strict=True)
         ]
 
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern(self.groupings)
+
+    @cached_property
+    def _pooled(self) -> tuple[Array, Effects | None]:
+        """Rows are pooled if the terms are intercepts, by the levels that they have in common."""
+        first, *others = self.groupings
+        if any(np.ptp(values, axis=1).any() for values in self.values):
+            return np.arange(len(first.codes)), None
+        cells, codes = first.codes, [np.arange(first.levels)]
+        for grouping in others:
+            keys, cells = np.unique(cells * grouping.levels + grouping.codes, return_inverse=True)
+            codes = [*(own[keys // grouping.levels] for own in codes), keys % grouping.levels]
+        pooled = copy.copy(self)
+        vars(pooled).pop("pattern", None)
+        pooled.groupings = [replace(g, codes=c) for g, c in zip(self.groupings, codes, strict=True)]
+        pooled.values = [np.repeat(values[:, :1], len(codes[0]), axis=1) for values in self.values]
+        return cells, pooled
+
+    @property
+    def cells(self) -> Array:
+        """Each row's cell. The effects add the same to all rows of a cell."""
+        return self._pooled[0]
+
+    @property
+    def by_cell(self) -> Effects:
+        """The same effects, with one row for each cell."""
+        return self._pooled[1] or self
+
     def roots(self, parameters: Array) -> list[Array]:
         """Each grouping's Λ."""
         roots = [np.zeros((g.width, g.width)) for g in self.groupings]
         for (g, row, column), value in zip(self.entries, parameters, strict=True):
             roots[g][row, column] = value
         return roots
+
+    def loadings(self, parameters: Array) -> list[Array]:
+        """Each grouping's entries of A, as columns × rows."""
+        pairs = zip(self.roots(parameters), self.values, strict=True)
+        return [root * values if len(root) == 1 else root.T @ values for root, values in pairs]
 
     def term_roots(self, parameters: Array) -> list[Array]:
         """Each term's Λ, for its own columns."""
@@ -102,16 +142,35 @@ class Effects:
         for i, root in enumerate(self.term_roots(parameters)):
             g, at = self.places[i]
             own = self.groupings[g].positions(np.arange(self.terms[i].levels))[:, at].ravel()
-            pick = sparse.identity(self.pattern.size, format="csr")[own]
+            pick = sparse.identity(self.size, format="csr")[own]
             rows.append(sparse.kron(sparse.identity(self.terms[i].levels), root, "csr") @ pick)
         return sparse.csr_array(sparse.vstack(rows))
 
+    def by_term(self, parameters: Array, u: Array) -> list[Array]:
+        """The effects b of each term, as levels × columns."""
+        tables, places = self._tables(u), sorted(self.places.items())
+        pairs = zip(self.term_roots(parameters), places, strict=True)
+        return [tables[g][:, at] @ root.T for root, (_, (g, at)) in pairs]
+
+    def _tables(self, u: Array) -> list[Array]:
+        return [
+            u[g.first : g.first + g.levels * g.width].reshape(-1, g.width) for g in self.groupings
+        ]
+
+    def weighted(
+        self, loadings: list[Array], weights: Mapping[int, Array | float]
+    ) -> sparse.csr_array:
+        """A, with the rows of each predictor multiplied by its `weights` and all added up."""
+        pairs = zip(np.concatenate(self.parts), np.vstack(loadings), strict=True)
+        values = np.column_stack([a * weights[k] for k, a in pairs])
+        columns = np.hstack([g.positions(g.codes) for g in self.groupings])
+        starts = np.arange(0, values.size + 1, values.shape[1])
+        return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), self.size))
+
     def by_row(self, u: Array) -> list[Array]:
         """Each grouping's entries of `u` at the rows' levels, as columns × rows."""
-        return [
-            u[g.first : g.first + g.levels * g.width].reshape(-1, g.width).T.take(g.codes, axis=1)
-            for g in self.groupings
-        ]
+        pairs = zip(self._tables(u), self.groupings, strict=True)
+        return [table.T.take(g.codes, axis=1) for table, g in pairs]
 
     def times(self, loadings: list[Array], u: Array, n_parts: int) -> Array:
         """A·u: what the effects add to each predictor."""
@@ -135,7 +194,9 @@ def orthonormalising(term: RandomDesign) -> Array:
     basis = np.zeros((len(term.blocks),) * 2)
     for block in np.unique(term.blocks):
         at = np.flatnonzero(term.blocks == block)
-        factor = joint_factor(term.values[:, at]) / np.sqrt(len(term.codes))
+        columns = term.values[:, at]
+        factor = joint_factor(columns) if len(at) > 1 else np.array([[linalg.norm(columns[:, 0])]])
+        factor = factor / np.sqrt(len(term.codes))
         # On some of the rows, such as a hurdle's positive ones, the columns can lose rank.
         basis[np.ix_(at, at)] = np.eye(len(at)) if dependent_columns(factor) else linalg.inv(factor)
     return basis

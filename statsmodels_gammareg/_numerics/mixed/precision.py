@@ -20,6 +20,11 @@ from ..resources.blocks import row_blocks
 
 # Effects outside the largest grouping that hang together form one dense matrix.
 MOST_CROSSED = 6000
+# From this size on, factoring that matrix takes longer than all else in an evaluation.
+_DEAR = 500
+
+# By pair of groupings (i ≤ j): a block for each pair of their levels that share a row.
+Blocks = dict[tuple[int, int], Array]
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,18 @@ def sums_by_level(codes: Array, values: Iterable[Array], levels: int = 0) -> Arr
     return np.column_stack([np.bincount(codes, vector, levels) for vector in values])
 
 
+def sums_by_pair(codes: Array, blocks: Array, count: int) -> Array:
+    """The sums of the blocks that have the same code."""
+    return sums_by_level(codes, blocks.reshape(len(blocks), -1).T, count).reshape(
+        -1, *blocks.shape[1:]
+    )
+
+
+def products(left: Array, right: Array) -> Array:
+    """Of two stacks of matrices. On numbers, matmul takes ten times as long as this."""
+    return left * right if left.shape[2] == 1 else left @ right
+
+
 class _Pairs:
     """The pairs of levels of two groupings that share a row."""
 
@@ -55,8 +72,7 @@ class _Pairs:
         self.rows, self.columns = np.broadcast_arrays(*at)
 
     def sums(self, by_row: Array) -> Array:
-        flat = by_row.reshape(-1, by_row.shape[-1])
-        return sums_by_level(self.of_row, flat, len(self.left)).reshape(self.rows.shape)
+        return sums_by_pair(self.of_row, by_row.transpose(2, 0, 1), len(self.left))
 
 
 class Pattern:
@@ -70,20 +86,36 @@ class Pattern:
         self.pairs = {(i, j): _Pairs(groupings[i], groupings[j]) for i, j in places}
         self.clumps = self._clumps()
 
-    def matrix(self, blocks: dict[tuple[int, int], Array]) -> sparse.csr_array:
-        """The sparse matrix that has these blocks at their pairs of levels."""
+    @property
+    def is_dear(self) -> bool:
+        return any(at.shape[1] > _DEAR for at in self.clumps)
+
+    def _matrix(self, blocks: Blocks, top: int, left: int, bottom: int) -> sparse.coo_array:
+        """Some rows of the matrix that has these blocks, from the column `left` on."""
         pieces = [
-            (v.ravel(), self.pairs[k].rows.ravel(), self.pairs[k].columns.ravel())
+            (v.ravel(), self.pairs[k].rows.ravel() - top, self.pairs[k].columns.ravel() - left)
             for k, v in blocks.items()
         ]
         data, rows, columns = (np.concatenate(v) for v in zip(*pieces, strict=True))
-        return sparse.csr_array((data, (rows, columns)), (self.size, self.size))
+        return sparse.coo_array((data, (rows, columns)), (bottom - top, self.size - left))
+
+    def border(self, blocks: Blocks) -> sparse.csr_array:
+        """The blocks between the first grouping and the others."""
+        own = {key: block for key, block in blocks.items() if key[0] == 0 < key[1]}
+        return self._matrix(own, 0, self.inner, self.inner).tocsr()
+
+    def corner(self, blocks: Blocks) -> sparse.csr_array:
+        """The blocks among the others."""
+        halves = {(i, j): v / 2 if i == j else v for (i, j), v in blocks.items() if i > 0}
+        upper = self._matrix(halves, self.inner, self.inner, self.size)
+        return sparse.csr_array(upper + upper.T)
 
     def _clumps(self) -> list[Array]:
         """The other effects in sets that do not touch, as when nested; a table for each size."""
         if self.size == self.inner:
             return []
-        graph = self.matrix({key: np.ones(pairs.rows.shape) for key, pairs in self.pairs.items()})
+        ones = {key: np.ones(pairs.rows.shape) for key, pairs in self.pairs.items()}
+        graph = self._matrix(ones, 0, 0, self.size)
         labels = connected_components(graph, directed=False)[1][self.inner :]
         order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
         if sizes.max() > MOST_CROSSED:
@@ -95,16 +127,32 @@ class Pattern:
         return [order[of_each == size].reshape(-1, size) for size in np.unique(of_each)]
 
 
-def _inverse_roots(blocks: Array) -> Array:
-    """For each matrix, an upper triangular root of its inverse; LinAlgError if it has none."""
+def inverse_roots(blocks: Array) -> Array:
+    """For each matrix, an upper triangular root of its inverse; LinAlgError if it has none.
+
+    Large matrices are overwritten.
+    """
     if blocks.shape[1] == 1:
         if not (blocks > 0).all():
             raise np.linalg.LinAlgError
-        return blocks**-0.5
-    lower = np.linalg.cholesky(blocks)
+        return 1 / np.sqrt(blocks)
     if blocks.shape[1] < 30:  # For small blocks, the loop below costs more than the arithmetic.
-        return np.linalg.inv(lower).swapaxes(1, 2)
-    return np.array([lapack.dtrtri(factor.T)[0] for factor in lower])
+        return np.linalg.inv(np.linalg.cholesky(blocks)).swapaxes(1, 2)
+    blocks = np.ascontiguousarray(blocks)
+    for block in blocks:  # LAPACK sees the transpose, and works on it in place.
+        if lapack.dpotrf(block.T, lower=True, overwrite_a=True)[1]:
+            raise np.linalg.LinAlgError
+        lapack.dtrtri(block.T, lower=True, overwrite_c=True)
+    return blocks
+
+
+def times_transpose(upper: Array) -> Array:
+    """upper · upper′ for a triangular matrix, in a sixth of the arithmetic of a full product."""
+    square = lapack.dlauum(upper.T, lower=True)[0].T
+    for rows in row_blocks(len(square), 64):  # Mirrored in strips that stay in cache.
+        square[rows, : rows.start] = square[: rows.start, rows].T
+        square[rows, rows] += np.triu(square[rows, rows], 1).T
+    return square
 
 
 def block_diagonal(places: list[Array], blocks: list[Array], size: int) -> sparse.csr_array:
@@ -125,63 +173,95 @@ class Precision:
     """
 
     def __init__(self, pattern: Pattern, by_row: Callable[[int, int], Array]) -> None:
-        self.pattern, inner = pattern, pattern.inner
+        self.pattern, self.clumps = pattern, pattern.clumps
         blocks = {key: pairs.sums(by_row(*key)) for key, pairs in pattern.pairs.items()}
         for i, grouping in enumerate(pattern.groupings):
             blocks[i, i] += np.eye(grouping.width)
-        self.local_roots = _inverse_roots(blocks[0, 0])
-        self._local = self.local_roots @ self.local_roots.swapaxes(1, 2)
+        self.local_roots = inverse_roots(blocks[0, 0])
+        self._local = products(self.local_roots, self.local_roots.swapaxes(1, 2))
         self.shared_roots: list[Array] = []
-        border = {key: block for key, block in blocks.items() if key[0] == 0 < key[1]}
-        self._ratios = {key: self._local[pattern.pairs[key].left] @ v for key, v in border.items()}
-        if border:
-            self.ratios = pattern.matrix(self._ratios)[:inner, inner:]
-            halves = {(i, j): v / 2 if i == j else v for (i, j), v in blocks.items() if i > 0}
-            upper = pattern.matrix(halves)[inner:, inner:]
-            schur = upper + upper.T - _product(pattern.matrix(border)[:inner, inner:], self.ratios)
-            self.shared_roots = [_inverse_roots(_gather(schur, at)) for at in pattern.clumps]
+        self._ratios = {
+            (0, j): products(self._local[pattern.pairs[0, j].left], blocks[0, j])
+            for j in range(1, len(pattern.groupings))
+        }
+        if self._ratios:
+            self.ratios = pattern.border(self._ratios)
+            self._factor_schur(blocks)
         roots = [self.local_roots, *self.shared_roots]
         self.log_det = -2 * sum(np.log(r.diagonal(axis1=1, axis2=2)).sum() for r in roots)
 
-    def solve(self, right: Array) -> Array:
-        """The inverse times a vector, or times each column of a matrix."""
+    def _factor_schur(self, blocks: Blocks) -> None:
+        schur = self.pattern.corner(blocks) - _product(self.pattern.border(blocks), self.ratios)
+        self.shared_roots = [inverse_roots(_gather(schur, at)) for at in self.clumps]
+
+    def _solve_schur(self, right: Array) -> Array:
+        for at, roots in zip(self.clumps, self.shared_roots, strict=True):
+            right[at] = products(roots, products(roots.swapaxes(1, 2), right[at]))
+        return right
+
+    def _solve(self, right: Array, by_schur: Callable[[Array], Array]) -> Array:
         inner, columns = self.pattern.inner, right.reshape(len(right), -1)
         by_level = columns[:inner].reshape(*self._local.shape[:2], -1)
-        first = (self._local @ by_level).reshape(inner, -1)
+        first = products(self._local, by_level).reshape(inner, -1)
         if not self.shared_roots:
             return first.reshape(right.shape)
-        rest = columns[inner:] - self.ratios.T @ columns[:inner]
-        for at, roots in zip(self.pattern.clumps, self.shared_roots, strict=True):
-            rest[at] = roots @ (roots.swapaxes(1, 2) @ rest[at])
+        rest = by_schur(columns[inner:] - self.ratios.T @ columns[:inner])
         return np.vstack([first - self.ratios @ rest, rest]).reshape(right.shape)
 
-    def shared(self, squared: bool = False) -> Array | sparse.csr_array:
-        """A root of the inverse of the Schur complement, or that inverse."""
-        stacks = [r @ r.swapaxes(1, 2) if squared else r for r in self.shared_roots]
-        if len(stacks) == 1 == len(stacks[0]):
-            return stacks[0][0]
-        return block_diagonal(self.pattern.clumps, stacks, self.pattern.size - self.pattern.inner)
+    def solve(self, right: Array) -> Array:
+        """The inverse times a vector, or times each column of a matrix."""
+        return self._solve(right, self._solve_schur)
+
+    def newton_step(self, gradient: Array) -> Array:
+        """The same, where a few digits suffice."""
+        return self.solve(gradient)
+
+    def _joined(self, stacks: list[Array]) -> sparse.csr_array:
+        return block_diagonal(self.clumps, stacks, self.pattern.size - self.pattern.inner)
+
+    @property
+    def _is_one_clump(self) -> bool:
+        return len(self.clumps) == 1 == len(self.clumps[0])
+
+    @property
+    def shared(self) -> Array | sparse.csr_array:
+        """An upper triangular root of S⁻¹."""
+        return self.shared_roots[0][0] if self._is_one_clump else self._joined(self.shared_roots)
+
+    def schur_inverse(self) -> Array | sparse.csr_array:
+        if self._is_one_clump:
+            return times_transpose(self.shared_roots[0][0])
+        return self._joined([products(r, r.swapaxes(1, 2)) for r in self.shared_roots])
 
     @cached_property
-    def selected_inverse(self) -> dict[tuple[int, int], Array]:
+    def selected_inverse(self) -> Blocks:
         """The inverse at the pairs of levels that share a row: S⁻¹, −RS⁻¹ and D⁻¹ + RS⁻¹R′."""
         pairs, inner, found = self.pattern.pairs, self.pattern.inner, {(0, 0): self._local.copy()}
         if not self.shared_roots:
             return found
-        outer = self.shared(squared=True)
+        outer = self.schur_inverse()
         for key, at in pairs.items():
             if key[0] > 0:
                 found[key] = _entries(outer, at.rows - inner, at.columns - inner)
             elif key[1] > 0:
-                found[key] = np.empty(at.rows.shape)
-                # The product is dense, so it is made for a stretch of levels at a time: 64 MB.
-                step = len(at.rows) if sparse.issparse(outer) else max(1000, 2**23 // len(outer))
-                for part in row_blocks(len(at.rows), step):
-                    rows, columns = at.rows[part], at.columns[part] - inner
-                    product = self.ratios[rows.min() : rows.max() + 1, :] @ outer
-                    found[key][part] = -_entries(product, rows - rows.min(), columns)
-                np.subtract.at(found[0, 0], at.left, found[key] @ self._ratios[key].swapaxes(1, 2))
+                found[key] = -product_entries(self.ratios, outer, at.rows, at.columns - inner)
+                taken = products(found[key], self._ratios[key].swapaxes(1, 2))
+                found[0, 0] -= sums_by_pair(at.left, taken, len(self._local))
         return found
+
+
+def product_entries(
+    left: sparse.csr_array, right: Array | sparse.csr_array, rows: Array, columns: Array
+) -> Array:
+    """Some entries of left · right. The `rows` must rise along their first axis."""
+    found = np.empty(rows.shape)
+    # A dense product is made for a stretch of rows at a time, of about 8 MB.
+    height = left.shape[0] if sparse.issparse(right) else max(1, 2**20 // right.shape[1])
+    for part in row_blocks(len(rows), max(1, len(rows) * height // left.shape[0])):
+        top = rows[part].min()
+        product = left[top : rows[part].max() + 1, :] @ right
+        found[part] = _entries(product, rows[part] - top, columns[part])
+    return found
 
 
 def _product(left: sparse.csr_array, right: sparse.csr_array) -> Array | sparse.csr_array:

@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
 from ..._messages import Tick, no_tick
 from ..._typing import Array
-from ..algebra.factorizations import inverse_root
-from ..problem import Problem
+from ..algebra.factorizations import inverse_root, unit_columns
 from ..smoothing.search import smoothness_for_quadratic
 from ..solvers.bfgs import SearchState, maximize_bfgs
 from ..solvers.solution import Status
 from ..solvers.start_values import NoValidStartError
-from .effects import Effects
+from .curvature import Curvature, cheapened, curvature_at
+from .elimination import Elimination
 from .laplace import Marginal, Mode
 
 Search = SearchState[Mode]
 
-# Squared distances to the maximum in standard errors: the aim, what passes if rounding stops the
-# search first, and what is enough to tell two maxima apart.
-_NEAR, _NEAR_ENOUGH, _ROUGHLY = 1e-9, 1e-5, 1e-3
-# The step of a difference of gradients, in standard errors. It is also about its relative error,
-# so that an axis with less than twice that curvature counts as flat.
-_DIFFERENCE = 1e-3
-_FLAT = 2 * _DIFFERENCE
+# Squared distances to the maximum in standard errors: the aim, the aim if steps are dear, what
+# passes if rounding stops the search first, and what is enough to tell two maxima apart.
+_NEAR, _NEAR_IF_DEAR, _NEAR_ENOUGH, _ROUGHLY = 1e-9, 1e-6, 1e-5, 1e-3
+# From here on, a thousandth of a standard error is a millionth of a coefficient's usual size.
+_MANY_ROWS = 100_000
 # Zero is a stationary point of Λ, so a variance starts at this share of a level's noise at least.
 _LEAST_START = 0.3
 # A grouping that is started low has this share of its usual start.
@@ -39,20 +37,18 @@ _SETTLED_EDF, _MOST_ROUNDS = 2e-3, 40
 _MOST_RESTARTS = 4
 
 
-def marginal_of(problem: Problem, effects: Effects, penalty: Array) -> Marginal:
-    """The marginal likelihood, less a diagonal `penalty` on the coefficients."""
-    return Marginal(problem, effects, np.pad(penalty, (0, len(effects.entries))))
-
-
 def _start_spreads(marginal: Marginal, theta: Array) -> Array:
     """For each entry of Λ, a moment estimate of its effect's standard deviation.
 
     Without effects, a level's score S has mean zero and variance I + σ²I², I being its information.
     So σ² is about Σ(S² − I)/ΣI².
     """
-    effects, problem = marginal.effects, marginal.problem
-    etas = np.array(problem.linear(problem.rows.in_memory(), theta))
-    sums, spreads = marginal.row_sums(etas, "expected"), []
+    problem, none = marginal.problem, np.zeros(len(marginal.effects.entries))
+    conditional = marginal.conditional(np.r_[theta, none], np.zeros(marginal.effects.size))
+    effects, spreads = conditional.effects, []
+    added = np.zeros((conditional.n_parts, len(effects.groupings[0].codes)))
+    sums = conditional.derivatives(added, "expected")
+    etas = problem.linear(problem.rows.sample(_CHEAP_ROWS), theta)
     for g, row, _ in effects.entries:
         k, values, codes = effects.parts[g][row], effects.values[g][row], effects.groupings[g].codes
         score = np.bincount(codes, values * sums.scores[k])
@@ -64,97 +60,94 @@ def _start_spreads(marginal: Marginal, theta: Array) -> Array:
     return np.array(spreads)
 
 
-def _start(marginal: Marginal, theta: Array, low: int | None = None) -> Search:
+def _start(marginal: Marginal, theta: Array, held: Array | None, low: int | None = None) -> Search:
     """Start from coefficients without effects, and uncorrelated effects; grouping `low`'s small."""
     effects = marginal.effects
     groupings, rows, columns = np.transpose(effects.entries)
     spreads = _start_spreads(marginal, theta) * np.where(groupings == low, _LOW_START, 1.0)
     # Under the identity or inverse link, wide effects can leave the link's range.
     for shrink in (1.0, 0.3, 0.03, 0.001):
-        parameters = np.r_[theta, np.where(rows == columns, shrink * spreads, 0.0)]
-        if (mode := marginal.at(parameters, np.zeros(effects.pattern.size))) is not None:
+        entries = np.where(rows == columns, shrink * spreads, 0.0)
+        entries = entries if held is None else np.where(np.isnan(held), entries, held)
+        if (mode := marginal.at(np.r_[theta, entries], np.zeros(effects.size))) is not None:
             # A standard deviation σ from m levels has a variance of the order of σ²/m.
             levels = [effects.groupings[g].levels for g in groupings]
-            return _search_at(mode, mode.fixed_information(), levels / spreads**2)
+            return search_at(mode, Elimination.expected(mode).information, levels / spreads**2)
     raise NoValidStartError(
         "No random effects were found that keep every mean and shape positive. Use the log link."
     )
 
 
-def _search_at(mode: Mode, of_fixed: Array, of_roots: Array) -> Search:
+def search_at(mode: Mode, of_fixed: Array, of_entries: Array) -> Search:
     """A search that begins with these informations, the second being diagonal."""
-    curvature = linalg.block_diag(of_fixed, np.diag(of_roots)) + np.diag(mode.marginal.penalty)
-    return SearchState(mode, inverse_root(curvature))
+    marginal = mode.marginal
+    root = inverse_root(
+        linalg.block_diag(of_fixed, np.diag(of_entries)) + np.diag(marginal.penalty)
+    )
+    if len(held := marginal.unsearched):
+        root = root @ linalg.null_space(unit_columns((held @ root).T).T)
+    return SearchState(mode, root)
 
 
-def _continued(search: Search, maxiter: int, tick: Tick, near: float = _NEAR) -> Search:
+def continued(search: Search, maxiter: int, tick: Tick, near: float = _NEAR) -> Search:
+    marginal = search.point.marginal
+    if marginal.is_dear or marginal.problem.n_rows >= _MANY_ROWS:
+        near = max(near, _NEAR_IF_DEAR)
     return maximize_bfgs(search, maxiter, near, _NEAR_ENOUGH, tick)
 
 
 def maximize_marginal(
-    marginal: Marginal, theta: Array, maxiter: int, tick: Tick = no_tick
+    marginal: Marginal, theta: Array, maxiter: int, tick: Tick = no_tick, held: Array | None = None
 ) -> Search:
-    """Two groupings can explain the same pattern, so in small data each is also started low."""
-    best, pattern = _continued(_start(marginal, theta), maxiter, tick), marginal.effects.pattern
-    crossed = pattern.size - pattern.inner
-    if marginal.problem.n_rows > _CHEAP_ROWS or not 0 < crossed <= _CHEAP_EFFECTS:
+    """The maximum. The entries of Λ are `held` at those values that are not NaN."""
+    if held is not None:
+        marginal = marginal.holding(np.eye(len(marginal.penalty))[len(theta) :][~np.isnan(held)])
+    if marginal.is_dear:
+        rough = continued(_start(marginal.cheap, theta, held), maxiter, tick, _ROUGHLY)
+        # From the approximation's maximum and with its Hessian, a step or two reach the exact one.
+        rough = _with_root(rough, curvature_at(rough.point, rough.root))
+        if (found := resumed(rough, marginal, maxiter, tick)) is not None:
+            return found
+    best = continued(_start(marginal, theta, held), maxiter, tick)
+    pattern = marginal.effects.by_cell.pattern
+    if (
+        marginal.problem.n_rows > _CHEAP_ROWS
+        or not 0 < pattern.size - pattern.inner <= _CHEAP_EFFECTS
+    ):
         return best
+    # Two groupings can explain the same pattern, so in small data each is also started low.
     for low in range(len(pattern.groupings)):
-        other = _continued(_start(marginal, theta, low), maxiter, tick, _ROUGHLY)
+        other = continued(_start(marginal, theta, held, low), maxiter, tick, _ROUGHLY)
         if other.status is Status.CONVERGED and other.point.value > best.point.value + _ROUGHLY:
-            best = _continued(other, maxiter, tick)
+            best = continued(other, maxiter, tick)
     return best
+
+
+def _with_root(search: Search, curvature: Curvature) -> Search:
+    """The search with that Hessian, unless it would never move along some axis."""
+    is_whole = np.isfinite(curvature.root).all() and curvature.root.any(axis=0).all()
+    return replace(search, root=curvature.root) if is_whole else search
 
 
 def resumed(search: Search, marginal: Marginal, maxiter: int, tick: Tick) -> Search | None:
     """The maximum of a `marginal` likelihood that differs little from the one of a `search`."""
     mode = marginal.at(search.point.parameters, search.point.u, search.point.precision)
-    return None if mode is None else _continued(SearchState(mode, search.root), maxiter, tick)
-
-
-@dataclass(frozen=True)
-class Curvature:
-    """A root of the inverse Hessian, and how the effects b move along each of its columns."""
-
-    root: Array
-    drift: Array
-    is_concave: bool
-
-
-def _curvature(search: Search) -> Curvature:
-    """The Hessian, by differences of the gradient along the search's own axes."""
-    mode, size = search.point, search.point.marginal.problem.size
-
-    def effects_at(point: Mode) -> Array:
-        return point.marginal.effects.to_effects(point.parameters[size:]) @ point.u
-
-    falls, moves, effects = [], [], effects_at(mode)
-    for axis in search.root.T:
-        if (trial := mode.moved(_DIFFERENCE * axis)) is None:
-            unknown = np.full((len(effects), len(axis)), np.nan)
-            return Curvature(search.root * np.nan, unknown, False)
-        falls.append((mode.gradient - trial.gradient) @ search.root / _DIFFERENCE)
-        moves.append((effects_at(trial) - effects) / _DIFFERENCE)
-    values, vectors = np.linalg.eigh((np.array(falls) + np.array(falls).T) / 2)
-    # A singular Λ can be turned without changing the model, and such flat axes carry no variance.
-    mix = vectors / np.sqrt(np.where(np.abs(values) > _FLAT, np.abs(values), np.inf))
-    return Curvature(search.root @ mix, np.column_stack(moves) @ mix, bool(values[0] > -_FLAT))
+    return None if mode is None else continued(replace(search, point=mode), maxiter, tick)
 
 
 def confirm_maximum(search: Search, maxiter: int, tick: Tick) -> tuple[Search, Curvature]:
     """Confirm a maximum by its Hessian, and go on from a point that is none."""
     for _ in range(_MOST_RESTARTS):
-        mode, curvature = search.point, _curvature(search)
+        mode, curvature = search.point, curvature_at(search.point, search.root)
         decrement = np.sum((mode.gradient @ curvature.root) ** 2)
         if search.status is Status.MAXITER or not np.isfinite(decrement):
             break
         if curvature.is_concave and decrement < _NEAR_ENOUGH:
             return replace(search, status=Status.CONVERGED), curvature
-        root = curvature.root if curvature.root.any(axis=0).all() else search.root
         if not curvature.is_concave:
             # The first axis is the most convex one, along which a saddle is left.
             mode = mode.moved(curvature.root[:, 0] / 2) or mode
-        search = _continued(replace(search, point=mode, root=root), maxiter, tick)
+        search = continued(replace(_with_root(search, curvature), point=mode), maxiter, tick)
     status = Status.MAXITER if search.status is Status.MAXITER else Status.STALLED
     return replace(search, status=status), curvature
 
@@ -167,15 +160,17 @@ def with_smoothness(
     for _ in range(_MOST_ROUNDS):
         if search.status is not Status.CONVERGED:
             return search, sp
-        mode, information = search.point, search.point.fixed_information()
-        score_at_zero = information @ mode.parameters[:size] + mode.score[:size]
+        mode = search.point
+        information = Elimination.expected(cheapened(mode)).information
+        score_at_zero = information @ mode.theta + mode.score[:size]
         best = smoothness_for_quadratic(information, score_at_zero, diagonals, fixed, np.log(sp))
         if np.abs(best.wiggly_edf - edf).max() < _SETTLED_EDF:
             return search, sp
         sp, edf, done = np.exp(best.rho), best.wiggly_edf, search.iterations
-        marginal = marginal_of(mode.marginal.problem, mode.marginal.effects, best.total)
-        of_roots = 1 / np.sum(search.root[size:] ** 2, axis=1)
-        search = _search_at(replace(mode, marginal=marginal), information, of_roots)
-        search = _continued(search, maxiter, tick)
+        marginal = mode.marginal.with_penalty(best.total)
+        if (moved := marginal.at(mode.parameters, mode.u)) is None:
+            return replace(search, status=Status.STALLED), sp
+        of_entries = 1 / np.sum(search.root[size:] ** 2, axis=1)
+        search = continued(search_at(moved, information, of_entries), maxiter, tick)
         search = replace(search, iterations=done + search.iterations)
     return replace(search, status=Status.MAXITER), sp

@@ -71,6 +71,7 @@ class _PseudoLikelihood:
     predictors: tuple[str, ...] = "mean", "shape"
     odds: tuple[int, ...] = ()
     prior_sds: tuple[float, ...] = ()
+    is_gamma_in_the_mean = False
 
     @property
     def inner(self) -> _PseudoLikelihood:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from ..._caching import cached_property
 from ..._typing import Array
 from ..algebra.factorizations import symmetric_root
 from ..algebra.operations import cross_product
@@ -42,6 +43,7 @@ class ShapeErrors:
 
         return problem.rows.sum(block_sums)[0]
 
+    @cached_property
     def by_mean_score(self) -> Array:
         """(J⁻¹B·V)′: how the shape's coefficients move with the mean's score."""
         padded = np.pad(self._through_mean.T, [(0, len(self._shape)), (0, 0)])
@@ -71,15 +73,21 @@ class ShapeErrors:
         rest = symmetric_root(own - explained / excess)
         return of_mean.mapped(lift).plus(np.pad(rest, [(slopes.shape[1], 0), (0, 0)]))
 
+    def shares(self, block: Rows) -> Array:
+        """The share of γ̂ − γ that one observation from each row has."""
+        x, z = block.designs
+        of_mean, of_shape = self._problem.terms(self._params, block).scores()
+        return (z @ self._inverse) * of_shape[:, None] + (x @ self.by_mean_score) * of_mean[:, None]
+
     def _moments(self) -> list[Array]:
-        """The sums of products of each row's share of γ̂ − γ: with itself, and with its U."""
-        problem, params, inverse = self._problem, self._params, self._inverse
-        by_score = self.by_mean_score()
+        """The sums of products of those shares: with themselves, and with the rows' U."""
 
         def block_sums(block: Rows) -> tuple[Array, Array]:
-            (x, z), (of_mean, of_shape) = block.designs, problem.terms(params, block).scores()
-            shares = (z @ inverse) * of_shape[:, None] + (x @ by_score) * of_mean[:, None]
+            shares, of_mean = (
+                self.shares(block),
+                self._problem.terms(self._params, block).scores()[MEAN],
+            )
             own = cross_product(shares, block.freq_weights, shares)
-            return own, cross_product(shares, block.weigh(of_mean), x)
+            return own, cross_product(shares, block.weigh(of_mean), block.designs[MEAN])
 
-        return problem.rows.sum(block_sums)
+        return self._problem.rows.sum(block_sums)

@@ -12,6 +12,7 @@ from ..._typing import Array, swapped
 from ..algebra.bordered import plus_diagonal
 from ..covariance import Covariance, inverse_information
 from ..likelihood import MEAN
+from ..mixed.elimination import Elimination
 from ..mixed.search import Search
 from ..problem import Problem
 from ..rows import Rows
@@ -121,38 +122,37 @@ class MixedMean(FittedMean):
     sp: Array
 
     @cached_property
-    def _variances(self) -> Array:
-        return self.search.point.mean_variances()
+    def _weights_and_variances(self) -> tuple[Array, Array]:
+        left = Elimination.expected(mode := self.search.point)
+        return left.derivatives.weights[MEAN, MEAN], left.mean_variances(mode)
 
     @property
     def edf(self) -> float:
-        mode = self.search.point
-        return float(mode.expected_weights[MEAN, MEAN] @ self._variances)
+        return float(np.dot(*self._weights_and_variances))
 
     def variances(self) -> Variances:
         """Rows with random terms are in memory, and come as one block."""
-        return lambda block: self._variances
+        return lambda block: self._weights_and_variances[1]
 
     def conditional(self, problem: Problem) -> Problem:
-        rows, eta = problem.rows.in_memory(), self.search.point.etas[MEAN]
-        offsets = swapped(rows.offsets, MEAN, eta - rows.designs[MEAN] @ self.params)
+        rows, added = problem.rows.in_memory(), self.search.point.on_rows[2][MEAN]
+        offset = rows.offsets[MEAN]
+        offsets = swapped(rows.offsets, MEAN, added if offset is None else offset + added)
         return replace(problem, rows=replace(rows, offsets=offsets))
 
     @property
     def may_be_stuck(self) -> bool:
         """A variance of zero is a stationary point at every shape."""
         mode = self.search.point
-        effects, total = mode.marginal.effects, mode.expected_weights[MEAN, MEAN].sum()
-        pairs = zip(
-            effects.roots(mode.parameters[len(self.params) :]), effects.groupings, strict=True
-        )
+        effects, total = mode.marginal.effects, mode.expected.weights[MEAN, MEAN].sum()
+        pairs = zip(effects.roots(mode.entries), effects.groupings, strict=True)
         return any(
             (root.diagonal() ** 2 * total / g.levels < _SHRUNK_AWAY).any() for root, g in pairs
         )
 
     def group_effects(self) -> GroupEffects:
         mode = self.search.point
-        roots = mode.marginal.effects.term_roots(mode.parameters[len(self.params) :])
+        roots = mode.marginal.effects.term_roots(mode.entries)
         return [(b, root @ root.T) for b, root in zip(mode.effects_by_term(), roots, strict=True)]
 
     @property

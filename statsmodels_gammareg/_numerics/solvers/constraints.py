@@ -42,6 +42,10 @@ class Constraints:
             raise ValueError("The constraints contradict each other. Remove one of them.")
         return cls(matrix[kept], values[kept])
 
+    def nearest(self, params: Array) -> Array:
+        """The coefficients next to these that satisfy the constraints."""
+        return params - np.linalg.pinv(self.matrix) @ (self.matrix @ params - self.values)
+
     def whitening(self, solution: Solution) -> Array:
         """The map that puts the constraints' gaps in standard errors of an estimate."""
         spread = inverse_information(solution, "expected").root_of(self.matrix)
@@ -59,11 +63,16 @@ class Reduction:
     together remain as `ties`.
     """
 
-    def __init__(self, problem: Problem, constraints: Constraints) -> None:
+    def __init__(self, problem: Problem, constraints: Constraints | None) -> None:
+        self.constraints, self.problem = constraints, problem
+        if constraints is None:
+            self.origin, self.free = np.zeros(problem.size), np.arange(problem.size)
+            self.basis = sparse.csr_array(sparse.identity(problem.size))
+            self.ties = Constraints(np.empty((0, problem.size)), np.empty(0))
+            return
         matrix, values = constraints.matrix, constraints.values
         involved = np.array([matrix[:, part].any(axis=1) for part in problem.parts])
         within, origins, bases, free = involved.sum(axis=0) == 1, [], [], []
-        self.problem = problem
         for k, part in enumerate(problem.parts):
             own = involved[k] & within
             origin, basis, kept = _solved(matrix[own, part], values[own])
@@ -76,6 +85,9 @@ class Reduction:
         self.basis = sparse.csr_array(sparse.block_diag(bases))
         across = matrix[~within]
         self.ties = Constraints(across @ self.basis, values[~within] - across @ self.origin)
+
+    def all_params(self, free: Array) -> Array:
+        return self.origin + self.basis @ free
 
     def maximize(self, start: Array | None, maxiter: int, tick: Tick) -> Solution:
         """The constrained maximum, in the free coefficients."""

@@ -67,10 +67,17 @@ class _Restricted:
 def restricted_value(problem: Problem, theta: Array) -> float:
     """The restricted likelihood, on a scale that depends only on the span of the mean design."""
     sums, mean = problem.evaluate(theta, "expected"), problem.parts[MEAN]
-    span = problem.rows.sum(lambda b: (gram(problem.working(b)[MEAN]),))[0]
-    factors = [cholesky(matrix) for matrix in (sums.information[mean, mean], span)]
-    halves = [np.nan if factor is None else np.log(factor.diagonal()).sum() for factor in factors]
-    return float(sums.value - halves[0] + halves[1])
+    return float(sums.value - _half_log_det(sums.information[mean, mean]) + log_volume(problem))
+
+
+def log_volume(problem: Problem) -> float:
+    """½ log |X′X|. It changes with the mean's coordinates as ½ log |X′WX| does."""
+    return _half_log_det(problem.rows.sum(lambda b: (gram(problem.working(b)[MEAN]),))[0])
+
+
+def _half_log_det(matrix: Symmetric) -> float:
+    factor = cholesky(matrix)
+    return np.nan if factor is None else np.log(factor.diagonal()).sum()
 
 
 def log_det_gradient(problem: Problem, theta: Array, covariance: Covariance) -> Array:
@@ -227,10 +234,15 @@ def _profile(problem: Problem, theta: Array) -> _Restricted | None:
     return _Restricted(problem, theta, value, gradient, square(curvature), expected.max_shape)
 
 
+def is_determined(problem: Problem) -> bool:
+    """Whether the rows that bear on each predictor determine its coefficients."""
+    designs = map(problem.informative_design, range(len(problem.parts)))
+    return problem.penalty is not None or all(map(has_full_rank, designs))
+
+
 def estimate_or_nan(problem: Problem, start: Array, reml: bool) -> Array | float:
     """The estimate from some of the rows, which may no longer determine it."""
-    designs = map(problem.informative_design, range(len(problem.parts)))
-    if problem.penalty is None and not all(map(has_full_rank, designs)):
+    if not is_determined(problem):
         return np.nan
     solution = refit(problem, start)
     if reml:

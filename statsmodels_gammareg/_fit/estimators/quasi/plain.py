@@ -87,18 +87,23 @@ def fit_constrained(
     refuse_zero_cells(spec, reduced := reduction.problem)
     of_mean = None if start is None else start[reduction.free][reduced.parts[MEAN]]
     found = alternate(reduced, lambda held: solve(held, of_mean, "irls", maxiter, {}, tick))
-    params = reduction.origin + reduction.basis @ found.params
+    params = reduction.all_params(found.params)
     solution = Solution(problem, problem.theta(params), np.nan, found.status, found.iterations)
     inverse = partial(reduction.inverse_information, params)
     errors = plain_errors(solution, spec, request, inverse, reduced.sizes[MEAN])
     return replace(recorded(spec, solution, errors, "irls"), params=params, constraints=constraints)
 
 
-def estimate_or_nan(problem: Problem, start: Array, reml: bool) -> Array | float:
-    """The estimate from some of the rows, which may no longer determine it."""
+def positives_determine(problem: Problem) -> bool:
+    """Whether the positive responses determine the mean, and all rows the shape."""
     rows = problem.rows.head
     designs = rows.designs[MEAN][rows.y > 0], rows.designs[SHAPE]
-    if problem.penalty is None and not all(map(has_full_rank, designs)):
+    return problem.penalty is not None or all(map(has_full_rank, designs))
+
+
+def estimate_or_nan(problem: Problem, start: Array, reml: bool) -> Array | float:
+    """The estimate from some of the rows, which may no longer determine it."""
+    if not positives_determine(problem):
         return np.nan
     mean, penalty = problem.parts[MEAN], problem.penalty
 
@@ -138,6 +143,15 @@ def plain_errors(
     return with_shape_errors(replace(errors, covariance=of_mean), solution, inverse)
 
 
+def shape_errors(
+    solution: Solution, inverse: Callable[[str], Covariance] | None = None
+) -> ShapeErrors:
+    inverse = inverse or partial(inverse_information, solution)
+    # With effects held, the observed information need not be definite under every link.
+    bread = observed if (observed := inverse("observed")).is_finite else inverse("expected")
+    return ShapeErrors(solution.problem, solution.params, bread)
+
+
 def with_shape_errors(
     of_mean: StandardErrors,
     solution: Solution,
@@ -147,12 +161,8 @@ def with_shape_errors(
     """The mean's errors under the model, with a sandwich for the shape."""
     if not solution.problem.sizes[SHAPE]:
         return of_mean
-    inverse = inverse or partial(inverse_information, solution)
     with np.errstate(all="ignore"):
-        # With effects held, the observed information need not be definite under every link.
-        bread = observed if (observed := inverse("observed")).is_finite else inverse("expected")
-        of_shape = ShapeErrors(solution.problem, solution.params, bread)
-        covariance = of_shape.beside(of_mean.covariance, is_linked)
+        covariance = shape_errors(solution, inverse).beside(of_mean.covariance, is_linked)
     description = f"{of_mean.details['description']} Those of the shape are a sandwich's."
     details = {**of_mean.details, "description": description}
     return replace(of_mean, covariance=covariance, details=details)

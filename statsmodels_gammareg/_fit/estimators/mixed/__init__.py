@@ -1,0 +1,1 @@
+"""From a specification with random terms to a fit."""
