@@ -5,7 +5,7 @@ A fit has some `CASES`: one for its family, and others for its terms, its estima
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from enum import Enum
 
 from ._messages import UnavailableError
@@ -31,7 +31,7 @@ class Feature(Enum):
     PENALISED_SHAPE = "A smooth or random term in shape_formula"
     HURDLE = "zero_formula"
     ZERO_LEVELS = "A random level of only zeros, with GammaQL"
-    REML = "reml=True without a random term"
+    REML = "reml=True"
     OPTIMIZERS = "A choice of start_params or method"
     ROBUST = "An HC covariance"
     HAC = "A HAC covariance"
@@ -52,7 +52,7 @@ class Feature(Enum):
     LIKELIHOOD = "llf, aic, bic or the model's loglike"
     SHAPE_TESTS = "A likelihood test of the shape"
     LR_TEST = "lr_test"
-    ANOVA = "anova by refits"
+    ANOVA = "anova"
     BARTLETT = "The Bartlett correction"
     SCORE_TEST = "score_test"
     PROFILE = "A profile interval"
@@ -125,8 +125,9 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     },
     Feature.REML: {
         "quasi": "Pearson's equation already allows for the mean's degrees of freedom. Leave reml "
-        "out.",
-        "smooth": "the smoothness is already chosen by REML. Leave reml out.",
+        "out, unless there is a random term.",
+        "smooth": "the smoothness is already chosen by REML. Leave reml out, unless there is a "
+        "term such as (1 | g).",
     },
     Feature.OPTIMIZERS: _with_penalties("a penalised fit has its own search. Leave them out."),
     Feature.ROBUST: {"random": _NO_SUM},
@@ -207,12 +208,18 @@ REFUSALS: dict[Feature, dict[str, str]] = {
 }
 
 
-def obstacle(feature: Feature, cases: Iterable[str]) -> str | None:
+# With all of these cases a feature has another method, which none of its refusals concerns.
+LIFTED = {Feature.REML: {"random"}, Feature.ANOVA: {"random", "reml"}}
+
+
+def obstacle(feature: Feature, cases: Collection[str]) -> str | None:
     """The first of the cases that rules a feature out."""
+    if feature in LIFTED and LIFTED[feature] <= set(cases):
+        return None
     return next((case for case in cases if case in REFUSALS[feature]), None)
 
 
-def require(feature: Feature, cases: Iterable[str]) -> None:
+def require(feature: Feature, cases: Collection[str]) -> None:
     """Refuse a feature that one of the cases rules out, with the reason and the way out."""
     if (case := obstacle(feature, cases)) is not None:
         raise refusal(feature, case)

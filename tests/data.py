@@ -113,6 +113,13 @@ def grouped(groups=30, size=10, seed=0):
     return data.assign(y=rng.gamma(a, mean / a))
 
 
+def panel(groups=8, size=8, shape=4, sd=0.6, seed=0):
+    """Groups g with a random intercept, in two arms that do not differ. The log mean is 1."""
+    rng, g = np.random.default_rng(seed), np.repeat(np.arange(groups), size)
+    data = pd.DataFrame({"g": g, "arm": np.where(g % 2, "b", "a"), "x": rng.normal(size=len(g))})
+    return data.assign(y=rng.gamma(shape, np.exp(rng.normal(1, sd, groups)[g]) / shape))
+
+
 def assert_like_glmmtmb(res, data, want):
     """Compare with an entry of mixed.json. R may order the columns of a part differently."""
     assert res.converged

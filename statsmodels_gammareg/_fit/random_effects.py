@@ -65,7 +65,7 @@ class RandomEffects:
     def _shared_covariances(self, first: Array, second: Array) -> Array:
         """Some entries of coupling · shared·shared′ · coupling′."""
         coupling, size = self.coupling, len(self.flat)
-        # Each entry is a sum over the row of `coupling` that is taken second, so that is the shorter.
+        # An entry is a sum over the second of two rows of `coupling`, so that is the shorter one.
         lengths = np.diff(coupling.indptr)
         swap = lengths[first] < lengths[second]
         pairs = np.where(swap, second, first).astype(np.int64) * size + np.where(

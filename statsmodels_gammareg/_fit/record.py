@@ -318,8 +318,14 @@ class Fit:
             return np.hstack([root, rest])
         ends = np.cumsum([len(self.random.flat), self.shared_axes])
         of_effects, shared, own = np.split(rest, ends, axis=1)
-        root = root + of_effects @ self.random.drift + shared
+        root = root + of_effects @ self.random.drift + (shared if shared.size else 0.0)
         return np.hstack([root, self.random.own_root(of_effects), own])
+
+    def at_known_spreads(self, gradients: Array) -> Array:
+        """Gradients without their part in the spreads, which the `nearby` fits take as known."""
+        return gradients[
+            :, : len(self.params) + (0 if self.random is None else len(self.random.flat))
+        ]
 
     def inverse_information(self, information: str) -> Covariance:
         """The inverse of the "expected" or "observed" information at the estimate."""
@@ -347,11 +353,6 @@ class Fit:
     ) -> Distribution:
         """The fitted laws of new rows, or by default of the fitted ones."""
         return self.distribution_of(self.spec.new_rows(exog, transform, options))
-
-    def with_own_spreads(self, distribution: Distribution) -> Distribution:
-        """Another fit's predictions, with this one's spread of the levels that were not seen."""
-        rows = distribution.rows
-        return self.distribution_of(rows) if rows.random_effects == "fitted" else distribution
 
     def distribution_of(self, rows: NewRows) -> Distribution:
         averaged = rows.random_effects == "new" and self.spreads

@@ -241,7 +241,7 @@ class GammaModel(StatsmodelsInterface):
         # A GammaGAM is a penalised fit even without a smooth term.
         cases = [*self._spec.cases, "smooth"] if self._smooths else self._spec.cases
         asked = {
-            Feature.REML: reml and not layout.random,
+            Feature.REML: reml,
             Feature.OPTIMIZERS: start_params is not None or method != "irls",
             Feature.UNCONDITIONAL: unconditional,
         }

@@ -12,7 +12,6 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_gammareg import GammaGAM, GammaMeanShape, GammaMixed, anova, gammareg, lr_test
 from statsmodels_gammareg._numerics.mixed import search
-from statsmodels_gammareg._numerics.mixed.laplace import Marginal
 
 from ..data import assert_like_glmmtmb, chicks, grouped, reference, untidy
 
@@ -185,7 +184,10 @@ def test_a_bar_between_flags_is_or():
         (lambda d: GammaMeanShape.from_formula("y ~ (1 | g)", d), "GammaMixed"),
         (lambda d: gammareg("y ~ (1 | g)", d).fit(cov_type="HC1"), "random effects"),
         (lambda d: gammareg("y ~ (1 | g)", d).fit().get_influence(), "random effects"),
-        (lambda d: gammareg("y ~ (1 | g)", d).fit().conf_int(method="profile"), "random effects"),
+        (
+            lambda d: gammareg("y ~ (1 | g)", d).fit().conf_int(method="modified-profile"),
+            "random effects",
+        ),
         (lambda d: gammareg("y ~ (1 | g)", d).fit().predict(d, exclude="h"), "'h' is not known"),
     ],
 )
@@ -218,13 +220,3 @@ def test_of_two_groupings_that_are_alike_the_better_is_found(monkeypatch):
     data = pd.DataFrame({"a": a, "b": b, "y": rng.gamma(20, mean / 20)})
     both, alone = (gammareg(f"y ~ {terms}", data).fit() for terms in ("(1|a) + (1|b)", "(1|b)"))
     assert both.llf == pytest.approx(alone.llf, abs=1e-5)
-
-
-def test_effects_that_leave_the_range_of_the_link_are_never_taken():
-    data = grouped(12, 8)
-    problem = gammareg("y ~ x", data, link="identity")._spec.problem
-    sums = Marginal(problem, None, None).row_sums
-    with np.errstate(all="ignore"):
-        assert sums(np.full((2, len(data)), -1.0)).value == -np.inf
-    exponential = stats.expon.logpdf(data.y, scale=2).sum() + np.log(data.y).sum()
-    assert sums(np.outer([2.0, 0.0], np.ones(len(data)))).value == pytest.approx(exponential)

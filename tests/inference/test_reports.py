@@ -230,10 +230,7 @@ def test_terms_with_row_labels():
             "random effects.*at=",
         ),
         (lambda: gammareg("y ~ s(x)", DATA).fit().get_margeff(by="column"), "by='column'.*smooth"),
-        (
-            lambda: gammareg("y ~ (1 | cluster)", DATA).fit().bootstrap(),
-            "bootstrap.*random effects",
-        ),
+        (lambda: gammareg("y ~ s(x)", DATA).fit().bootstrap(), "bootstrap.*smooth terms"),
         (lambda: gammareg("y ~ x + diag(x | g)", DATA), r"glmmTMB.*\(x \|\| g\)"),
         (lambda: gammareg("y ~ ar1(0 + g | f)", DATA), r"ar1\(0 \+ g \| f\) is a covariance"),
         (lambda: gammareg("y ~ te(x, z, t, w, f)", DATA), "has 5 variables"),

@@ -13,7 +13,7 @@ import polars as pl
 from scipy.special import expit
 
 from statsmodels_gammareg import GammaQL, gammareg
-from statsmodels_gammareg._features import REFUSALS, Feature
+from statsmodels_gammareg._features import REFUSALS, Feature, obstacle
 
 
 def _rows(count=260):
@@ -70,8 +70,13 @@ KINDS = {
     ),
     "smooth": Kind(" + s(u, k=5)", tolerance=1e-4),
     "random": Kind(" + (1 | g)", tolerance=1e-3),
+    "random and reml": Kind(" + (1 | g)", lambda model: model.fit(reml=True), tolerance=1e-3),
+    "random and constrained": Kind(" + (1 | g)", _constrained, tolerance=1e-3),
     "random and smooth": Kind(" + s(u, k=5) + (x || g)", tolerance=5e-3),
 }
+
+
+MIXED = tuple(name for name in KINDS if name.startswith("random"))
 
 
 def _same(value):
@@ -147,7 +152,7 @@ STATEMENTS = {
         rows=lambda data: dd.from_pandas(data, 2),
         loses_rows=True,
         cases=("dask", "beyond the pilot"),
-        not_for=("posterior", "smooth", "random", "random and smooth"),
+        not_for=("posterior", "smooth", *MIXED),
     ),
 }
 
@@ -192,7 +197,8 @@ class Case:
         """Its cases that rule one of the features out."""
         cases = [self.family, *self.kind.split(" and "), *self.statement.cases]
 
-        return [case for case in cases if any(case in REFUSALS.get(f, ()) for f in features)]
+        refused = [REFUSALS[f] for f in features if f and obstacle(f, cases)]
+        return [case for case in cases if any(case in own for own in refused)]
 
     @cached_property
     def without_factor(self):

@@ -86,7 +86,7 @@ def limits(case, method):
 REORDERED = ("all at once", "shuffled", "repeated rows")
 RECODED = ("another reference level", "other origins")
 # A constraint across predictors has no nested fit without the shape's term.
-TIED = ("constrained",)
+TIED = ("constrained", "random and constrained")
 # These take a pass for each draw, and `test_routes.py` tries them once.
 BY_DRAWS = ("posterior",)
 
@@ -97,6 +97,7 @@ OUTPUTS = {
     "aic": Output(lambda c: in_own_units(c, -c.results.aic / 2), Feature.LIKELIHOOD, needs="aic"),
     "bic": Output(lambda c: in_own_units(c, -c.results.bic / 2), Feature.LIKELIHOOD, needs="bic"),
     "wald": Output(lambda c: c.results.wald_test_terms().table.statistic["f"], needs="wald_test"),
+    "p-values": Output(lambda c: np.log(slopes(c.results.pvalues)), needs="tvalues", leave_out=TIED),
     "predict": Output(lambda c: c.results.predict(c.new), power=1),
     "mean": Output(lambda c: predictions(c, "mean"), Feature.INTERVALS, 1),
     "variance": Output(lambda c: predictions(c, "var"), Feature.INTERVALS, 2),
@@ -140,7 +141,7 @@ OUTPUTS = {
     "lr_test": on_rows(
         lambda c: lr_test(c.without_factor, c.results).statistic,
         Feature.LR_TEST,
-        leave_out=(*TIED, "reml"),
+        leave_out=(*TIED, "reml", "random and reml"),
     ),
     "test of the shape": on_rows(ratio_test, Feature.SHAPE_TESTS, leave_out=TIED),
     "anova": on_rows(lambda c: anova(c.results).statistic.sort_index(), Feature.ANOVA),
@@ -154,6 +155,12 @@ OUTPUTS = {
         lambda c: c.results.score_test("~ w").statistic, Feature.SCORE_TEST, needs="aic"
     ),
     "profile": on_rows(lambda c: limits(c, "profile"), Feature.PROFILE, needs="aic"),
+    "profile of variances": on_rows(
+        lambda c: c.results.variance_components(method="profile") if c.results.cov_re else [],
+        Feature.VARIANCE_PROFILE,
+        needs="cov_re",
+        leave_out=("smooth", "constrained"),
+    ),
     "r*": on_rows(lambda c: limits(c, "modified-profile"), Feature.MODIFIED_PROFILE, needs="aic"),
     "covjac": on_rows(lambda c: slopes(c.results.bsejac), Feature.SCORE_COVARIANCE, needs="aic"),
     "influence": on_rows(
@@ -180,7 +187,7 @@ REFITS = {
     "reml": Output(lambda c: slopes(c.model.fit(reml=True).params), Feature.REML),
     "bfgs": Output(lambda c: slopes(c.model.fit(method="bfgs").params), Feature.OPTIMIZERS),
     "HC1": Output(lambda c: errors(c, "HC1"), Feature.ROBUST),
-    "cluster": Output(lambda c: errors(c, "cluster", groups="g"), Feature.ROBUST),
+    "cluster": Output(lambda c: errors(c, "cluster", groups="g")),
     "HAC": Output(lambda c: errors(c, "HAC", maxlags=2), Feature.HAC, leave_out=REORDERED[:2]),
     "unconditional": Output(
         lambda c: c.model.fit(unconditional=True).bse["x"],

@@ -20,7 +20,7 @@ from .outputs import OUTPUTS, REFITS
 def outputs_of(case):
     """Those that the results have a name for. Refits are tried once for each kind of terms."""
     found = {name: out for name, out in OUTPUTS.items() if out.needs in dir(case.results)}
-    if case.kind == "plain" or KINDS[case.kind].terms:
+    if case.kind in ("plain", "smooth", "random", "random and smooth"):
         found |= REFITS
     return {name: out for name, out in found.items() if case.kind not in out.leave_out}
 

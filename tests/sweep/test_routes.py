@@ -13,7 +13,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels_gammareg import anova, lr_test
 from statsmodels_gammareg._features import Feature
 
-from .models import DATA, FITS, NEW, Statement, as_given
+from .models import DATA, FITS, MIXED, NEW, Statement, as_given
 
 ROUTES = {}
 
@@ -23,8 +23,7 @@ def route(feature=None, not_for=()):
     return lambda function: ROUTES.setdefault(function.__name__, (function, feature, not_for))
 
 
-# Their log-likelihood is marginal, and `params` do not hold all that a prediction needs.
-MIXED = ("random", "random and smooth")
+# The log-likelihood of the MIXED is marginal, and `params` lack some of what a prediction needs.
 # A posterior averages over its draws, while its law is at their mean.
 POSTERIOR = ("posterior",)
 
@@ -110,7 +109,7 @@ def errors_follow_the_delta_method(case):
     return got, want, 1e-5
 
 
-@route(Feature.ANOVA)
+@route(Feature.ANOVA, not_for=("random and reml",))
 def anova_compares_two_fits(case):
     table = anova(case.results, test="lr", joint=not case.obstacles(Feature.SHAPE_TESTS))
     return table.statistic["f"], lr_test(case.without_factor, case.results).statistic, 1e-5
@@ -118,7 +117,7 @@ def anova_compares_two_fits(case):
 
 @route(
     Feature.LIKELIHOOD,
-    not_for=("reml", "constrained", "elastic net", "posterior", "smooth", "random and smooth"),
+    not_for=("reml", "constrained", "elastic net", "posterior", "smooth", *MIXED[1:]),
 )
 def the_ratio_is_twice_the_gain(case):
     ratio = 2 * (case.results.llf - case.without_factor.llf)

@@ -32,9 +32,10 @@ class AveragePrediction(PredictionTable):
             self._draws = _over_posterior(distribution, which, shares, fit.posterior.pooled)
             average, error = self._draws.mean(), self._draws.std(ddof=1)
         else:
+            gradient = distribution.gradient(which, shares)[None]
             variance = partial(_variance, distribution=distribution, which=which, shares=shares)
-            average, error = shares[used] @ values[used], np.sqrt(variance(fit))
-            self._law = fit.reference_law(variance)
+            average, error = shares[used] @ values[used], np.sqrt(variance(fit, gradient))
+            self._law = fit.reference_law(lambda of: variance(of, fit.at_known_spreads(gradient)))
         self.predicted = self.predicted_mean = np.array([average])
         self.se = self.se_mean = np.array([error])
 
@@ -58,12 +59,16 @@ def _shares(distribution: Distribution, values: Array, agg_weights: ArrayLike) -
     return np.where(known, counts * weights, 0.0) / counts[known].sum()
 
 
-def _variance(fit: Fit, distribution: Distribution, which: str, shares: Array) -> Array:
-    variance = np.sum(fit.root_of(distribution.gradient(which, shares)[None]) ** 2)
+def _variance(
+    fit: Fit, gradient: Array, distribution: Distribution, which: str, shares: Array
+) -> Array:
+    variance = np.sum(fit.root_of(gradient) ** 2)
     if distribution.rows.random_effects == "fitted":
         for k, slope in distribution.slopes(which).items():
             weights = np.where(shares != 0, shares * slope, 0)
-            variance += fit.with_own_spreads(distribution).new_groups(k).variance_of_sum(weights)
+            variance += (
+                fit.distribution_of(distribution.rows).new_groups(k).variance_of_sum(weights)
+            )
     return variance
 
 

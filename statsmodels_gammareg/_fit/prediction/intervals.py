@@ -80,7 +80,8 @@ class PredictionResults(PredictionTable):
     def __init__(self, fit: Fit, distribution: Distribution, which: str) -> None:
         self._fit, self._distribution, self._which = fit, distribution, which
         self.predicted = self.predicted_mean = distribution.select(which)
-        self.se = self.se_mean = self._errors(fit)
+        slopes = distribution.slopes(which), distribution.slopes(which, "variance")
+        self.se = self.se_mean = standard_errors_by_row(fit, distribution, *slopes)
         self.row_labels = distribution.rows.index
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
@@ -114,15 +115,15 @@ class PredictionResults(PredictionTable):
             ends = distribution.select_at(which, k, _invert(distribution.link_functions[k], eta))
         return np.where(np.isnan(predicted[:, None]), np.nan, np.sort(ends, axis=1))
 
-    def _errors(self, fit: Fit) -> Array:
-        own, which = self._distribution, self._which
-        slopes = own.slopes(which), own.slopes(which, "variance")
-        return standard_errors_by_row(fit, fit.with_own_spreads(own), *slopes)
-
     @cached_property
     def _law(self) -> Frozen:
+        rows, slopes = self._distribution.rows, self._distribution.slopes(self._which)
         scale = np.where(self.se > 0, self.se, 1.0)  # The square of a tiny mean could underflow.
-        return self._fit.reference_law(lambda fit: (self._errors(fit) / scale) ** 2)
+
+        def variances(fit: Fit) -> Array:
+            return (standard_errors_by_row(fit, fit.distribution_of(rows), slopes) / scale) ** 2
+
+        return self._fit.reference_law(variances)
 
     def _error_of(self, k: int) -> Array:
         return standard_errors_by_row(self._fit, self._distribution, {k: 1.0})

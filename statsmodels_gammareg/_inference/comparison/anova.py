@@ -89,7 +89,10 @@ def _wald_table(
     """Restricted likelihoods of different means do not compare, so each term has Wald's F."""
     check_choice("test", test := "f" if test is None else test.lower(), ("f", "lr"))
     if test == "lr":
-        fit.require(Feature.ANOVA)
+        raise ValueError(
+            "REML fits with different means have no likelihood ratio. Use test='f', or refit with "
+            "reml=False."
+        )
     if dispersion is not None:
         raise ValueError("dispersion is for a GLM. A fit with random terms has its own shape.")
     if not fit.converged:

@@ -64,7 +64,7 @@ class Margins:
             root = (draws - draws.mean(axis=0)).T / np.sqrt(len(draws) - 1)
         root, self._draws = root if fit.shrinkage is None else np.full_like(root, np.nan), draws
         self._average = np.array([effect.average for effect in effects.values()])
-        self._names = list(effects)
+        self._names, gradients = list(effects), fit.at_known_spreads(gradients)
         self._law = fit.reference_law(lambda other: np.sum(other.root_of(gradients) ** 2, axis=1))
         self._response, self._notes = fit.layout.response, notes
         self.margeff_options = {"at": at, "method": method}

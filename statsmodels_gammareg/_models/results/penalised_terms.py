@@ -75,6 +75,8 @@ class PenalisedTerms(BaseResults):
         >>> firms = sm.datasets.grunfeld.load().data
         >>> res = gammareg("invest ~ (1 | firm)", firms).fit(reml=True)
         >>> res.variance_components(method="profile").round(2)
+                              estimate  lower  upper
+        sd(Intercept | firm)      1.44   0.97   2.39
         """
         check_alpha(alpha)
         check_choice("method", method, ("wald", "profile"))

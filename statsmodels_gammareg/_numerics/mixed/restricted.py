@@ -58,9 +58,8 @@ class Restricted(Marginal):
             left = _of_the_mean(mode := exact.by_row())
         if (factor := cholesky(left.penalised)) is None:
             return None
-        state = {field.name: getattr(mode, field.name) for field in fields(Mode)} | {
-            "marginal": self
-        }
+        state = {field.name: getattr(mode, field.name) for field in fields(Mode)}
+        state["marginal"] = self
         log_det = 2 * np.log(factor.diagonal()).sum()
         return JointMode(**state, unrestricted=mode, left=left, log_det=log_det)
 

@@ -27,9 +27,9 @@ class ShapeErrors:
         self._problem, self._params, self._bread = problem.unconditioned(), params, bread
         self._shape = np.arange(problem.size)[problem.parts[SHAPE]]
         root = bread.root_at(self._shape)
-        self._inverse = root @ root.T
+        self.if_normal = root @ root.T  # J⁻¹, which is the covariance of γ̂ under normal errors
         # J⁻¹B: how the shape's coefficients move with the mean's.
-        self._through_mean = self._inverse @ self._derivative()
+        self._through_mean = self.if_normal @ self._derivative()
 
     def _derivative(self) -> Array:
         """B. In log μ, the derivative of ½(1 − a(r − 1)²) is a·r(r − 1)."""
@@ -77,7 +77,9 @@ class ShapeErrors:
         """The share of γ̂ − γ that one observation from each row has."""
         x, z = block.designs
         of_mean, of_shape = self._problem.terms(self._params, block).scores()
-        return (z @ self._inverse) * of_shape[:, None] + (x @ self.by_mean_score) * of_mean[:, None]
+        return (z @ self.if_normal) * of_shape[:, None] + (x @ self.by_mean_score) * of_mean[
+            :, None
+        ]
 
     def _moments(self) -> list[Array]:
         """The sums of products of those shares: with themselves, and with the rows' U."""

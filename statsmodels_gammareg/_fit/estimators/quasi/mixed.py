@@ -9,7 +9,7 @@ import numpy as np
 
 from ...._features import Feature
 from ...._messages import Tick, no_tick
-from ...._numerics.algebra.factorizations import stacked_qr
+from ...._numerics.algebra.factorizations import symmetric_root
 from ...._numerics.likelihood import MEAN, SHAPE
 from ...._numerics.mixed.curvature import DIFFERENCE, Curvature, cheapened
 from ...._numerics.mixed.effects import Effects
@@ -60,28 +60,32 @@ def fit_mixed(
     fit_mean = _mean_fitter(effects_of(spec), reml, diagonals, sp, maxiter, tick)
     with np.errstate(all="ignore"):
         start = unpenalised_start(spec, reduction, sp)
-        found, first = _confirmed(alternation(spec, problem, fit_mean), start, maxiter, tick)
-        mean, search, curvature = found.mean, found.mean.search, first
-        # The shape's sandwich takes the effects as known. They, more than the rows' scores, make
-        # the mean's coefficients vary, so the two predictors are taken to be independent.
+        found, curvature = _confirmed(alternation(spec, problem, fit_mean), start, maxiter, tick)
+        # The shape's errors take the effects as known. They, more than the rows' scores, make the
+        # mean's coefficients vary, so the two predictors are taken to be independent.
+        mean, sp = found.mean, found.mean.sp
         given = found.solution(with_mean_penalty(mean.conditional(problem), mean.penalty))
+        of_variances = _variance_root(problem, given, mean.search.point, curvature)
         if reml:
-            search, curvature = with_marginal_mean(
-                replace(search, status=found.status), first, maxiter, tick
-            )
-            found = replace(
-                found, mean=MixedMean(as_solution(search), search, mean.sp), status=search.status
-            )
-        mode = search.point
+            found, curvature = _with_marginal_mean(found, curvature, maxiter, tick)
+        mode = found.mean.search.point
         of_model = with_shape_errors(marginal_errors(mode, curvature), given, is_linked=False)
         shares = _shape_shares(given) if request.cov_type == "cluster" else None
         errors, curvature = clustered_errors(spec, request, of_model, mode, curvature, shares)
-        fit = recorded_within(spec, reduction, found.solution(problem), errors, "laplace")
-        fit = with_random_effects(replace(fit, reml=reml), mode, curvature, mean.sp, undetermined)
-        if errors is of_model and errors.covariance.is_finite:
-            root = _variance_root(given, errors.covariance.root, mean.search.point, first)
-            fit = with_satterthwaite(fit, reduction, mode, root)
+    fit = recorded_within(spec, reduction, found.solution(problem), errors, "laplace")
+    fit = with_random_effects(replace(fit, reml=reml), mode, curvature, sp, undetermined)
+    if errors is of_model:
+        fit = with_satterthwaite(fit, reduction, mode, of_variances)
     return with_warnings(fit)
+
+
+def _with_marginal_mean(
+    found: Agreement[MixedMean], curvature: Curvature, maxiter: int, tick: Tick
+) -> tuple[Agreement[MixedMean], Curvature]:
+    restricted = replace(found.mean.search, status=found.status)
+    search, curvature = with_marginal_mean(restricted, curvature, maxiter, tick)
+    mean = MixedMean(as_solution(search), search, found.mean.sp)
+    return replace(found, mean=mean, status=search.status), curvature
 
 
 def _mean_fitter(
@@ -122,32 +126,24 @@ def _shape_shares(given: Solution) -> Array | None:
     )
 
 
-def _variance_root(given: Solution, root: Array, mode: Mode, curvature: Curvature) -> Array:
-    """A root of the covariance of the shape's coefficients and of Λ.
+def _variance_root(problem: Problem, given: Solution, mode: Mode, curvature: Curvature) -> Array:
+    """A root of the covariance of the shape's coefficients and of Λ, for degrees of freedom.
 
-    The `curvature` is at a known shape. Along each axis of the shape, Λ follows by a Newton step.
+    The shape's is that of normal errors, as in a GLM's F test: heavy tails widen the numerator of a
+    t statistic along with its denominator. The `curvature` is at a known shape, and along each axis
+    of the shape Λ follows by a Newton step.
     """
-    problem, cheap, size = given.problem, cheapened(mode), len(mode.theta)
-    shape, columns = problem.parts[SHAPE], []
-    for axis in stacked_qr([root[shape].T], problem.sizes[SHAPE]):
+    size, cheap = len(mode.theta), cheapened(mode)
+    filled = problem.with_responses(mode.marginal.problem.rows.head.y)  # with any stand-ins
+    shape, root = problem.parts[SHAPE], curvature.root
+    columns = [np.pad(root[size:], [(problem.sizes[SHAPE], 0), (0, 0)])]
+    for axis in symmetric_root(shape_errors(given).if_normal).T if problem.sizes[SHAPE] else []:
         step = np.r_[np.zeros(size), axis]
-        shapes = problem.holding(SHAPE, (given.params + DIFFERENCE * step)[shape])
-        own = cheap.marginal.problem
-        rows = own.rows.in_memory()
-        rows = rows.with_part(SHAPE, rows.designs[SHAPE], shapes.rows.head.offsets[SHAPE])
-        moved = replace(cheap.marginal, problem=replace(own, rows=rows)).at(
-            cheap.parameters, cheap.u
-        )
-        rise = (
-            np.nan * cheap.gradient
-            if moved is None
-            else (moved.gradient - cheap.gradient) / DIFFERENCE
-        )
-        columns.append(
-            np.r_[problem.theta(step)[shape], curvature.root[size:] @ (rise @ curvature.root)]
-        )
-    at_known_shape = np.pad(curvature.root[size:], [(problem.sizes[SHAPE], 0), (0, 0)])
-    return np.column_stack([at_known_shape, *columns])
+        held = filled.holding(SHAPE, (given.params + DIFFERENCE * step)[shape])
+        moved = replace(cheap.marginal, problem=held).at(cheap.parameters, cheap.u)
+        rise = (np.nan if moved is None else moved.gradient) - cheap.gradient
+        columns.append(np.r_[problem.theta(step)[shape], root[size:] @ (rise @ root) / DIFFERENCE])
+    return np.column_stack(columns)
 
 
 def estimate_or_nan(problem: Problem, effects: Effects, start: Array, reml: bool) -> Array | float:
