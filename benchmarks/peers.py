@@ -107,6 +107,16 @@ def run_r(code: str, frame: pd.DataFrame) -> np.ndarray:
         return np.genfromtxt(Path(folder, "out"))
 
 
+def gpboost(y: pd.Series, x: pd.DataFrame, groups: pd.DataFrame) -> float:
+    """The log-likelihood of random intercepts, fitted with standard errors."""
+    from gpboost import GPModel
+
+    model = GPModel(group_data=groups.to_numpy(), likelihood="gamma")
+    model.fit(y=y.to_numpy(), X=sm.add_constant(x.to_numpy()))
+    model.get_coef(std_err=True)
+    return -model.get_current_neg_log_likelihood()
+
+
 def glmmtmb(formula: str, frame: pd.DataFrame, shape: str, zero: str = "~ 0") -> np.ndarray:
     """The time of one fit as R measures it, and its log-likelihood."""
     family = "Gamma" if zero == "~ 0" else "ziGamma"

@@ -21,7 +21,7 @@ from .._design.sample import Sample
 from .._families.interface import Family
 from .._features import Feature, obstacle, require
 from .._numerics.covariance import Covariance, inverse_information
-from .._numerics.likelihood import SHAPE
+from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.problem import Problem
 from .._numerics.smoothing.criterion import penalised
 from .._numerics.solvers.constraints import Constraints, Reduction
@@ -215,6 +215,9 @@ class Fit:
     @property
     def df_of_tests(self) -> float:
         """The degrees of freedom of every test, or with Satterthwaite's the most that one has."""
+        if self.errors.nearby:  # What the mean's fixed terms leave, as if there were no effects.
+            edf = np.ones(len(self.params)) if self.smoothing is None else self.smoothing.edf
+            return float(self.spec.wnobs - edf[self.layout.slices[MEAN]].sum())
         return self.df_resid if self.errors.df is None else self.errors.df
 
     def df_of(self, variances: Callable[[Fit], Array]) -> Array | float:

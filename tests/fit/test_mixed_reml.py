@@ -143,7 +143,7 @@ def test_a_variance_at_zero_leaves_the_residual_df(family):
     res = gammareg("y ~ arm + x + (1 | g)", data, family=family).fit(reml=True)
     assert res.converged
     assert res.cov_re["g"].iloc[0, 0] == 0
-    assert anova(res).df_denom.between(0.9 * res.df_resid, res.df_resid).all()
+    assert_allclose(anova(res).df_denom, 48 - 3, rtol=0.01)
     if family is None:
         plain = gammareg("y ~ arm + x", data).fit(reml=True)
         assert_allclose(res.params, plain.params, atol=0.01)

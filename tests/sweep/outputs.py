@@ -97,7 +97,9 @@ OUTPUTS = {
     "aic": Output(lambda c: in_own_units(c, -c.results.aic / 2), Feature.LIKELIHOOD, needs="aic"),
     "bic": Output(lambda c: in_own_units(c, -c.results.bic / 2), Feature.LIKELIHOOD, needs="bic"),
     "wald": Output(lambda c: c.results.wald_test_terms().table.statistic["f"], needs="wald_test"),
-    "p-values": Output(lambda c: np.log(slopes(c.results.pvalues)), needs="tvalues", leave_out=TIED),
+    "p-values": Output(
+        lambda c: np.log(slopes(c.results.pvalues)), needs="tvalues", leave_out=TIED
+    ),
     "predict": Output(lambda c: c.results.predict(c.new), power=1),
     "mean": Output(lambda c: predictions(c, "mean"), Feature.INTERVALS, 1),
     "variance": Output(lambda c: predictions(c, "var"), Feature.INTERVALS, 2),

@@ -16,8 +16,9 @@ from ..._caching import cached_property
 from ..._typing import Array
 from ..likelihood import MEAN
 from ..problem import Problem
+from ..rows import Rows
 from ..solvers.line_search import line_search
-from ..solvers.solution import value_noise
+from ..solvers.solution import SHAPE_GROWTH, value_noise
 from .approximate import ApproximatePrecision
 from .conditional import ByRow, Conditional, Derivatives, Pooled, Sensitivity, can_pool
 from .effects import Effects
@@ -33,6 +34,8 @@ _ROUNDING = 1e-27
 _REUSE = 1e-9, 1e-3
 # From a start that is too low by d in log μ, Newton's method takes about d steps.
 MOST_MODE_STEPS = 100
+# A wild step shows in so many rows.
+_SOME_ROWS = 500
 
 
 class _Joint(NamedTuple):
@@ -108,6 +111,24 @@ class Marginal:
     def cheap(self) -> Marginal:
         """The likelihood itself, or if that is dear its approximation."""
         return replace(self, is_approximate=True) if self.is_dear else self
+
+    @cached_property
+    def _some_rows(self) -> Rows:
+        return self.problem.rows.sample(_SOME_ROWS)
+
+    def leaps(self, theta: Array, step: Array) -> bool:
+        """Whether a step multiplies some row's parameter by more than a shape may grow.
+
+        Far below its maximum the likelihood is nearly linear in the log shape, so BFGS proposes
+        such steps. The search for a mode there is long and leads nowhere.
+        """
+        problem = self.problem
+        before, after = (problem.linear(self._some_rows, at) for at in (theta, theta + step))
+        for link, old, new in zip(problem.links, before, after, strict=True):
+            ratios = link.inverse(new).value / link.inverse(old).value
+            if ((ratios > SHAPE_GROWTH) | (ratios < 1 / SHAPE_GROWTH)).any():
+                return True
+        return False
 
     def precision(
         self, effects: Effects, loadings: list[Array], derivatives: Derivatives
@@ -220,6 +241,8 @@ class Mode:
         return 10 * value_noise(self.value, self.marginal.problem.n_rows) + of_mode
 
     def moved(self, step: Array) -> Mode | None:
+        if self.marginal.leaps(self.theta, step[: len(self.theta)]):
+            return None
         return self.marginal.at(self.parameters + step, self.u, self.precision)
 
     @cached_property

@@ -44,6 +44,8 @@ class Restricted(Marginal):
             if mode is None:
                 break
             left = _of_the_mean(mode := mode.by_row())
+            if not (np.isfinite(left.penalised).all() and left.penalised.diagonal().all()):
+                break
             gradient = _reduced(mode, left, mode.observed.scores)
             step = left.root @ (gradient @ left.root)
             if (decrement := step @ gradient) < settled_decrement(u, mode.observed):
