@@ -13,6 +13,10 @@ from .laplace import Mode
 # so that an axis with less than twice that curvature counts as flat.
 DIFFERENCE = 1e-3
 _FLAT = 2 * DIFFERENCE
+# What the approximate log |H| leaves out grows as at most the fourth power of Λ. So if it moves the
+# maximum of Λ by less than this share, it errs by three times that in the Hessian, and by under
+# half a percent in the standard errors of Λ.
+_FAITHFUL = 3e-3
 
 
 @dataclass(frozen=True)
@@ -50,16 +54,17 @@ def cheapened(mode: Mode) -> Mode:
 
 def curvature_at(mode: Mode, axes: Array) -> Curvature:
     """In the span of `axes`, which should be of about one standard error."""
-    exact = axes.shape[1]
-    if mode.marginal.is_dear:
+    exact, cheap = axes.shape[1], cheapened(mode)
+    if cheap is not mode:
         # What the approximation leaves out of log |H| is mostly a function of Λ. So the axes are
         # turned until only the first few move Λ, and the others need no factor of H.
         of_entries = axes[len(mode.theta) :]
-        axes, exact = axes @ np.linalg.qr(of_entries.T, "complete")[0], min(len(of_entries), exact)
-    falls, moves = differences(mode, axes[:, :exact])
-    if exact < axes.shape[1]:
-        more = differences(cheapened(mode), axes[:, exact:])
-        falls, moves = np.hstack([falls, more[0]]), np.hstack([moves, more[1]])
+        shift = of_entries @ ((cheap.gradient - mode.gradient) @ axes)
+        axes = axes @ np.linalg.qr(of_entries.T, "complete")[0]
+        is_faithful = (np.abs(shift) <= _FAITHFUL * np.abs(mode.entries)).all()
+        exact = 0 if is_faithful else min(len(of_entries), exact)
+    found = differences(mode, axes[:, :exact]), differences(cheap, axes[:, exact:])
+    falls, moves = map(np.hstack, zip(*found, strict=True))
     if not np.isfinite(hessian := axes.T @ falls).all():
         return Curvature(axes * np.nan, moves * np.nan, False)
     hessian[:exact, exact:] = hessian[exact:, :exact].T

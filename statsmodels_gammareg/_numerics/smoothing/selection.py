@@ -12,7 +12,7 @@ from ..._typing import Array, swapped
 from ..likelihood import MEAN, SHAPE
 from ..link_functions import BoundedLogLink, LogLink
 from ..problem import Predictor, Problem
-from ..solvers.maximize import first_maximum
+from ..solvers.maximize import rough_start
 from ..solvers.newton import local_maximum
 from ..solvers.solution import FAIR_TRY, Status
 from ..solvers.start_values import NoValidStartError, default_start
@@ -140,9 +140,7 @@ def _bound(point: PenalisedFit) -> tuple[float, bool]:
 def smooth_start(problem: Problem, diagonals: Array, fixed: Array) -> tuple[Array, Array]:
     """A first fit and its log smoothing parameters, from which another search can go on."""
     if not len(diagonals) and not fixed.any():
-        solution = first_maximum(problem, rough=True)
-        theta = problem.theta(solution.params) if solution.converged else default_start(problem)
-        return theta, np.empty(0)
+        return rough_start(problem), np.empty(0)
     points = Selection(problem, diagonals, fixed).first_points()
     point = next((p for p in points if p.solution.converged), None)
     if point is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -64,6 +65,21 @@ def first_maximum(
             return solution
     tolerance = _ROUGH if rough else SETTLED
     return local_maximum(problem, default_start(problem), maxiter, tolerance=tolerance, tick=tick)
+
+
+def rough_start(problem: Problem) -> Array:
+    """Coefficients near the maximum, from a subsample if that has one."""
+    for own in filter(None, [None if problem.is_coded else _subsample(problem), problem]):
+        with suppress(NoValidStartError):
+            theta = problem.theta((solution := first_maximum(own, rough=True)).params)
+            if solution.converged and (own is problem or _is_valid(problem, theta)):
+                return theta
+    return default_start(problem)
+
+
+def _is_valid(problem: Problem, theta: Array) -> bool:
+    is_log = all(isinstance(link, LogLink) for link in problem.links)
+    return is_log or bool(np.isfinite(problem.evaluate(theta).value))
 
 
 def refit(problem: Problem, params: Array, large_tolerance: float = SETTLED_IF_LARGE) -> Solution:
