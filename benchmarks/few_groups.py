@@ -90,6 +90,14 @@ def random_slope(seed: int) -> dict:
     return rejections(gammareg("y ~ arm * time + (time | g)", data).fit(reml=True))
 
 
+def factorial(seed: int) -> dict:
+    """The design of R's CO2 data: 2 × 2 × 3 plants, each at seven concentrations."""
+    rng, cells = np.random.default_rng(seed), itertools.product(range(12), range(7))
+    data = pd.DataFrame(cells, columns=["g", "time"]).eval("arm = g % 2 == 0").eval("type = g < 6")
+    data["y"] = rng.gamma(50, np.exp(rng.normal(0, 0.1, 12)[data.g]))
+    return rejections(gammareg("y ~ arm * type + C(time) + (1 | g)", data).fit(reml=True))
+
+
 def hurdle(seed: int) -> dict:
     data, rng = trial(seed, 10, 5), np.random.default_rng(seed)
     data["y"] *= rng.logistic(size=len(data)) > rng.normal(-0.7, 1, 10)[data.g]
@@ -97,7 +105,7 @@ def hurdle(seed: int) -> dict:
 
 
 def others(samples: int = 1000) -> None:
-    cases = lognormal_quasi, shape_by_arm, random_slope, hurdle
+    cases = lognormal_quasi, shape_by_arm, random_slope, factorial, hurdle
     show(pd.DataFrame({f.__name__: shares(f, samples) for f in cases}).T.rename_axis("model"))
 
 
@@ -124,7 +132,7 @@ def refits(samples: int = 500) -> None:
 
 # The response, the terms that are real, and the subjects.
 REAL = {
-    "datasets/CO2": ("uptake", "np.log(conc)", "Plant"),
+    "nlme/Soybean": ("weight", "np.log(Time) + Time", "Plot"),
     "datasets/Theoph": ("conc", "np.log(Time) + Time", "Subject"),
     "nlme/Milk": ("protein", "Time", "Cow"),
     "geepack/dietox": ("Feed", "np.log(Time)", "Pig"),

@@ -33,8 +33,8 @@ class RandomEffects:
     """The estimates, in the order of ``layout.random``, and the uncertainty of all effects b.
 
     Given the parameters, b has the covariance local·local′ + (coupling·shared)(coupling·shared)′.
-    A dense `shared` is upper triangular.
     Along each column of the root of the fit's covariance, it moves by that column of `drift`.
+    A dense `shared` is upper triangular.
     """
 
     terms: list[TermEstimate]
@@ -68,14 +68,11 @@ class RandomEffects:
         # An entry is a sum over the second of two rows of `coupling`, so that is the shorter one.
         lengths = np.diff(coupling.indptr)
         swap = lengths[first] < lengths[second]
-        pairs = np.where(swap, second, first).astype(np.int64) * size + np.where(
-            swap, first, second
-        )
-        distinct, of_pair = np.unique(pairs, return_inverse=True)
-        terms = coupling[distinct % size, :].tocoo()
-        halves = product_entries(
-            coupling, self._shared_square, (distinct // size)[terms.row], terms.col
-        )
+        first, second = np.where(swap, [second, first], [first, second]).astype(np.int64)
+        distinct, of_pair = np.unique(first * size + second, return_inverse=True)
+        first, second = np.divmod(distinct, size)
+        terms = coupling[second, :].tocoo()
+        halves = product_entries(coupling, self._shared_square, first[terms.row], terms.col)
         return np.bincount(terms.row, terms.data * halves, len(distinct))[of_pair]
 
     @cached_property
@@ -105,9 +102,8 @@ def _pairs_in_rows(left: sparse.csr_array, right: sparse.csr_array) -> tuple[Arr
     widths = np.diff(right.indptr)
     counts = np.diff(left.indptr) * widths
     rows = np.repeat(np.arange(len(counts)), counts)
-    ours, theirs = np.divmod(
-        np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows], widths[rows]
-    )
+    within_row = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+    ours, theirs = np.divmod(within_row, widths[rows])
     return rows, left.indptr[rows] + ours, right.indptr[rows] + theirs
 
 

@@ -69,7 +69,7 @@ class StandardErrors:
     clusters: Array | None = None  # of the rows that count, if they are one-way
     of_model: Covariance | None = None  # beside a robust one, if it would take a search to find
     # For Satterthwaite's df: at the estimate, and a step along each axis of shape and variances.
-    nearby: list[Uncertainty] = field(default_factory=list)
+    nearby: tuple[Uncertainty, ...] = ()
 
 
 def described(
@@ -232,10 +232,6 @@ class Fit:
             squares = sum(((v / centre - 1) / NEARBY) ** 2 for v in moved)
             return np.fmin(2 / squares, self.df_of_tests)
 
-    @property
-    def coefficient_df(self) -> Array | float:
-        return self.df_of(coefficient_variances)
-
     def reference_law(self, variances: Callable[[Fit], Array]) -> Frozen:
         """The scipy law of each of those quantities over its standard error."""
         return stats.t(self.df_of(variances)) if self.use_t else stats.norm
@@ -326,9 +322,8 @@ class Fit:
 
     def at_known_spreads(self, gradients: Array) -> Array:
         """Gradients without their part in the spreads, which the `nearby` fits take as known."""
-        return gradients[
-            :, : len(self.params) + (0 if self.random is None else len(self.random.flat))
-        ]
+        effects = 0 if self.random is None else len(self.random.flat)
+        return gradients[:, : len(self.params) + effects]
 
     def inverse_information(self, information: str) -> Covariance:
         """The inverse of the "expected" or "observed" information at the estimate."""

@@ -49,7 +49,8 @@ def denominator_df(fit: Fit, matrix: Array) -> float:
     The statistic is the mean of q squared t statistics of uncorrelated contrasts. With νⱼ degrees
     of freedom their sum has the mean E = Σ νⱼ/(νⱼ − 2), as q·F has with 2E/(E − q). Any rotation of
     such contrasts is uncorrelated too. This one goes by how their covariance changes with the
-    variances, so it does not depend on units or coding, and parts between groups from within.
+    variances, so it does not depend on units or coding, and keeps contrasts between groups apart
+    from those within.
     """
     if not fit.errors.nearby:
         return fit.df_of_tests

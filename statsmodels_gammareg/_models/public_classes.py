@@ -127,7 +127,8 @@ class GammaGAM(GammaModel):
 class GammaMixed(GammaModel):
     """Gamma regression with random effects, fitted as by R's glmmTMB.
 
-    Create it with :func:`gammareg` or :meth:`from_formula`.
+    Create it with :func:`gammareg` or :meth:`from_formula`. With under about 50 groups, use
+    ``fit(reml=True)``, whose tests hold their level.
 
     Examples
     --------

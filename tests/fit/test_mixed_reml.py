@@ -112,6 +112,20 @@ def test_every_output_has_the_classical_df_between_groups(family):
     )
 
 
+def test_df_that_the_user_sets_have_the_last_word():
+    res = gammareg("y ~ arm + (1 | g)", panel()).fit(reml=True)
+    res._results.df_resid_inference = 3
+    assert res.t_test("arm[T.b]").df_denom == res.wald_test("arm[T.b]").df_denom == 3
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + (1 | g)", "y ~ x + (1 | g) + (1 | h)"])
+def test_a_shape_far_above_its_start(formula):
+    data = panel(6, 20, shape=1e5).assign(h=lambda d: d.index % 5)
+    res = gammareg(formula, data).fit(reml=True)
+    assert res.converged
+    assert res.params.shape_Intercept == pytest.approx(np.log(1e5), abs=0.4)
+
+
 def test_a_known_level_rests_on_its_rows_and_an_unseen_one_on_the_groups():
     res = gammareg("y ~ arm + (1 | g)", panel(8, 12)).fit(reml=True)
     with pytest.warns(UserWarning, match="median group"):
@@ -196,6 +210,8 @@ def test_what_the_summary_says():
     assert "reml=True" not in text(many.fit()) + text(few.fit(reml=True))
     assert "std err df t P>|t|" in text(few.fit(reml=True))
     assert "std err z P>|z|" in text(few.fit(reml=True, use_t=False))
+    quasi = gammareg("y ~ (1 | g)", panel(), family=GammaQL()).fit(reml=True)
+    assert f"Dispersion: {np.exp(-quasi.params.shape_Intercept):.4f}" in text(quasi)
     wide = gammareg("y ~ C(g % 20) + (1 | g)", panel(60, 4)).fit()
     assert "few rows for each coefficient, these tests reject" in text(wide)
 

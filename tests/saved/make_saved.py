@@ -40,6 +40,7 @@ def fits():
     yield "hurdle_posterior", hurdle.fit_bayes(500, rng=1)
     yield "constrained", plain.fit_constrained("x = 0.5")
     yield "quasi", gammareg("y ~ s(x, k=4) + (1 | g)", with_zeros(data, 1), family=GammaQL()).fit()
+    yield "mixed_reml", gammareg("y ~ x + (1 | g)", data).fit(reml=True)
 
 
 def readings(name, results):

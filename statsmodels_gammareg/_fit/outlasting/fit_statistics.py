@@ -115,7 +115,8 @@ def pearson_facts(fit: Fit) -> Array:
     total, largest = problem.rows.sum(block_sums)
     shape = problem.terms(params, problem.rows.head[:1]).inverse_links[SHAPE].value[0]
     with np.errstate(all="ignore"):
-        return np.array([1 / shape if problem.has_one_shape else np.nan, max(largest) / total])
+        dispersion = 1 / shape if fit.spec.problem.has_one_shape else np.nan
+        return np.array([dispersion, max(largest) / total])
 
 
 @outlasting_rows

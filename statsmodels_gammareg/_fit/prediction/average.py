@@ -23,7 +23,7 @@ class AveragePrediction(PredictionTable):
     def __init__(
         self, fit: Fit, distribution: Distribution, which: str, agg_weights: ArrayLike
     ) -> None:
-        self._which, self.row_labels = "average", pd.RangeIndex(1)
+        self._fit, self._which, self.row_labels = fit, "average", pd.RangeIndex(1)
         self._draws = None
         values = distribution.select(which)
         shares = _shares(distribution, values, agg_weights)
@@ -32,10 +32,12 @@ class AveragePrediction(PredictionTable):
             self._draws = _over_posterior(distribution, which, shares, fit.posterior.pooled)
             average, error = self._draws.mean(), self._draws.std(ddof=1)
         else:
-            gradient = distribution.gradient(which, shares)[None]
-            variance = partial(_variance, distribution=distribution, which=which, shares=shares)
-            average, error = shares[used] @ values[used], np.sqrt(variance(fit, gradient))
-            self._law = fit.reference_law(lambda of: variance(of, fit.at_known_spreads(gradient)))
+            self._gradient = distribution.gradient(which, shares)[None]
+            self._variance = partial(
+                _variance, distribution=distribution, which=which, shares=shares
+            )
+            average = shares[used] @ values[used]
+            error = np.sqrt(self._variance(fit, self._gradient))
         self.predicted = self.predicted_mean = np.array([average])
         self.se = self.se_mean = np.array([error])
 
@@ -46,7 +48,9 @@ class AveragePrediction(PredictionTable):
             raise ValueError("An average has no interval for an observation. Use simulate().")
         if self._draws is not None:
             return np.quantile(self._draws, [[alpha / 2, 1 - alpha / 2]])
-        return wald_limits(self._law, self.predicted, self.se, alpha)
+        fit = self._fit
+        law = fit.reference_law(lambda of: self._variance(of, fit.at_known_spreads(self._gradient)))
+        return wald_limits(law, self.predicted, self.se, alpha)
 
 
 def _shares(distribution: Distribution, values: Array, agg_weights: ArrayLike) -> Array:
@@ -66,9 +70,8 @@ def _variance(
     if distribution.rows.random_effects == "fitted":
         for k, slope in distribution.slopes(which).items():
             weights = np.where(shares != 0, shares * slope, 0)
-            variance += (
-                fit.distribution_of(distribution.rows).new_groups(k).variance_of_sum(weights)
-            )
+            unseen = fit.distribution_of(distribution.rows).new_groups(k)
+            variance += unseen.variance_of_sum(weights)
     return variance
 
 

@@ -59,26 +59,24 @@ def anova_table(
         method = fit.dispersion_method(dispersion, "pearson")
     else:
         method = ratio_method(fit, fit.quasi, dispersion)
-    # With random terms an F test has use even at a known shape, since their variances are not.
-    test = "lr" if method == "fixed" and whole.random is None else test
+    test = "lr" if method == "fixed" else test
     warn_if_robust(fit)
     if test == "lr" and method != "pearson":
         warn_of_variance(fit)
     parts = [MEAN] if fit.is_glm else range(len(whole.layout.parts))
-    comparisons, refits, rows = _by_term(whole, parts, _TYPES[typ], joint), _Refits(fit), {}
+    comparisons, refits = _by_term(whole, parts, _TYPES[typ], joint), _Refits(fit)
+    rows: dict[str, tuple[float, ...]] = {}
     with progress_bar(progress, "anova", len(comparisons)) as tick:
         for name, terms in comparisons.items():
             df, statistic = _ratio(name, terms, refits, test, method)
-            if test == "f":
-                has_own = whole.errors.nearby and df
-                df_denom = (
-                    denominator_df(whole, term_contrasts(whole, *terms))
-                    if has_own
-                    else fit.df_resid
-                )
-                rows[name] = _f_row(df, statistic, df_denom)
-            else:
+            if test == "lr":
                 rows[name] = df, statistic, stats.chi2.sf(statistic, df)
+            elif whole.errors.nearby and df:
+                rows[name] = _f_row(
+                    df, statistic, denominator_df(whole, term_contrasts(whole, *terms))
+                )
+            else:
+                rows[name] = _f_row(df, statistic, fit.df_resid)
             tick(1)
     return _table(rows, test)
 
@@ -101,10 +99,8 @@ def _wald_table(
     for name, terms in _by_term(fit, range(len(fit.layout.parts)), typ, joint).items():
         rows[name] = 0, np.nan, np.nan, np.nan
         if len(matrix := term_contrasts(fit, *terms)):
-            (inverse, df), gap = (
-                precision(fit.covariance.root_of(matrix), None),
-                matrix @ fit.params,
-            )
+            inverse, df = precision(fit.covariance.root_of(matrix), None)
+            gap = matrix @ fit.params
             rows[name] = _f_row(df, gap @ inverse @ gap, denominator_df(fit, matrix))
     return _table(rows, test)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -32,29 +31,30 @@ def null_ratios(
     reduced: Submodel, full: Submodel, method: str, nrep: int, rng: Seed, progress: bool | None
 ) -> Array:
     """The statistic on each simulated response for which both models have a maximum."""
-    generator = repeatable(rng)
-    ratios = _with_new_groups if full.fit.random is not None else _with_new_responses
+    if full.fit.random is None:
+        chunks = _with_new_responses(reduced, full, method, nrep, repeatable(rng))
+    else:
+        chunks = _with_new_groups(reduced, full, nrep, repeatable(rng))
+    ratios = []
     with progress_bar(progress, "Bartlett bootstrap", nrep) as tick, np.errstate(all="ignore"):
-        found = []
-        for chunk in ratios(reduced, full, method, nrep, generator):
-            found.append(chunk)
+        for chunk in chunks:
+            ratios.append(chunk)
             tick(len(chunk))
-    return _usable(np.concatenate(found))
+    return _usable(np.concatenate(ratios))
 
 
 def _with_new_groups(
-    reduced: Submodel, full: Submodel, method: str, nrep: int, rng: np.random.Generator
+    reduced: Submodel, full: Submodel, nrep: int, rng: np.random.Generator
 ) -> Iterator[Array]:
     simulation = Simulation(reduced.fit, "The Bartlett correction")
     effects = [simulation.effects(m.fit if m.fit.random else full.fit) for m in (reduced, full)]
 
     def value(model: Submodel, own: Effects, y: Array) -> float:
-        with suppress(NoValidStartError):
-            if (
-                found := model.maximum(simulation.problem(model.problem, y), model.params, own)
-            ).converged:
-                return found.value
-        return np.nan
+        try:
+            found = model.maximum(simulation.problem(model.problem, y), model.params, own)
+        except NoValidStartError:
+            return np.nan
+        return found.value if found.converged else np.nan
 
     for y in simulation.responses(nrep, rng):
         yield np.maximum([2 * (value(full, effects[1], y) - value(reduced, effects[0], y))], 0.0)

@@ -117,7 +117,7 @@ def _denominator_df(pair: Pair) -> float:
     fit, size = pair.full.fit, pair.full.problem.size
     if not fit.errors.nearby:
         return pair.full.df_resid
-    factor = joint_factor(*(model.problem.rows.head.designs[MEAN] for model in pair[1::-1]))
+    factor = joint_factor(*(m.problem.rows.head.designs[MEAN] for m in (pair.full, pair.reduced)))
     kept = linalg.solve_triangular(factor[:size, :size], factor[:size, size:])
     matrix = np.zeros((pair.df, len(fit.params)))
     matrix[:, pair.full.reduction.free[:size]] = np.linalg.qr(kept, "complete")[0][:, -pair.df :].T

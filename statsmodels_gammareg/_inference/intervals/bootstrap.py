@@ -48,14 +48,13 @@ def _from_rows(fit: Fit, clusters: Array | None, nrep: int, rng: Generator) -> I
         counts = whole_counts(rows.counts, "The bootstrap")
     else:
         counts = np.ones(clusters.max() + 1, int)
+    estimate = estimators_of(fit.family).on_some_rows
     for _ in range(nrep):
         # A resample is a set of frequency weights, so a row's parts cannot come apart.
         drawn = rng.multinomial(counts.sum(), counts / counts.sum())
         drawn = drawn if clusters is None else drawn[clusters] * rows.counts
         resample = replace(rows, freq_weights=drawn.astype(float))[drawn > 0]
-        yield estimators_of(fit.family).on_some_rows(
-            replace(problem, rows=resample), fit.params, fit.reml
-        )
+        yield estimate(replace(problem, rows=resample), fit.params, fit.reml)
 
 
 def _from_groups(fit: Fit, clusters: Array | None, nrep: int, rng: Generator) -> Iterator[Estimate]:
@@ -70,21 +69,18 @@ def _from_groups(fit: Fit, clusters: Array | None, nrep: int, rng: Generator) ->
         clusters = _outermost(fit) if clusters is None else clusters
         check_whole_groups(fit.spec, [clusters])
         samples = resampled_clusters(fit, clusters, nrep, rng)
+    refit = estimators_of(fit.family).on_other_groups
     for problem, effects in samples:
         estimate: Estimate = np.nan
         with np.errstate(all="ignore"), suppress(NoValidStartError):
-            estimate = estimators_of(fit.family).on_other_groups(
-                problem, effects, fit.params, fit.reml
-            )
+            estimate = refit(problem, effects, fit.params, fit.reml)
         yield estimate
 
 
 def _outermost(fit: Fit) -> Array:
     """The levels of the grouping in which all others are nested."""
-    fewest = min(
-        (np.unique(t.codes, return_inverse=True)[1] for _, t in random_designs(fit.spec)),
-        key=np.max,
-    )
+    levels = [np.unique(term.codes, return_inverse=True)[1] for _, term in random_designs(fit.spec)]
+    fewest = min(levels, key=np.max)
     if split_groups(fit.spec, fewest):
         raise UnavailableError(
             "With family=GammaQL() the bootstrap resamples whole groups, and crossed terms leave "

@@ -58,36 +58,36 @@ class VarianceProfile:
         return found
 
     def _ratio(self, term: int, effect: int) -> tuple[Callable[[float], float], float]:
-        """The likelihood ratio as a function of the sd, and an sd that would just be noticed.
-
-        The effect's block is turned until the effect is a multiple of its first column. Its sd is
-        then that multiple of the first entry of the block's triangular Λ.
-        """
-        model, bases = self._model, list(self._model.effects.bases)
-        blocks = model.effects.terms[term].blocks
-        at = np.flatnonzero(blocks == blocks[effect])
-        turn, multiple = linalg.qr(bases[term][effect, at, None])
-        bases[term] = bases[term].copy()
-        bases[term][:, at] = bases[term][:, at] @ turn
+        """The likelihood ratio as a function of the sd, and an sd that would just be noticed."""
+        model = self._model
+        bases, first, multiple = _turned_to(model.effects, term, effect)
         effects = Effects(random_designs(model.fit.spec), bases)
         g, columns = effects.places[term]
-        is_held = [entry == (g, *[columns.start + at[0]] * 2) for entry in effects.entries]
+        is_held = [entry == (g, *[columns.start + first] * 2) for entry in effects.entries]
         marginal = marginal_of(model.problem, effects, model.fit.reml)
 
         @cache
         def ratio(sd: float) -> float:
-            found = refit_mixed(
-                marginal, model.params, np.where(is_held, sd / multiple[0, 0], np.nan)
-            )
+            found = refit_mixed(marginal, model.params, np.where(is_held, sd / multiple, np.nan))
             if not found.converged:
                 raise _NoMaximumError
             return max(2 * (model.value - found.value), 0.0)
 
         k, problem = effects.parts[g][columns.start], model.fit.conditional
-        information = problem.rows.head.weigh(
-            problem.terms(model.fit.params).weights("expected")[k, k]
-        )
-        return ratio, abs(multiple[0, 0]) / np.sqrt(np.nansum(information))
+        information = problem.terms(model.fit.params).weights("expected")[k, k]
+        return ratio, abs(multiple) / np.sqrt(problem.rows.head.counts @ information)
+
+
+def _turned_to(effects: Effects, term: int, effect: int) -> tuple[list[Array], int, float]:
+    """Bases in which an effect is a multiple of its block's first column; that column and multiple.
+
+    Λ is triangular, so the effect's sd is then that multiple of one entry of Λ.
+    """
+    blocks, bases = effects.terms[term].blocks, [basis.copy() for basis in effects.bases]
+    at = np.flatnonzero(blocks == blocks[effect])
+    turn, multiple = linalg.qr(bases[term][effect, at, None])
+    bases[term][:, at] = bases[term][:, at] @ turn
+    return bases, at[0], multiple[0, 0]
 
 
 def _root(excess: Callable[[float], float], low: float, high: float) -> float:

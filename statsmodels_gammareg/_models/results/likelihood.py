@@ -181,7 +181,7 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         columns = ["coef", "std err", letter, f"P>|{letter}|", *limit_names(alpha)]
         frame = pd.DataFrame(table, xname or self.model.exog_names, columns)
         if self.use_t and self._fit.errors.nearby:
-            frame.insert(2, "df", self._fit.coefficient_df)
+            frame.insert(2, "df", self._fit.df_of(coefficient_variances))
         return frame
 
     def summary(

@@ -93,7 +93,8 @@ class Margins:
     def summary(self, alpha: float = 0.05) -> formatting.Summary:
         """`summary_frame` as a statsmodels summary."""
         table = self.summary_frame(alpha)
-        table.columns = [table.columns[0], "std err", "z", "P>|z|", *formatting.limit_names(alpha)]
+        tests = ["t", "P>|t|"] if hasattr(self._law, "args") else ["z", "P>|z|"]
+        table.columns = [table.columns[0], "std err", *tests, *formatting.limit_names(alpha)]
         left = [("Dep. Variable:", self._response), ("Method:", self.margeff_options["method"])]
         right = [("At:", self.margeff_options["at"])]
         blocks = {self._which.capitalize(): formatting.as_text(table, formatting.TEST_FORMATS)}

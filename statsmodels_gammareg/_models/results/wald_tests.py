@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from statsmodels.stats.contrast import (
 )
 
 from ..._design.formula.syntax import linear_constraint
+from ..._fit.record import Fit
 from ..._inference.reference_cells import terms_at_a_reference, warn_of_reference_cells
 from ..._inference.wald import (
     contrast_variances,
@@ -58,6 +60,13 @@ class WaldTests(BaseResults, GenericLikelihoodModelResults):
                 return np.asarray(r_matrix) @ covariance.times(np.transpose(r_matrix))
         return super().cov_params(r_matrix, column, scale, cov_p, other)
 
+    def _df(self, satterthwaite: Callable[[Fit], Array | float]) -> Array | float:
+        """As in statsmodels, a `df_resid_inference` that is set has the last word."""
+        own = satterthwaite(self._fit) if self._fit.errors.nearby else self.df_resid
+        return vars(self).get(
+            "df_resid_inference", np.ravel(own).item() if np.size(own) == 1 else own
+        )
+
     def _root_of(self, matrix: Array, cov_p: ArrayLike | None) -> Array:
         if cov_p is None:
             return self._fit.covariance.root_of(matrix)
@@ -78,8 +87,7 @@ class WaldTests(BaseResults, GenericLikelihoodModelResults):
         root = self._root_of(matrix, cov_p)
         effect, sd = matrix @ self.params, np.linalg.norm(root, axis=1)
         statistic = (effect - values) / np.where(sd == 0, np.inf, sd)
-        df = self._fit.df_of(partial(contrast_variances, matrix=matrix))
-        df = np.ravel(df).item() if np.size(df) == 1 else df
+        df = self._df(lambda fit: fit.df_of(partial(contrast_variances, matrix=matrix)))
         contrast = partial(ContrastResults, effect=effect, sd=sd, df_denom=df)
         if self.use_t if use_t is None else use_t:
             return contrast(t=statistic)
@@ -109,7 +117,7 @@ class WaldTests(BaseResults, GenericLikelihoodModelResults):
         statistic = gap @ np.atleast_2d(invcov) @ gap
         statistic = float(statistic) if scalar else np.array([[statistic]])
         if self.use_t if use_f is None else use_f:
-            df = denominator_df(self._fit, matrix)
+            df = self._df(partial(denominator_df, matrix=matrix))
             return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
         law = {"distribution": "chi2", "distargs": (count,)}
         return ContrastResults(chi2=statistic, df_denom=count, statistic=statistic, **law)
