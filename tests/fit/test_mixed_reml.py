@@ -164,6 +164,7 @@ def test_a_variance_at_zero_leaves_the_residual_df(family):
         assert lr_test(plain, res).pvalue == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_beside_a_smooth(family):
     data = panel(8, 30).assign(z=lambda d: d.g / 8)

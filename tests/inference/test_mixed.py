@@ -42,6 +42,7 @@ def test_profiles_against_lme4_in_the_normal_limit():
     assert_allclose(1e5 * got, reference("few_groups")["normal"]["profile"], rtol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reml", [False, True])
 def test_a_profile_reaches_zero_just_where_the_test_does_not_reject(reml):
     lower, rejects = [], []
@@ -56,6 +57,7 @@ def test_a_profile_reaches_zero_just_where_the_test_does_not_reject(reml):
     assert len(set(rejects)) == 2
 
 
+@pytest.mark.slow
 def test_the_profile_of_a_correlated_slope_does_not_depend_on_its_place():
     data = grouped(15, 10).assign(one=1.0, x=lambda d: d.x + 2)
     first, second = (
@@ -77,6 +79,17 @@ def test_a_constraint_is_an_offset(family):
         assert_allclose(getattr(held, name).drop("x"), getattr(offset, name), rtol=1e-3)
     assert_allclose(*(res.get_prediction().conf_int() for res in (held, offset)), rtol=1e-3)
     assert_allclose(*(lr_test(res, model.fit()).statistic for res in (held, offset)), rtol=1e-4)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_constraints_may_leave_only_the_variance(family):
+    data = panel(8, 6)
+    res = gammareg("y ~ x + (1 | g)", data, family=family)
+    res = res.fit_constrained("Intercept = 1, x = 0, shape_Intercept = 1")
+    best = optimize.minimize_scalar(
+        lambda sd: -laplace_by_group(data, 1, 0, 1, sd).sum(), bounds=(0.1, 2)
+    )
+    assert res.variance_components().estimate.iloc[0] == pytest.approx(best.x, abs=1e-3)
 
 
 def test_a_constraint_across_predictors():

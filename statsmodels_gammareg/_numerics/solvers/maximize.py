@@ -69,6 +69,8 @@ def first_maximum(
 
 def rough_start(problem: Problem) -> Array:
     """Coefficients near the maximum, from a subsample if that has one."""
+    if not problem.size:
+        return np.empty(0)
     for own in filter(None, [None if problem.is_coded else _subsample(problem), problem]):
         with suppress(NoValidStartError):
             theta = problem.theta((solution := first_maximum(own, rough=True)).params)
