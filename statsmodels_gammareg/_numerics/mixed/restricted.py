@@ -130,7 +130,7 @@ class JointMode(Mode):
 def marginal_mean(restricted: Search, maxiter: int, tick: Tick) -> Search:
     """The mean's coefficients from the marginal likelihood, at the restricted maximum's others.
 
-    That is Lee and Nelder's (2001) HL(1,1). The joint mode's own are biased where groups are small.
+    That is Lee and Nelder's HL(1,1). The joint mode's own are biased where groups are small.
     """
     joint = restricted.point
     assert isinstance(joint, JointMode)
