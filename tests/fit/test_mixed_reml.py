@@ -141,6 +141,15 @@ def test_the_df_of_a_term_do_not_depend_on_its_coding():
     assert_allclose(*tables, rtol=1e-3)
 
 
+def test_a_main_effect_beside_random_slopes_is_the_test_of_the_groups_means():
+    data = panel(10, 8, shape=1e4, sd=0.05).assign(time=lambda d: d.index % 2)
+    data["y"] *= np.exp(data.time * np.random.default_rng(1).normal(0, 0.05, 10)[data.g])
+    row = anova(gammareg("y ~ arm * time + (time | g)", data).fit(reml=True)).loc["arm"]
+    means = np.log(data.y).groupby(data.g).mean()
+    want = stats.ttest_ind(means[::2], means[1::2])
+    assert_allclose(row[["statistic", "df_denom"]], [want.statistic**2, 8], rtol=0.01)
+
+
 def test_an_empty_cell_costs_the_interaction_one_df():
     data = OATS.query("~(V == 'Victory' and N == '0.0cwt')")
     with pytest.warns(UserWarning, match="Victory"):

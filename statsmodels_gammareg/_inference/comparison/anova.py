@@ -29,7 +29,7 @@ from ..wald import denominator_df, precision
 from .nesting import warn_if_robust, warn_of_variance
 from .ratio_tests import ratio_method
 from .submodel import Submodel, deviance_drop, likelihood_ratio
-from .term_contrasts import Terms, spanning, term_contrasts
+from .term_contrasts import TermContrasts, Terms, spanning
 
 _TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
 # A tolerance of the solver. A maximum's value is known far better than its place.
@@ -66,15 +66,14 @@ def anova_table(
     parts = [MEAN] if fit.is_glm else range(len(whole.layout.parts))
     comparisons, refits = _by_term(whole, parts, _TYPES[typ], joint), _Refits(fit)
     rows: dict[str, tuple[float, ...]] = {}
+    contrasts = TermContrasts(whole)
     with progress_bar(progress, "anova", len(comparisons)) as tick:
         for name, terms in comparisons.items():
             df, statistic = _ratio(name, terms, refits, test, method)
             if test == "lr":
                 rows[name] = df, statistic, stats.chi2.sf(statistic, df)
             elif whole.errors.nearby and df:
-                rows[name] = _f_row(
-                    df, statistic, denominator_df(whole, term_contrasts(whole, *terms))
-                )
+                rows[name] = _f_row(df, statistic, denominator_df(whole, contrasts.between(*terms)))
             else:
                 rows[name] = _f_row(df, statistic, fit.df_resid)
             tick(1)
@@ -96,9 +95,10 @@ def _wald_table(
     if not fit.converged:
         raise not_converged()
     rows: dict[str, tuple[float, ...]] = {}
+    contrasts = TermContrasts(fit)
     for name, terms in _by_term(fit, range(len(fit.layout.parts)), typ, joint).items():
         rows[name] = 0, np.nan, np.nan, np.nan
-        if len(matrix := term_contrasts(fit, *terms)):
+        if len(matrix := contrasts.between(*terms)):
             inverse, df = precision(fit.covariance.root_of(matrix), None)
             gap = matrix @ fit.params
             rows[name] = _f_row(df, gap @ inverse @ gap, denominator_df(fit, matrix))

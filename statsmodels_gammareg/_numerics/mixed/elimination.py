@@ -98,6 +98,7 @@ class Elimination:
 
         Given the coefficients it is A·H⁻¹·A′, and they add their own covariance.
         """
+        # The plain mode's, since a joint one would add the coefficients' share too.
         variances = Mode.covariances(mode, self.precision)[1][MEAN, MEAN]
         if mode.conditional.effects is not self.marginal.effects:
             variances = variances[self.marginal.effects.cells]

@@ -179,9 +179,8 @@ class Marginal:
             exact = None if near is not None else self.precision(effects, loadings, observed)
             metric = near or exact
             if metric is None:
-                metric = self.precision(
-                    effects, loadings, conditional.derivatives(added, "expected")
-                )
+                expected = conditional.derivatives(added, "expected")
+                metric = self.precision(effects, loadings, expected)
             if metric is None:
                 break
             step = metric.newton_step(gradient)
@@ -251,10 +250,8 @@ class Mode:
         if isinstance(self.conditional, ByRow):
             return self.conditional, self.loadings, self.added
         effects = self.marginal.effects
-        rows, loadings = (
-            ByRow.at(self.marginal.problem, effects, self.theta),
-            effects.loadings(self.entries),
-        )
+        rows = ByRow.at(self.marginal.problem, effects, self.theta)
+        loadings = effects.loadings(self.entries)
         return rows, loadings, effects.times(loadings, self.u, rows.n_parts)
 
     def by_row(self) -> Mode:
@@ -319,9 +316,8 @@ class Mode:
             k = effects.parts[g][column]
             through_a = observed.weighted(own[g][column])[k]
             through_a = through_a + observed.scores[k] * v_by_row[g][column] / 2
-            of_entries.append(
-                effects.values[g][row] * (by_eta[k] * u_by_row[g][column] - through_a)
-            )
+            through_eta = by_eta[k] * u_by_row[g][column]
+            of_entries.append(effects.values[g][row] * (through_eta - through_a))
         return Sensitivity(by_eta, shift, among), of_entries
 
     @cached_property

@@ -118,12 +118,10 @@ def _confirmed(
 
 def _shape_shares(given: Solution) -> Array | None:
     """Each row's share of the error of the shape's coefficients, if there are any."""
+    if not given.problem.sizes[SHAPE]:
+        return None
     rows = given.problem.rows.in_memory()
-    return (
-        rows.counts[:, None] * shape_errors(given).shares(rows)
-        if given.problem.sizes[SHAPE]
-        else None
-    )
+    return rows.counts[:, None] * shape_errors(given).shares(rows)
 
 
 def _variance_root(problem: Problem, given: Solution, mode: Mode, curvature: Curvature) -> Array:
@@ -137,7 +135,10 @@ def _variance_root(problem: Problem, given: Solution, mode: Mode, curvature: Cur
     filled = problem.with_responses(mode.marginal.problem.rows.head.y)  # with any stand-ins
     shape, root = problem.parts[SHAPE], curvature.root
     columns = [np.pad(root[size:], [(problem.sizes[SHAPE], 0), (0, 0)])]
-    for axis in symmetric_root(shape_errors(given).if_normal).T if problem.sizes[SHAPE] else []:
+    covariance = shape_errors(given).if_normal if problem.sizes[SHAPE] else np.empty((0, 0))
+    if not np.isfinite(covariance).all():
+        return covariance
+    for axis in symmetric_root(covariance).T:
         step = np.r_[np.zeros(size), axis]
         held = filled.holding(SHAPE, (given.params + DIFFERENCE * step)[shape])
         moved = replace(cheap.marginal, problem=held).at(cheap.parameters, cheap.u)
