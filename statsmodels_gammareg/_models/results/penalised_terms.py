@@ -68,7 +68,7 @@ class PenalisedTerms(BaseResults):
         method : {"wald", "profile"}
             "wald" works on the scale of log sd and of Fisher's z. "profile" inverts the test by the
             fit's own likelihood, marginal or restricted, for the standard deviations. Those limits
-            can reach zero, and cover better with few groups. Correlations keep Wald's.
+            can reach zero, and exist for an estimate of zero too. Correlations keep Wald's.
 
         Examples
         --------
