@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._features import Feature
 from ..._fit.record import Fit
-from ..._messages import warn
+from ..._messages import progress_bar, warn
 from ..._numerics.problem import Problem
 from ..._numerics.solvers.maximize import best_of_many_starts, refit
 from ..._numerics.solvers.solution import Solution
@@ -37,24 +37,30 @@ def profile_limits(whole: Fit, alpha: float, positions: list[int], modified: boo
     if max(positions, default=0) >= fit.problem.size:
         whole.require(Feature.SHAPE_TESTS)
     warn_if_robust(fit)
-    covariance, limits = whole.model_covariance, np.full((len(positions), 2), np.nan)
+    covariance, limits = whole.model_covariance, np.empty((len(positions), 2))
     root = ModifiedRoot(fit.problem, fit.params) if modified else None
-    for row, position in zip(limits, positions, strict=True):
-        covariances = covariance.times(np.eye(1, len(whole.params), position)[0])[
-            : fit.problem.size
-        ]
-        held = fit, position, covariances
-        profile = _Profile(*held) if root is None else _ModifiedProfile(*held, root)
-        for side, sign in enumerate((-1, 1)):
-            try:
-                row[side] = profile.limit(sign, stats.norm.isf(alpha / 2))
-            except _NoMaximumError:
-                warn(
-                    f"The profile of {whole.layout.names[position]!r} meets an unbounded "
-                    "likelihood or a higher maximum, so a limit is NaN. Use fewer shape terms.",
-                    ConvergenceWarning,
-                )
+    with progress_bar(None, "profiles", len(positions)) as tick:
+        for row, position in zip(limits, positions, strict=True):
+            covariances = covariance.times(np.eye(1, len(whole.params), position)[0])
+            held = fit, position, covariances[: fit.problem.size]
+            profile = _Profile(*held) if root is None else _ModifiedProfile(*held, root)
+            row[:] = [
+                _limit(profile, sign, alpha, whole.layout.names[position]) for sign in (-1, 1)
+            ]
+            tick(1)
     return limits
+
+
+def _limit(profile: _Profile, sign: int, alpha: float, name: str) -> float:
+    try:
+        return profile.limit(sign, stats.norm.isf(alpha / 2))
+    except _NoMaximumError:
+        warn(
+            f"The profile of {name!r} meets an unbounded likelihood or a higher maximum, so a "
+            "limit is NaN. Use fewer shape terms.",
+            ConvergenceWarning,
+        )
+        return np.nan
 
 
 class _Profile:

@@ -16,6 +16,7 @@ from statsmodels_gammareg._fit.random_effects import TermEstimate
 from ..._design.layout import Placed
 from ..._design.smooths.terms import RandomEffect
 from ..._fit.record import Fit
+from ..._messages import progress_bar
 from ..._numerics.mixed.effects import free_entries
 from .variance_profile import VarianceProfile
 
@@ -94,12 +95,17 @@ def variance_table(fit: Fit, alpha: float) -> pd.DataFrame:
 def profiled_table(fit: Fit, alpha: float) -> pd.DataFrame:
     """That table with profile limits for the standard deviations."""
     table = variance_table(fit, alpha)
-    if fit.layout.groups:
-        profile = VarianceProfile(fit)
-        for i, (name, term, _) in enumerate(_bar_terms(fit)):
-            for j in range(len(term.names)):
-                if np.isfinite(table.estimate[label := _label(name, term.names, j, j)]):
-                    table.loc[label, ["lower", "upper"]] = profile.limits(i, j, label, alpha)
+    if not fit.layout.groups:
+        return table
+    profile, terms = VarianceProfile(fit), enumerate(_bar_terms(fit))
+    places = {
+        _label(g, t.names, j, j): (i, j) for i, (g, t, _) in terms for j in range(len(t.names))
+    }
+    with progress_bar(None, "profiles", len(places)) as tick:
+        for label, place in places.items():
+            if np.isfinite(table.estimate[label]):
+                table.loc[label, ["lower", "upper"]] = profile.limits(*place, label, alpha)
+            tick(1)
     return table
 
 
