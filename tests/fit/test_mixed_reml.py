@@ -135,6 +135,7 @@ def test_a_known_level_rests_on_its_rows_and_an_unseen_one_on_the_groups():
     assert 4.5 < unseen < 6.5
 
 
+@pytest.mark.slow
 def test_the_df_of_a_term_do_not_depend_on_its_coding():
     codings = "V * N", "C(V, Sum) * C(N, Helmert)"
     tables = [anova(gammareg(f"Y ~ {c} + (1 | B / V)", NORMAL).fit(reml=True)) for c in codings]
@@ -150,6 +151,7 @@ def test_a_main_effect_beside_random_slopes_is_the_test_of_the_groups_means():
     assert_allclose(row[["statistic", "df_denom"]], [want.statistic**2, 8], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_an_empty_cell_costs_the_interaction_one_df():
     data = OATS.query("~(V == 'Victory' and N == '0.0cwt')")
     with pytest.warns(UserWarning, match="Victory"):

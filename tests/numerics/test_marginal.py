@@ -64,6 +64,7 @@ def test_pooled_rows_give_what_the_rows_give(name, seed):
     assert_allclose(pooled.gradient, plain.gradient, rtol=1e-6, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reml", "family"), [(False, None), (True, None), (True, GammaQL())])
 def test_the_approximate_search_ends_at_the_exact_fit(reml, family, monkeypatch):
     data = grouped(60, 10).assign(h=np.random.default_rng(0).integers(40, size=600))

@@ -49,12 +49,11 @@ def cells():
     """The statement that makes most changes at once is quick. The others say which one failed."""
     for (family, kind), name in product(FITS, STATEMENTS):
         if kind not in STATEMENTS[name].not_for:
-            is_quick = name == "all at once" and kind in (
-                "plain",
-                "elastic net",
-                "smooth",
+            is_quick = kind in ("plain", "elastic net", "smooth") or (family, kind) == (
+                "gamma",
                 "random",
             )
+            is_quick = is_quick and name == "all at once"
             marks = () if is_quick else pytest.mark.slow
             yield pytest.param(family, kind, name, marks=marks)
 

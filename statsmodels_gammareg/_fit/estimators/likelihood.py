@@ -12,7 +12,7 @@ from ..._messages import Tick, no_tick
 from ..._numerics.resources.threads import serial_blas
 from ..._numerics.solvers.constraints import Constraints, Reduction
 from ..._numerics.solvers.reml import maximize_restricted
-from ..._numerics.solvers.solution import MAXITER, Solution
+from ..._numerics.solvers.solution import MAXITER, Solution, Status
 from ..._typing import Array
 from ..covariances.robust import CovarianceRequest, standard_errors
 from ..record import Convergence, Fit, StandardErrors
@@ -36,18 +36,25 @@ def recorded(spec: Specification, solution: Solution, errors: StandardErrors, me
     return as_fit(spec, solution, errors, method)
 
 
-def recorded_within(
+def as_fit_within(
     spec: Specification, reduction: Reduction, found: Solution, errors: StandardErrors, method: str
 ) -> Fit:
-    """The same from the estimate and the errors of the coefficients that are free."""
-    params, problem = reduction.all_params(found.params), spec.problem
-    solution = replace(found, problem=problem, theta=problem.theta(params))
+    """The fit from the estimate and the errors of the coefficients that are free."""
     of_model = errors.of_model and errors.of_model.mapped(reduction.basis)
-    errors = replace(
-        errors, covariance=errors.covariance.mapped(reduction.basis), of_model=of_model
+    covariance = errors.covariance.mapped(reduction.basis)
+    fit = as_fit(spec, found, replace(errors, covariance=covariance, of_model=of_model), method)
+    return replace(fit, params=reduction.all_params(fit.params), constraints=reduction.constraints)
+
+
+def ended(fit: Fit, status: Status) -> Fit:
+    """The fit with this status, and with a warning unless it converged."""
+    problem = fit.spec.problem
+    solution = Solution(
+        problem, problem.theta(fit.params), np.nan, status, fit.convergence.iterations
     )
-    fit = recorded(spec, solution, errors, method)
-    return replace(fit, params=params, constraints=reduction.constraints)
+    return replace(
+        fit, convergence=recorded(fit.spec, solution, fit.errors, fit.method).convergence
+    )
 
 
 @serial_blas

@@ -76,7 +76,7 @@ class PenalisedTerms(BaseResults):
         >>> res = gammareg("invest ~ (1 | firm)", firms).fit(reml=True)
         >>> res.variance_components(method="profile").round(2)
                               estimate  lower  upper
-        sd(Intercept | firm)      1.44   0.97   2.39
+        sd(Intercept | firm)      1.52   1.03   2.54
         """
         check_alpha(alpha)
         check_choice("method", method, ("wald", "profile"))

@@ -26,9 +26,8 @@ from ...covariances.robust import CovarianceRequest
 from ...covariances.whole_groups import clustered_errors
 from ...record import Fit
 from ...specification import Specification
-from ..convergence import warn_unless_converged
 from ..identifiability import undetermined_variances, unpenalised_design
-from ..likelihood import recorded_within
+from ..likelihood import as_fit_within, ended
 from ..smooths import penalty_diagonals
 from .estimates import marginal_errors, with_random_effects
 from .maximum import as_solution, effects_of, final_estimate, marginal_of, search_marginal
@@ -56,15 +55,15 @@ def fit_mixed(
         solution.status = _status(mode, search.status)
         of_model = marginal_errors(mode, curvature)
         errors, curvature = clustered_errors(spec, request, of_model, mode, curvature)
-    fit = replace(recorded_within(spec, reduction, solution, errors, "laplace"), reml=reml)
+    fit = replace(as_fit_within(spec, reduction, solution, errors, "laplace"), reml=reml)
     fit = with_random_effects(fit, mode, curvature, sp, undetermined)
     if reml and errors is of_model:
         others = np.r_[solution.problem.parts[SHAPE], len(mode.theta) : len(mode.parameters)]
         fit = with_satterthwaite(fit, reduction, mode, curvature.root[others])
-    if fit.converged and _shape_runs_away(fit):
-        warn_unless_converged(replace(solution, status=Status.UNDETERMINED), spec.layout)
-        return replace(fit, convergence=replace(fit.convergence, status=Status.UNDETERMINED.value))
-    return fit
+    # With one shape for all rows, only the effects can have made the likelihood unbounded.
+    is_suspect = solution.status is Status.UNBOUNDED and solution.problem.has_one_shape
+    runs_off = (fit.converged or is_suspect) and _shape_runs_away(fit)
+    return ended(fit, Status.UNDETERMINED if runs_off else solution.status)
 
 
 def _maximum(

@@ -29,7 +29,7 @@ from ...covariances.whole_groups import clustered_errors
 from ...record import Fit
 from ...specification import Specification
 from ..identifiability import undetermined_variances
-from ..likelihood import recorded_within
+from ..likelihood import as_fit_within, ended
 from ..mixed.estimates import marginal_errors, with_random_effects
 from ..mixed.maximum import as_solution, effects_of, final_estimate, marginal_of, search_marginal
 from ..mixed.satterthwaite import with_satterthwaite
@@ -72,11 +72,11 @@ def fit_mixed(
         of_model = with_shape_errors(marginal_errors(mode, curvature), given, is_linked=False)
         shares = _shape_shares(given) if request.cov_type == "cluster" else None
         errors, curvature = clustered_errors(spec, request, of_model, mode, curvature, shares)
-    fit = recorded_within(spec, reduction, found.solution(problem), errors, "laplace")
+    fit = as_fit_within(spec, reduction, found.solution(problem), errors, "laplace")
     fit = with_random_effects(replace(fit, reml=reml), mode, curvature, sp, undetermined)
     if errors is of_model:
         fit = with_satterthwaite(fit, reduction, mode, of_variances)
-    return with_warnings(fit)
+    return with_warnings(ended(fit, found.status))
 
 
 def _with_marginal_mean(
