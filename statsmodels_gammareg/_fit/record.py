@@ -38,6 +38,11 @@ T = TypeVar("T")
 
 # The step to the `nearby` uncertainties, in standard errors. It is about the relative error of df.
 NEARBY = 1e-4
+# Rounding moves a variance that should be zero by its own size, which reads as NEARBY² degrees of
+# freedom. A true variance has a few tenths of one even with three groups. This lies between.
+_ROUNDING_DF = NEARBY
+# A standard error this far below those of its summands is what rounding leaves of zero.
+_CANCELLED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -224,13 +229,14 @@ class Fit:
         """The degrees of freedom of some quantities, given how to find their `variances` in a fit.
 
         Satterthwaite's (1946) are 2v²/var(v̂). Along each axis, v̂ has the variance (Δv/step)².
+        A quantity that is known exactly, such as a level's ratio to itself, gets the most.
         """
         if not self.errors.nearby:
             return self.df_of_tests
         centre, *moved = map(variances, self.nearby)
         with np.errstate(all="ignore"):
-            squares = sum(((v / centre - 1) / NEARBY) ** 2 for v in moved)
-            return np.fmin(2 / squares, self.df_of_tests)
+            df = 2 / sum(((v / centre - 1) / NEARBY) ** 2 for v in moved)
+        return np.where(df > _ROUNDING_DF, np.minimum(df, self.df_of_tests), self.df_of_tests)[()]
 
     def reference_law(self, variances: Callable[[Fit], Array]) -> Frozen:
         """The scipy law of each of those quantities over its standard error."""
@@ -309,9 +315,18 @@ class Fit:
             found[name] = Spread(np.full((1, 1), 1 / sp if sp else np.inf), root)
         return found
 
+    def root_of_contrasts(self, matrix: Array) -> Array:
+        """A root of the covariance of matrix · params, with zeros where constraints fix a row."""
+        root = self.covariance.root_of(matrix)
+        if self.constraints is None:
+            return root
+        summands = np.abs(matrix) @ np.sqrt(self.covariance.variances)
+        is_fixed = np.linalg.norm(root, axis=1) <= _CANCELLED * summands
+        return np.where(is_fixed[:, None], 0.0, root)
+
     def root_of(self, gradients: Array) -> Array:
         """A root of the covariance of quantities, given gradients as `Distribution` makes them."""
-        root = self.covariance.root_of(gradients[:, : len(self.params)])
+        root = self.root_of_contrasts(gradients[:, : len(self.params)])
         rest = gradients[:, len(self.params) :]
         if self.random is None:
             return np.hstack([root, rest])

@@ -40,7 +40,7 @@ def precision(root: Array, df: int | None) -> tuple[Array, int]:
 
 
 def contrast_variances(fit: Fit, matrix: Array) -> Array:
-    return np.sum(fit.covariance.root_of(matrix) ** 2, axis=1)
+    return np.sum(fit.root_of_contrasts(matrix) ** 2, axis=1)
 
 
 def denominator_df(fit: Fit, matrix: Array) -> float:
@@ -54,9 +54,9 @@ def denominator_df(fit: Fit, matrix: Array) -> float:
     """
     if not fit.errors.nearby:
         return fit.df_of_tests
-    centre, *moved = (u.covariance for u in fit.errors.nearby)
-    white = _whitening(centre.root_of(matrix)).T @ matrix
-    roots, count = [covariance.root_of(white) for covariance in moved], len(white)
+    centre, *moved = fit.nearby
+    white = _whitening(centre.root_of_contrasts(matrix)).T @ matrix
+    roots, count = [other.root_of_contrasts(white) for other in moved], len(white)
     changes = [root @ root.T - np.eye(count) for root in roots]
     turn = np.linalg.eigh(sum(change @ change for change in changes))[1]
     df = np.asarray(fit.df_of(partial(contrast_variances, matrix=turn.T @ white)))

@@ -112,6 +112,30 @@ def test_every_output_has_the_classical_df_between_groups(family):
     )
 
 
+def test_a_variance_that_is_only_rounding_has_the_most_df():
+    fit, noise = fitted("nested")._fit, iter(np.array([[1, 0, 0], [2, 1, 0], [0, 3, 0], [1, 1, 0]]))
+    assert_allclose(fit.df_of(lambda _: 1e-18 * next(noise)), [72 - 4] * 3)
+
+
+@pytest.mark.slow
+def test_levels_that_a_constraint_ties_have_the_ratio_one():
+    model = gammareg("Y ~ N + (1 | B)", OATS, family=GammaQL())
+    res = model.fit_constrained("N[T.0.2cwt] = N[T.0.4cwt]", use_t=True)
+    table = res.relativities(reference={"N": "0.2cwt"}).loc["N"]
+    assert_allclose(table.loc[["0.2cwt", "0.4cwt"], ["relativity", "lower", "upper"]], 1, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_with_one_df_a_limit_may_be_infinite():
+    rng, g = np.random.default_rng(0), np.repeat([0, 1, 2], [6, 2, 6])
+    data = pd.DataFrame({"g": g, "t": g == 1, "y": rng.gamma(50, np.exp(1.5 * g))})
+    res = gammareg("y ~ t + (1 | g)", data).fit(reml=True)
+    assert_allclose(res.t_test("t[T.True] = 0").df_denom, 1, rtol=0.05)
+    assert list(res.relativities(alpha=1e-4).iloc[1, 1:3]) == [0, np.inf]
+    limits = res.get_prediction(random_effects="new").conf_int(alpha=1e-4)
+    assert (limits == [0, np.inf]).all()
+
+
 def test_df_that_the_user_sets_have_the_last_word():
     res = gammareg("y ~ arm + (1 | g)", panel()).fit(reml=True)
     res._results.df_resid_inference = 3

@@ -52,6 +52,16 @@ def test_a_constraint_across_predictors():
     assert (test.df, test.statistic) == (1, pytest.approx(2 * (full.llf - res.llf)))
 
 
+@pytest.mark.parametrize("terms", ["", pytest.param(" + (1 | cluster)", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("imposed", ["0.3 * x + 0.7 * z = 0.1", "0.3 * x + 0.7 * shape_z = 0.1"])
+def test_what_a_constraint_imposes_is_not_tested_on_its_rounding(imposed, terms):
+    res = gammareg("y ~ x + z + g" + terms, DATA, shape_formula="~ z").fit_constrained(imposed)
+    assert (res.t_test(imposed).sd, res.t_test(imposed).pvalue) == (0, 1)
+    with pytest.warns(UserWarning, match="2 constraints has rank 1"):
+        both = res.wald_test(imposed + ", g[T.b] = 0")
+    assert_allclose(both.pvalue, res.pvalues["g[T.b]"])
+
+
 def test_constraints_on_codes():
     data = tariff(6000, [5, 80])
     res = gammareg("y ~ x0 + f0 + f1", data).fit_constrained("f1[T.3] = f1[T.4], f1[T.5] = 0")

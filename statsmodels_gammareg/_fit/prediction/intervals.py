@@ -108,7 +108,8 @@ class PredictionResults(PredictionTable):
             margins = limits(np.zeros(len(predicted)), self.se / predicted)
             if quantity.is_chance:
                 return special.expit(special.logit(predicted) + margins.T / (1 - predicted)).T
-            return predicted[:, None] * np.exp(margins)
+            with np.errstate(over="ignore"):  # One degree of freedom may set no upper limit.
+                return predicted[:, None] * np.exp(margins)
         (k,) = quantity.predictors
         eta = limits(distribution.linear(k), self._error_of(k))
         with np.errstate(all="ignore"):

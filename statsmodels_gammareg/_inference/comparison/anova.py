@@ -99,7 +99,7 @@ def _wald_table(
     for name, terms in _by_term(fit, range(len(fit.layout.parts)), typ, joint).items():
         rows[name] = 0, np.nan, np.nan, np.nan
         if len(matrix := contrasts.between(*terms)):
-            inverse, df = precision(fit.covariance.root_of(matrix), None)
+            inverse, df = precision(fit.root_of_contrasts(matrix), None)
             gap = matrix @ fit.params
             rows[name] = _f_row(df, gap @ inverse @ gap, denominator_df(fit, matrix))
     return _table(rows, test)

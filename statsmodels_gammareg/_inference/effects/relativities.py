@@ -94,7 +94,9 @@ def _ratios(fit: Fit, k: int, design: Matrix, base: Array, alpha: float) -> Arra
 
     logs = design @ fit.params[at] - base @ fit.params[at]
     errors = np.sqrt(variances(fit)) if fit.shrinkage is None else np.full(len(logs), np.nan)
-    return np.exp(np.c_[logs, wald_limits(fit.reference_law(variances), logs, errors, alpha)])
+    limits = wald_limits(fit.reference_law(variances), logs, errors, alpha)
+    with np.errstate(over="ignore"):  # One degree of freedom may set no upper limit.
+        return np.exp(np.c_[logs, limits])
 
 
 @total_ordering

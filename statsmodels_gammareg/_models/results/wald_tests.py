@@ -69,7 +69,7 @@ class WaldTests(BaseResults, GenericLikelihoodModelResults):
 
     def _root_of(self, matrix: Array, cov_p: ArrayLike | None) -> Array:
         if cov_p is None:
-            return self._fit.covariance.root_of(matrix)
+            return self._fit.root_of_contrasts(matrix)
         return matrix @ symmetric_root(np.asarray(cov_p))
 
     def t_test(
