@@ -10,8 +10,6 @@ from typing import Any
 
 from statsmodels.genmod.families.links import Link
 
-from statsmodels_gammareg._numerics.partitioned_rows import RowSource
-
 from .._caching import cached_property
 from .._design.layout import Layout
 from .._design.new_rows import NewRows
@@ -23,7 +21,8 @@ from .._features import Feature, require
 from .._messages import Tick, UnavailableError, progress_bar, refuse_unknown
 from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.link_functions import LinkFunction, LogLink
-from .._numerics.partitioned_rows import NOT_AT_HAND
+from .._numerics.mixed.effects import RandomDesign
+from .._numerics.partitioned_rows import NOT_AT_HAND, RowSource
 from .._numerics.problem import Predictor, Problem
 from .._typing import Array
 
@@ -118,6 +117,12 @@ class Specification:
         sample = self.rows_at_hand
         rows = sample.rows[sample.counted] if self.partitions is None else self.partitions.rows
         return self._over(rows, [design.factor for design in sample.designs])
+
+    @property
+    def random_designs(self) -> list[tuple[int, RandomDesign]]:
+        """Each random term on the rows that count, with its predictor."""
+        designs, rows = enumerate(self.sample.designs), self.sample.counted
+        return [(k, term.rows(rows)) for k, design in designs for term in design.random]
 
     def _over(self, rows: RowSource, factors: Sequence[Array | None]) -> Problem:
         predictors = tuple(map(Predictor, self.link_functions, factors))

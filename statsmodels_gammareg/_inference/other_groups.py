@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._fit.estimators.mixed.maximum import random_designs
 from .._fit.record import Fit
 from .._numerics.mixed.effects import Effects
 from .._numerics.problem import Problem
@@ -24,7 +23,7 @@ class Simulation:
 
     def effects(self, fit: Fit) -> Effects:
         """Those of any fit to the same rows."""
-        return Effects([(k, term.rows(self._copies)) for k, term in random_designs(fit.spec)])
+        return Effects([(k, term.rows(self._copies)) for k, term in fit.spec.random_designs])
 
     def problem(self, problem: Problem, y: Array) -> Problem:
         """Any problem on the same rows, with these responses."""
@@ -46,7 +45,7 @@ def resampled_clusters(
     fit: Fit, clusters: Array, count: int, rng: np.random.Generator
 ) -> Iterator[tuple[Problem, Effects]]:
     """Clusters drawn with replacement. The groups of each copy are new ones."""
-    designs = random_designs(fit.spec)
+    designs = fit.spec.random_designs
     members = np.split(np.argsort(clusters, kind="stable"), np.cumsum(np.bincount(clusters))[:-1])
     for _ in range(count):
         drawn = [members[j] for j in rng.integers(len(members), size=len(members))]

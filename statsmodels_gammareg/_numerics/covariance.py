@@ -8,14 +8,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from statsmodels_gammareg._numerics.algebra.factorizations import multiplicity
-
 from .._caching import cached_property
 from .._typing import Array, Index
 from .algebra.bordered import Factor
 from .algebra.coded_matrix import grid
 from .algebra.column_groups import Group, Levels, Numbers, bilinear
-from .algebra.factorizations import cholesky, invert_upper, row_products, stacked_qr, symmetric_root
+from .algebra.factorizations import (
+    cholesky,
+    invert_upper,
+    multiplicity,
+    row_products,
+    stacked_qr,
+    symmetric_root,
+)
 from .algebra.operations import Matrix, as_coded
 from .problem import Problem
 from .resources.blocks import row_blocks

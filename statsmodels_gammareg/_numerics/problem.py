@@ -147,6 +147,10 @@ class Problem:
     def params(self, theta: Array) -> Array:
         return self._mapped(theta, [predictor.basis for predictor in self.predictors])
 
+    def params_root(self, root: Array) -> Array:
+        """A root of the coefficients' covariance, from one whose first rows are those of θ."""
+        return self.params(root[: self.size].T).T
+
     def theta(self, params: Array) -> Array:
         return self._mapped(params, [predictor.factor for predictor in self.predictors])
 

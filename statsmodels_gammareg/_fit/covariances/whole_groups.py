@@ -26,12 +26,11 @@ from .robust import CovarianceRequest, clustered
 
 def split_groups(spec: Specification, clusters: Array) -> list[str]:
     """The random terms that have a level in more than one of the clusters."""
-    sample, found = spec.sample, []
-    terms = (term for design in sample.designs for term in design.random)
-    for name, term in zip(spec.layout.random, terms, strict=True):
-        codes, of_level = term.codes[sample.counted], np.zeros(term.levels, int)
-        of_level[codes] = clusters
-        found += [name] if (of_level[codes] != clusters).any() else []
+    found = []
+    for name, (_, term) in zip(spec.layout.random, spec.random_designs, strict=True):
+        of_level = np.zeros(term.levels, int)
+        of_level[term.codes] = clusters
+        found += [name] if (of_level[term.codes] != clusters).any() else []
     return found
 
 
@@ -95,7 +94,7 @@ def clustered_errors(
     if request.cov_type != "cluster" or not of_model.covariance.is_finite:
         return of_model, curvature
     problem, shares = mode.marginal.problem, _shares(mode, curvature.root)
-    root = problem.params(curvature.root[: problem.size].T).T
+    root = problem.params_root(curvature.root)
     if of_shape is not None:
         shares, root = (
             np.hstack([shares, of_shape]),

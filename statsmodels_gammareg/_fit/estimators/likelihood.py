@@ -31,9 +31,13 @@ def as_fit(spec: Specification, solution: Solution, errors: StandardErrors, meth
 
 def recorded(spec: Specification, solution: Solution, errors: StandardErrors, method: str) -> Fit:
     """The same, with a warning unless it converged."""
+    return as_fit(spec, _explained(solution, spec), errors, method)
+
+
+def _explained(solution: Solution, spec: Specification) -> Solution:
     solution = with_cause_from_data(solution, spec.layout)
     warn_unless_converged(solution, spec.layout)
-    return as_fit(spec, solution, errors, method)
+    return solution
 
 
 def as_fit_within(
@@ -48,13 +52,10 @@ def as_fit_within(
 
 def ended(fit: Fit, status: Status) -> Fit:
     """The fit with this status, and with a warning unless it converged."""
-    problem = fit.spec.problem
-    solution = Solution(
-        problem, problem.theta(fit.params), np.nan, status, fit.convergence.iterations
-    )
-    return replace(
-        fit, convergence=recorded(fit.spec, solution, fit.errors, fit.method).convergence
-    )
+    problem, iterations = fit.spec.problem, fit.convergence.iterations
+    solution = Solution(problem, problem.theta(fit.params), np.nan, status, iterations)
+    status = _explained(solution, fit.spec).status
+    return replace(fit, convergence=replace(fit.convergence, status=status.value))
 
 
 @serial_blas

@@ -16,7 +16,6 @@ from ..._design.clusters import cluster_codes
 from ..._features import Feature
 from ..._fit.covariances.whole_groups import check_whole_groups, split_groups
 from ..._fit.estimators.choice import estimators_of
-from ..._fit.estimators.mixed.maximum import random_designs
 from ..._fit.record import Fit
 from ..._messages import UnavailableError, check_count, progress_bar, warn
 from ..._numerics.mixed.effects import Effects
@@ -79,7 +78,7 @@ def _from_groups(fit: Fit, clusters: Array | None, nrep: int, rng: Generator) ->
 
 def _outermost(fit: Fit) -> Array:
     """The levels of the grouping in which all others are nested."""
-    levels = [np.unique(term.codes, return_inverse=True)[1] for _, term in random_designs(fit.spec)]
+    levels = [np.unique(term.codes, return_inverse=True)[1] for _, term in fit.spec.random_designs]
     fewest = min(levels, key=np.max)
     if split_groups(fit.spec, fewest):
         raise UnavailableError(

@@ -10,7 +10,7 @@ from scipy import linalg, optimize, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._features import Feature
-from ..._fit.estimators.mixed.maximum import marginal_of, random_designs, refit_mixed
+from ..._fit.estimators.mixed.maximum import marginal_of, refit_mixed
 from ..._fit.record import Fit
 from ..._messages import warn
 from ..._numerics.mixed.effects import Effects
@@ -61,7 +61,7 @@ class VarianceProfile:
         """The likelihood ratio as a function of the sd, and an sd that would just be noticed."""
         model = self._model
         bases, first, multiple = _turned_to(model.effects, term, effect)
-        effects = Effects(random_designs(model.fit.spec), bases)
+        effects = Effects(model.fit.spec.random_designs, bases)
         g, columns = effects.places[term]
         is_held = [entry == (g, *[columns.start + first] * 2) for entry in effects.entries]
         marginal = marginal_of(model.problem, effects, model.fit.reml)

@@ -23,8 +23,7 @@ _NO_VARIANCE = 1e-5
 
 
 def marginal_errors(mode: Mode, curvature: Curvature) -> StandardErrors:
-    problem = mode.marginal.problem
-    covariance = Covariance(problem.params(curvature.root[: problem.size].T).T)
+    covariance = Covariance(mode.marginal.problem.params_root(curvature.root))
     return described(covariance, "nonrobust", "use the Hessian of the marginal likelihood")
 
 

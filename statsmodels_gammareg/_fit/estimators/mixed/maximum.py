@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...._messages import Tick, no_tick
-from ...._numerics.mixed.effects import Effects, RandomDesign
+from ...._numerics.mixed.effects import Effects
 from ...._numerics.mixed.laplace import Marginal
 from ...._numerics.mixed.restricted import Restricted, marginal_mean
 from ...._numerics.mixed.search import Search, maximize_marginal, resumed, with_smoothness
@@ -21,14 +21,8 @@ from ...._typing import Array
 from ...specification import Specification
 
 
-def random_designs(spec: Specification) -> list[tuple[int, RandomDesign]]:
-    """Each random term on the rows that count, with its predictor."""
-    designs, rows = enumerate(spec.sample.designs), spec.sample.counted
-    return [(k, term.rows(rows)) for k, design in designs for term in design.random]
-
-
 def effects_of(spec: Specification) -> Effects:
-    return Effects(random_designs(spec))
+    return Effects(spec.random_designs)
 
 
 def marginal_of(
@@ -36,7 +30,7 @@ def marginal_of(
 ) -> Marginal:
     """What a mixed fit maximises. A search keeps the `ties` across predictors as they start."""
     marginal = (Restricted if reml else Marginal).of(problem, effects)
-    if ties is None:
+    if ties is None or not len(ties.values):
         return marginal
     return marginal.holding(ties.matrix @ problem.params(np.eye(problem.size)).T)
 

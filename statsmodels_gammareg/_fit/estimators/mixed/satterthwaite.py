@@ -56,4 +56,4 @@ def _uncertainty(fit: Fit, marginal: Marginal, parameters: Array, mode: Mode) ->
         for term, root in zip(fit.random.terms, effects.term_roots(entries), strict=True)
     ]
     random = RandomEffects(terms, drift, *own_roots(precision, to_effects))
-    return Uncertainty(Covariance(problem.params(left.root.T).T), random)
+    return Uncertainty(Covariance(problem.params_root(left.root)), random)
