@@ -14,8 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from statsmodels_gammareg._families.hurdle_distribution import HurdleDistribution
-
 from ._design.design import Design
 from ._design.formula.coding import Coding, Term
 from ._design.formula.expression import Expression
@@ -25,6 +23,7 @@ from ._design.sample import Sample
 from ._design.smooths.bases import Curves, Surfaces
 from ._design.smooths.terms import RandomEffect, Spline
 from ._families.gamma import Gamma
+from ._families.hurdle_distribution import HurdleDistribution
 from ._fit.estimators.posterior import from_draws
 from ._fit.record import Convergence, Fit, Posterior, Smoothing, StandardErrors
 from ._fit.specification import Specification

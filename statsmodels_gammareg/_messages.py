@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from statsmodels_gammareg._typing import Names
+from ._typing import Names
 
 # Frames of these modules stand between a warning and the line that caused it.
 _INNER = ("statsmodels_gammareg.", "statsmodels.", "functools", "contextlib")

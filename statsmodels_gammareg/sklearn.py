@@ -12,8 +12,6 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from statsmodels.tools.sm_exceptions import DomainWarning
 
-from statsmodels_gammareg._typing import LinkLike, Table
-
 from ._design.columns import as_frame, to_vector
 from ._fit.prediction.distribution import Distribution
 from ._fit.record import Fit
@@ -22,7 +20,7 @@ from ._models.functions.conversion import fit_of
 from ._models.glm.family import GammaQL
 from ._models.public_classes import GammaMeanShape, gammareg
 from ._numerics.likelihood import MEAN
-from ._typing import Array
+from ._typing import Array, LinkLike, Table
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin

@@ -8,13 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from statsmodels_gammareg._design.design import Design
-from statsmodels_gammareg._numerics.algebra.operations import generic
-
 from .._messages import listing, warn
-from .._numerics.algebra.operations import Matrix, column_lengths, with_nan
+from .._numerics.algebra.operations import Matrix, column_lengths, generic, with_nan
 from .._numerics.algebra.rank import aliased_columns, independent_columns
 from .._typing import Array
+from .design import Design
 from .formula.coding import Coding, Term
 from .formula.factors import Categories, Value
 

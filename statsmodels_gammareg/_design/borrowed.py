@@ -6,8 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from statsmodels_gammareg._numerics.algebra.operations import generic
-
+from .._numerics.algebra.operations import generic
 from .._numerics.resources.blocks import BLOCK_ROWS, sum_blocks
 from .._typing import Array
 

@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._numerics.algebra.rank import rows_for_rank
-
 from .._messages import listing
 from .._numerics.algebra.coded_matrix import CodedMatrix
 from .._numerics.algebra.factorizations import dependent_columns, joint_factor
 from .._numerics.algebra.operations import Matrix, dense, dense_part
-from .._numerics.algebra.rank import is_well_conditioned, outside_span
+from .._numerics.algebra.rank import is_well_conditioned, outside_span, rows_for_rank
 from .._numerics.resources.blocks import sum_blocks
 from .._typing import Array
 

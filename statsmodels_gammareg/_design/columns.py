@@ -12,12 +12,10 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from statsmodels_gammareg._typing import Table
-
 from .._messages import listing
 from .._numerics.algebra.coded_matrix import CodedMatrix, from_sparse
 from .._numerics.algebra.operations import Matrix
-from .._typing import Array
+from .._typing import Array, Table
 
 _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
 # Under copy-on-write, a shallow copy is already safe from the caller's later changes.

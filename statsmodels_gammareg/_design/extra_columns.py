@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from statsmodels_gammareg._typing import Scope
-
 from .._families.gamma import Gamma
 from .._numerics.algebra.operations import Matrix
 from .._numerics.likelihood import MEAN
+from .._typing import Scope
 from .checks import check_finite
 from .columns import check_index, has_index, to_matrix, to_pandas
 from .from_arrays import array_part

@@ -7,9 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._typing import Scope
-
 from .._messages import listing, warn
+from .._typing import Scope
 from .formula.bars import split_bars
 from .formula.expression import Expression
 from .formula.factors import Categories, check_levels

@@ -10,13 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._messages import as_names
-from statsmodels_gammareg._typing import Names, Scope
-
 from .._families.interface import Family
-from .._messages import check_choice, listing, warn
+from .._messages import as_names, check_choice, listing, warn
 from .._numerics.likelihood import MEAN
-from .._typing import Array
+from .._typing import Array, Names, Scope
 from . import checks
 from .aliasing import Aliasing, lost_to_cells
 from .columns import as_frame, check_index, column, has_index, kind_of, to_pandas, to_vector

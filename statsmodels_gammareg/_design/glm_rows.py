@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM
 
-from statsmodels_gammareg._typing import Subset
-
 from .. import _compat
-from .._typing import Array
+from .._typing import Array, Subset
 from .columns import check_index, column, has_index, to_pandas, to_vector
 from .from_formula import subset_positions
 

@@ -9,11 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_gammareg._messages import as_names
-
 from .._caching import cached_property
 from .._families.interface import Family
-from .._messages import check_choice
+from .._messages import as_names, check_choice
 from .._typing import Array, Names
 from .aliasing import Aliasing
 from .formula.coding import Term

@@ -12,14 +12,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from statsmodels_gammareg._typing import Summands, Table
-
 from .._messages import check_choice, listing, warn
 from .._numerics.algebra.coded_matrix import from_sparse
 from .._numerics.algebra.operations import Matrix, with_nan, zeroed
 from .._numerics.likelihood import MEAN
 from .._numerics.mixed.effects import RandomDesign
-from .._typing import Array
+from .._typing import Array, Summands, Table
 from .aliasing import only_estimable, warn_inestimable
 from .checks import check_extra
 from .columns import as_frame, check_index, has_index, to_design, to_matrix, to_pandas, to_vector

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import spatial
 
-from statsmodels_gammareg._numerics.gamma_functions import TINY
-
 from .._design.layout import Placed
 from .._design.smooths.terms import Spline, as_points
 from .._fit.record import Fit
+from .._numerics.gamma_functions import TINY
 from .._typing import Array, Seed, repeatable
 
 # As in mgcv's gam.check.

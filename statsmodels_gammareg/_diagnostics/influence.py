@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from statsmodels_gammareg._numerics.algebra.factorizations import multiplicity
-
 from .._caching import cached_property
 from .._features import Feature
 from .._fit.estimators.choice import estimators_of
 from .._fit.estimators.quasi.zeros import zero_level_counts
 from .._fit.record import Fit
 from .._messages import listing
+from .._numerics.algebra.factorizations import multiplicity
 from .._numerics.algebra.operations import as_coded
 from .._numerics.covariance import Covariance, LowRankCovariance
 from .._numerics.likelihood import MEAN, SHAPE, Weights

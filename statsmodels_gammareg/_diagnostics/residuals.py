@@ -6,16 +6,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from statsmodels_gammareg._design.new_rows import NewRows
-from statsmodels_gammareg._messages import chosen_names
-
 from .._design.checks import check_response
 from .._design.layout import Placed
+from .._design.new_rows import NewRows
 from .._families.gamma_residuals import RESIDUALS
 from .._fit.covariates import factor_values
 from .._fit.prediction.distribution import Distribution
 from .._fit.record import Fit
-from .._messages import check_choice
+from .._messages import check_choice, chosen_names
 from .._numerics.algebra.operations import Matrix, dense
 from .._typing import Array, Labelled, Names, Seed
 

@@ -13,9 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special, stats
 
-from statsmodels_gammareg._numerics.gamma_functions import TINY
-
 from .._caching import cached_property
+from .._numerics.gamma_functions import TINY
 from .._numerics.link_functions import LogLink
 from .._numerics.quadrature.mixture_quantiles import nodes_needed, normal_rule, rising_root
 from .._numerics.quadrature.normal_predictor import PANEL_ENDS, NormalPredictor, panel_rule

@@ -7,9 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from statsmodels_gammareg._numerics.gamma_functions import TINY
-
-from .._numerics.gamma_functions import half_deviance, shape_terms
+from .._numerics.gamma_functions import TINY, half_deviance, shape_terms
 from .._typing import Array
 
 # Beyond this deviance residual, continued fractions are quick. scipy's incomplete gamma

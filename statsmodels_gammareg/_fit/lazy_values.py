@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._typing import Table
-
 from .._design.partitioned.from_dask import with_columns
 from .._design.partitioned.tasks import DaskFrame, empty_like, is_dask, mapped
 from .._design.sample import Sample
 from .._messages import silenced
 from .._numerics.likelihood import SHAPE
-from .._typing import Labelled
+from .._typing import Labelled, Table
 from .record import Fit
 
 # Takes the fit, the new rows or None for its own, and the table with the options' columns.

@@ -12,8 +12,6 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from statsmodels_gammareg._typing import Frozen, Table
-
 from .._caching import cached_property
 from .._design.layout import Layout
 from .._design.new_rows import NewRows
@@ -26,7 +24,7 @@ from .._numerics.problem import Problem
 from .._numerics.smoothing.criterion import penalised
 from .._numerics.solvers.constraints import Constraints, Reduction
 from .._numerics.solvers.solution import Solution, Status
-from .._typing import Array
+from .._typing import Array, Frozen, Table
 from .prediction.distribution import Distribution
 from .prediction.marginal import MarginalDistribution
 from .prediction.new_groups import Spread

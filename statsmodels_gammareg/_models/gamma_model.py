@@ -13,8 +13,6 @@ from numpy.typing import ArrayLike
 from statsmodels.genmod.families.links import Link
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from statsmodels_gammareg._typing import EvalEnv
-
 from .._design.clusters import cluster_codes
 from .._design.formula.syntax import caller_scope, linear_constraint
 from .._design.from_arrays import read_arrays
@@ -49,7 +47,7 @@ from .._messages import (
 )
 from .._numerics.solvers.constraints import Constraints
 from .._numerics.solvers.solution import PENALISED_MAXITER
-from .._typing import Array, Options, Seed, Subset, Table
+from .._typing import Array, EvalEnv, Options, Seed, Subset, Table
 from .family_choice import chosen_family
 from .rebuilding import Origin, check_origin, on_other_data
 from .results.likelihood import LikelihoodResults

@@ -6,14 +6,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from statsmodels_gammareg._typing import EvalEnv, LinkLike, Subset, Table
-
 from .._design.formula.syntax import caller_scope
 from .._design.layout import Layout
 from .._families.gamma import Gamma
 from .._families.hurdle import ZERO, Hurdle
 from .._messages import listing
-from .._typing import Array
+from .._typing import Array, EvalEnv, LinkLike, Subset, Table
 from .gamma_model import GammaModel, specification
 from .glm.family import GammaQL
 from .results.public_classes import (

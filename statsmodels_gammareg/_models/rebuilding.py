@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._typing import Table
-
 from .._design.columns import to_vector
 from .._design.new_rows import NewRows
 from .._design.other_rows import sample_of
@@ -19,6 +17,7 @@ from .._fit.specification import Specification
 from .._messages import silenced
 from .._numerics.algebra.operations import dense
 from .._numerics.likelihood import MEAN
+from .._typing import Table
 from .glm.family import GammaQL
 
 

@@ -11,12 +11,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
-from statsmodels_gammareg._typing import File
-
 from .._families.gamma import Gamma
 from .._families.hurdle import Hurdle
 from .._fit.storage import Record, from_plain, to_plain
 from .._messages import silenced
+from .._typing import File
 
 FORMAT_VERSION = 3
 _CLASSES: dict[str, type[Saved]] = {}

@@ -12,8 +12,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
-from statsmodels_gammareg._typing import Frozen, Table
-
 from .. import _compat
 from .._design.layout import Layout
 from .._design.sample import Sample, total_offset
@@ -27,7 +25,7 @@ from .._numerics.algebra.operations import dense
 from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.problem import Sums
 from .._numerics.sandwich import row_scores
-from .._typing import Array
+from .._typing import Array, Frozen, Table
 from .rebuilding import ReadDesign, fitted_frame, init_keywords, read_design
 from .saving import Saved
 

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from statsmodels_gammareg._typing import Summands
-
 from .._caching import cached_property
 from .._messages import UnavailableError
+from .._typing import Summands
 from .rows import Rows
 
 BlockSums = Callable[[Rows], Sequence[Any]]

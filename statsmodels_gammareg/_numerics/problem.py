@@ -13,10 +13,6 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from statsmodels_gammareg._numerics.algebra.rank import rows_for_rank
-from statsmodels_gammareg._numerics.partitioned_rows import RowSource
-from statsmodels_gammareg._numerics.rows import Rows
-
 from .._caching import cached_property
 from .._typing import Array, Index, swapped
 from .algebra.bordered import Symmetric, plus_diagonal
@@ -24,9 +20,11 @@ from .algebra.coded_matrix import CodedMatrix
 from .algebra.cross_products import assemble
 from .algebra.factorizations import SAFE_PIVOT, dependent_columns, invert_upper, stacked_qr
 from .algebra.operations import Matrix, dense, dense_part, times, transformed
-from .algebra.rank import is_well_conditioned
+from .algebra.rank import is_well_conditioned, rows_for_rank
 from .likelihood import MEAN, SHAPE, RowTerms
 from .link_functions import InverseLink, LinkFunction, LogLink
+from .partitioned_rows import RowSource
+from .rows import Rows
 
 
 @dataclass(frozen=True)

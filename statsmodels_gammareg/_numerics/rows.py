@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from statsmodels_gammareg._typing import Summands
-
 from .._caching import cached_property
-from .._typing import Array, Index, swapped
+from .._typing import Array, Index, Summands, swapped
 from .algebra.cross_products import block_rows
 from .algebra.operations import Matrix, take
 from .resources.blocks import BLOCK_ROWS, sum_blocks

@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from statsmodels_gammareg._typing import Options
-
 from .._design.columns import plain
 from .._diagnostics.residuals import residuals
 from .._features import Feature
@@ -20,7 +18,7 @@ from .._fit.prediction.outputs import predictions
 from .._fit.record import Fit
 from .._messages import check_choice
 from .._numerics.likelihood import MEAN, SHAPE
-from .._typing import Array, Axes, Figure
+from .._typing import Array, Axes, Figure, Options
 from . import canvas
 from .reference import Reference
 

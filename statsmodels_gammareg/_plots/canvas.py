@@ -9,9 +9,7 @@ from typing import Literal, cast
 
 import numpy as np
 
-from statsmodels_gammareg._typing import Options
-
-from .._typing import Array, Axes, Figure
+from .._typing import Array, Axes, Figure, Options
 
 # From Okabe and Ito's palette, which is safe for colour-blind readers.
 BLUE, ORANGE, SKY, GREY = "#0072B2", "#D55E00", "#56B4E9", "#555555"

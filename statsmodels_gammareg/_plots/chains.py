@@ -8,11 +8,9 @@ from itertools import cycle
 import numpy as np
 from scipy import stats
 
-from statsmodels_gammareg._typing import Coefficients
-
 from .._fit.record import Fit
 from .._messages import chosen_positions
-from .._typing import Array, Axes, Figure
+from .._typing import Array, Axes, Coefficients, Figure
 from . import canvas
 
 Panel = Callable[[Axes, Array, str], None]

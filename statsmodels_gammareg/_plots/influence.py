@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from statsmodels_gammareg._numerics.gamma_functions import TINY
-
 from .._diagnostics.influence import Influence
 from .._fit.record import Fit
 from .._messages import check_choice, check_count
+from .._numerics.gamma_functions import TINY
 from .._typing import Array, Axes, Figure
 from . import canvas
 

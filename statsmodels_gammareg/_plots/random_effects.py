@@ -5,11 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from statsmodels_gammareg._messages import chosen_names
-
 from .._fit.record import Fit
 from .._inference.intervals.variance_components import level_effects
-from .._messages import UnavailableError, check_alpha
+from .._messages import UnavailableError, check_alpha, chosen_names
 from .._typing import Array, Axes, Figure, Names
 from . import canvas
 

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._typing import Options
-
 from .._design.columns import plain
 from .._design.formula.recipe import merged
 from .._fit.covariates import is_categorical, variables_of, weighted_quantiles, with_values
@@ -18,7 +16,7 @@ from .._fit.prediction.distribution import Distribution
 from .._fit.record import Fit
 from .._messages import check_choice, silenced
 from .._numerics.algebra.operations import dense
-from .._typing import Array
+from .._typing import Array, Options
 from . import canvas
 
 # More curves than this are a blot.

@@ -8,12 +8,10 @@ from collections import defaultdict
 import numpy as np
 from scipy import spatial
 
-from statsmodels_gammareg._messages import chosen_names
-
 from .._design.smooths.terms import RandomEffect, Spline
 from .._diagnostics.basis_check import smooth_points
 from .._fit.record import Fit, coefficient_variances
-from .._messages import UnavailableError, check_alpha
+from .._messages import UnavailableError, check_alpha, chosen_names
 from .._numerics.algebra.factorizations import row_products
 from .._typing import Array, Axes, Figure, Names
 from . import canvas

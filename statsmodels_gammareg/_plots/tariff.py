@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._messages import chosen_names
-
 from .._design.other_rows import counts_of, usable
 from .._fit.covariates import weighted_quantiles
 from .._fit.prediction.distribution import Distribution
 from .._fit.prediction.outputs import predicted
 from .._fit.record import Fit
-from .._messages import check_count
+from .._messages import check_count, chosen_names
 from .._typing import Array, Axes, Figure, Names
 from . import canvas
 

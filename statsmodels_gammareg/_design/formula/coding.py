@@ -15,15 +15,13 @@ from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 from scipy import sparse
 
-from statsmodels_gammareg._design.formula.factors import compact
-
 from ..._messages import listing
 from ..._numerics.algebra.coded_matrix import CodedMatrix, is_worth_coding
 from ..._numerics.algebra.column_groups import Levels, Numbers, pair_codes
 from ..._numerics.algebra.operations import Matrix
 from ..._typing import Array
 from ..limits import MOST_FACTORS_IN_A_TERM, check_size
-from .factors import Categories, Value
+from .factors import Categories, Value, compact
 
 
 @dataclass(frozen=True)

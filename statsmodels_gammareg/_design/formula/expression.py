@@ -15,18 +15,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._design.formula.transforms import is_built_in_basis
-from statsmodels_gammareg._typing import Scope
-
 from ..._messages import listing, warn
-from ..._typing import Array
+from ..._typing import Array, Scope
 from ..columns import column, kind_of, plain, text_advice
 from ..limits import MOST_BASIS_FUNCTIONS
 from . import captured
 from .column_types import ColumnType
 from .resolver import Resolver
 from .tracing import Trace
-from .transforms import BUILTINS, BSplines, new_transform
+from .transforms import BUILTINS, BSplines, is_built_in_basis, new_transform
 
 # The captured values by name, and each transform's class with the attributes that it learned.
 Memory = tuple[dict[str, Any], list[tuple[type | str, dict[str, Any] | None]]]

@@ -12,10 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._typing import Index
-
 from ..._messages import listing, warn
-from ..._typing import Array
+from ..._typing import Array, Index
 from ..columns import as_series, kind_of, text_advice, to_numbers
 from .expression import Expression
 from .tracing import Trace

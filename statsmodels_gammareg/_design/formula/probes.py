@@ -13,10 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._typing import Scope
-
 from ..._messages import silenced, warn
-from ..._typing import Array
+from ..._typing import Array, Scope
 from ..columns import kind_of
 from .expression import Expression
 from .factors import Categories, Value, evaluate, is_missing, read_value

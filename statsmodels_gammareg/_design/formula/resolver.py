@@ -14,9 +14,8 @@ import pandas as pd
 import patsy.builtins
 from patsy.infix_parser import ParseNode
 
-from statsmodels_gammareg._typing import Scope
-
 from ..._caching import cached_property
+from ..._typing import Scope
 from ..columns import check_index, column
 from .captured import snapshot
 from .transforms import BUILTINS, TRANSFORMS

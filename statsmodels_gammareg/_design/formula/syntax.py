@@ -11,10 +11,8 @@ from typing import Any
 
 import patsy
 
-from statsmodels_gammareg._typing import EvalEnv, Scope
-
 from ..._messages import check_choice, silenced, warn
-from ..._typing import Array
+from ..._typing import Array, EvalEnv, Scope
 from .bars import RandomCall, refuse_structures, split_bars
 from .term_algebra import Factors, expand
 

@@ -13,9 +13,7 @@ import patsy.splines
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
-from statsmodels_gammareg._typing import Table
-
-from ..._typing import Array
+from ..._typing import Array, Table
 
 
 class Coded(NamedTuple):

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._typing import Subset
-
 from ..._families.interface import Family
 from ..._features import Feature, refusal
 from ..._messages import check_choice, listing, silenced
 from ..._numerics.algebra.coded_matrix import CodedMatrix
+from ..._typing import Subset
 from ..columns import column
 from ..formula.probes import holds_summaries, study
 from ..from_formula import Formulas, Learned, bind_formulas, read_formulas, warn_of_undefined

@@ -11,11 +11,9 @@ import numpy as np
 import pandas as pd
 from patsy.state import Center, Standardize
 
-from statsmodels_gammareg._design.formula.transforms import is_built_in_basis
-
 from ..._typing import Array
 from ..formula.expression import Expression, without_gaps
-from ..formula.transforms import Polynomials
+from ..formula.transforms import Polynomials, is_built_in_basis
 from .reader import Reader
 from .tasks import DaskFrame, first_pass
 

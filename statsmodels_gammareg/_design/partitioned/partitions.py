@@ -10,13 +10,11 @@ from typing import Any
 
 import pandas as pd
 
-from statsmodels_gammareg._numerics.partitioned_rows import RowSource
-from statsmodels_gammareg._numerics.rows import Rows
-from statsmodels_gammareg._typing import Summands
-
 from ..._messages import Tick, no_tick, progress_bar
-from ..._numerics.partitioned_rows import PartitionedRows, Totals
+from ..._numerics.partitioned_rows import PartitionedRows, RowSource, Totals
 from ..._numerics.resources.blocks import add_up
+from ..._numerics.rows import Rows
+from ..._typing import Summands
 from ..sample import Sample
 from .census import Census
 from .pilot import RANDOM_ROWS, Survey, draw_pilot

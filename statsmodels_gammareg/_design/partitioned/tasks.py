@@ -11,11 +11,9 @@ import cloudpickle
 import pandas as pd
 from pandas.util import hash_pandas_object
 
-from statsmodels_gammareg._numerics.resources.blocks import row_blocks
-from statsmodels_gammareg._typing import Summands
-
 from ..._messages import silenced
-from ..._numerics.resources.blocks import add_up
+from ..._numerics.resources.blocks import add_up, row_blocks
+from ..._typing import Summands
 
 T = TypeVar("T")
 # Dask is optional, so its frames and tasks have no types here.

@@ -14,9 +14,8 @@ import numpy as np
 from scipy import interpolate, linalg, spatial
 from scipy.sparse.linalg import eigsh
 
-from statsmodels_gammareg._numerics.gamma_functions import TINY
-
 from ..._numerics.algebra.factorizations import joint_factor
+from ..._numerics.gamma_functions import TINY
 from ..._numerics.resources.blocks import row_blocks
 from ..._typing import Array
 

@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from statsmodels_gammareg._design.formula.factors import compact
-
 from ..._numerics.algebra.column_groups import Levels
 from ..._numerics.algebra.operations import Matrix
 from ..._numerics.mixed.effects import RandomDesign
 from ..._typing import Array
-from ..formula.factors import Categories, Value
+from ..formula.factors import Categories, Value, compact
 from .bases import Curves, Surfaces, Tensor
 
 

@@ -9,15 +9,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.sandwich_covariance import kernel_dict
 
-from statsmodels_gammareg._fit.record import described
-
 from ..._design.clusters import fitted_values
 from ..._design.columns import kind_of
 from ..._design.sample import Sample
 from ..._messages import check_choice, check_count
 from ..._numerics.sandwich import Sandwich, cluster_totals, serial_meat
 from ..._typing import Array
-from ..record import StandardErrors
+from ..record import StandardErrors, described
 
 
 def serial_errors(

@@ -10,14 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._fit.record import described
-
 from ..._design.clusters import cluster_codes
 from ..._messages import check_choice, refuse_unknown, warn
 from ..._numerics.covariance import Covariance, LowRankCovariance, inverse_information
 from ..._numerics.sandwich import Sandwich, cluster_totals
 from ..._numerics.solvers.solution import Solution
-from ..record import StandardErrors
+from ..record import StandardErrors, described
 from ..specification import Specification
 from .autocorrelation import serial_errors
 from .clusters_on_dask import cluster_meats

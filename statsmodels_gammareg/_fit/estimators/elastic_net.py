@@ -8,9 +8,6 @@ from itertools import compress
 
 import numpy as np
 
-from statsmodels_gammareg._fit.estimators.convergence import warn_unless_converged
-from statsmodels_gammareg._fit.estimators.likelihood import as_fit
-
 from ..._design.checks import constant_column
 from ..._messages import listing, warn
 from ..._numerics.algebra.operations import as_coded, centred_squares
@@ -29,6 +26,8 @@ from ..._numerics.solvers.start_values import NoValidStartError, default_start
 from ..._typing import Array
 from ..record import Fit, Shrinkage, StandardErrors
 from ..specification import Specification
+from .convergence import warn_unless_converged
+from .likelihood import as_fit
 from .quasi.zeros import refuse_zero_cells
 
 Minimizer = Callable[[Problem, NetPenalty, Array, Array | None, int], Solution]

@@ -11,8 +11,6 @@ import pandas as pd
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults
 
-from statsmodels_gammareg._numerics.algebra.factorizations import newton_decrement
-
 from ... import _compat
 from ..._design.design import Design
 from ..._design.formula.coding import Coding, Term, learn_coding
@@ -25,7 +23,7 @@ from ..._design.validation import validated
 from ..._families.gamma import Gamma
 from ..._families.link_choice import function_of
 from ..._messages import silenced
-from ..._numerics.algebra.factorizations import symmetric_root
+from ..._numerics.algebra.factorizations import newton_decrement, symmetric_root
 from ..._numerics.covariance import Covariance, inverse_information
 from ..._numerics.dispersion import MeanFit
 from ..._numerics.likelihood import MEAN, SHAPE

@@ -9,9 +9,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from statsmodels_gammareg._fit.covariances.robust import MISSPECIFICATION
-from statsmodels_gammareg._fit.record import described
-
 from ..._design.checks import is_sound
 from ..._families.quasi import Quasi
 from ..._messages import listing, warn
@@ -28,8 +25,8 @@ from ..._numerics.solvers.maximize import maximize
 from ..._numerics.solvers.newton import local_maximum
 from ..._numerics.solvers.solution import Solution, Status
 from ..._typing import Array
-from ..covariances.robust import CovarianceRequest, standard_errors
-from ..record import StandardErrors
+from ..covariances.robust import MISSPECIFICATION, CovarianceRequest, standard_errors
+from ..record import StandardErrors, described
 from ..specification import Specification
 from .convergence import falling_rows
 

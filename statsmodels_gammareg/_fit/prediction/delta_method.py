@@ -9,8 +9,7 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from statsmodels_gammareg._numerics.algebra.factorizations import multiplicity
-
+from ..._numerics.algebra.factorizations import multiplicity
 from ..._numerics.resources.blocks import row_blocks
 from ..._typing import Array
 from ..record import Fit

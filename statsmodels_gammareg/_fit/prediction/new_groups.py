@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_gammareg._numerics.mixed.precision import sums_by_level
-
 from ..._design.new_rows import NewRows
 from ..._numerics.algebra.factorizations import symmetric_root
 from ..._numerics.mixed.effects import RandomDesign
+from ..._numerics.mixed.precision import sums_by_level
 from ..._typing import Array
 
 

@@ -6,11 +6,10 @@ import math
 
 import numpy as np
 
-from statsmodels_gammareg._numerics.gamma_functions import TINY
-
 from ..._fit.estimators.identifiability import group_designs, telling_rows
 from ..._fit.record import Fit
 from ..._messages import listing
+from ..._numerics.gamma_functions import TINY
 from ..._numerics.mixed.covariance_span import TOLERANCE, CovarianceSpan, random_probes
 from ..._typing import Array
 

@@ -7,17 +7,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from statsmodels_gammareg._numerics.algebra.factorizations import newton_decrement
-from statsmodels_gammareg._typing import Scope, Table
-
 from ..._design.extra_columns import read_extra_columns
 from ..._design.sample import Sample
 from ..._features import Feature
 from ..._fit.record import Fit
+from ..._numerics.algebra.factorizations import newton_decrement
 from ..._numerics.algebra.operations import Matrix, joined
 from ..._numerics.algebra.rank import new_columns
 from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.problem import Problem
+from ..._typing import Scope, Table
 from ..hypothesis_test import HypothesisTest
 from .nesting import warn_if_robust
 from .submodel import Submodel

@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from statsmodels_gammareg._design.formula.random_terms import RandomTerm
-from statsmodels_gammareg._fit.random_effects import TermEstimate
-
+from ..._design.formula.random_terms import RandomTerm
 from ..._design.layout import Placed
 from ..._design.smooths.terms import RandomEffect
+from ..._fit.random_effects import TermEstimate
 from ..._fit.record import Fit
 from ..._messages import progress_bar
 from ..._numerics.mixed.effects import free_entries

@@ -9,8 +9,6 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from statsmodels_gammareg._typing import EvalEnv, Table
-
 from ..._design.formula.syntax import caller_scope
 from ..._design.partitioned.tasks import checksum
 from ..._diagnostics import residuals as _residuals
@@ -22,7 +20,7 @@ from ..._inference.hypothesis_test import HypothesisTest
 from ..._plots import bands, tariff
 from ..._plots import partial_residuals as _term_plots
 from ..._plots import residuals as _residual_plots
-from ..._typing import Axes, Figure, Labelled, Names, Seed, repeatable
+from ..._typing import Axes, EvalEnv, Figure, Labelled, Names, Seed, Table, repeatable
 from ..results.influence import GammaInfluence
 from .conversion import fit_of, gamma_fit_of
 

@@ -9,14 +9,12 @@ from numpy.typing import ArrayLike
 from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from statsmodels_gammareg._typing import LinkLike
-
 from ..._families.link_choice import function_of, resolve_link
 from ..._messages import warn
 from ..._numerics.dispersion import ZERO_FRACTION
 from ..._numerics.gamma_functions import half_deviance
 from ..._numerics.link_functions import LogLink
-from ..._typing import Array
+from ..._typing import Array, LinkLike
 from ..saving import Saved
 
 ALL_ZERO = "The response is zero in every row, so it has no positive mean to fit."

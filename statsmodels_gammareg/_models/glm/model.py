@@ -14,16 +14,13 @@ from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from statsmodels_gammareg._design.new_rows import warn_of_absent
-from statsmodels_gammareg._models.glm.family import ALL_ZERO
-from statsmodels_gammareg._typing import Subset, Table
-
 from ... import _compat
 from ..._design.checks import check_finite, check_response, is_sound
 from ..._design.columns import as_frame, has_index, to_pandas
 from ..._design.formula.syntax import caller_scope
 from ..._design.formula_audit import ordinary_factors, warn_of_patsys_traps
 from ..._design.glm_rows import for_fitted_rows, refuse_other_order, subsetted
+from ..._design.new_rows import warn_of_absent
 from ..._fit.covariances.robust import CovarianceRequest, read_request
 from ..._fit.estimators.elastic_net import intercepts, minimize_net, net_penalty
 from ..._fit.estimators.from_glm import as_reported, glm_rows
@@ -34,9 +31,9 @@ from ..._numerics.algebra.rank import independent_columns
 from ..._numerics.link_functions import LinkFunction
 from ..._numerics.resources.threads import serial_blas
 from ..._numerics.rows import Rows
-from ..._typing import Array
+from ..._typing import Array, Subset, Table
 from ..saving import Saved
-from .family import GammaQL
+from .family import ALL_ZERO, GammaQL
 from .results import GammaGLMResults
 
 # The arguments with a value for each row, in the order in which GLM takes them.

@@ -11,8 +11,6 @@ from numpy.typing import ArrayLike
 from statsmodels.genmod.generalized_linear_model import GLMResults
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from statsmodels_gammareg._typing import Frozen, Table
-
 from ... import _compat
 from ..._design.other_rows import usable
 from ..._fit.estimators.from_glm import as_reported, glm_rows
@@ -20,7 +18,7 @@ from ..._fit.estimators.quasi_glm import null_means
 from ..._inference.effects.by_column import EffectRequest
 from ..._inference.reference_cells import terms_at_a_reference, warn_of_reference_cells
 from ..._messages import silenced, warn
-from ..._typing import Array
+from ..._typing import Array, Frozen, Table
 from ..results.margins import Margins, marginal_effects
 from ..saving import Saved
 from ..summary.formatting import Summary, Summary2, escaping

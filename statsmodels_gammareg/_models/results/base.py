@@ -11,8 +11,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.iolib import smpickle
 
-from statsmodels_gammareg._typing import File, Frozen, Table
-
 from ..._features import Feature, obstacle, refusal
 from ..._fit.lazy_values import by_row, lazy_fitted
 from ..._fit.outlasting.remove_data import without_rows
@@ -32,7 +30,7 @@ from ..._inference.effects.by_column import EffectRequest
 from ..._inference.effects.relativities import relativities
 from ..._messages import check_count, warn
 from ..._plots.tariff import plot_relativities
-from ..._typing import Array, Axes, Figure, Labelled, Names, Seed
+from ..._typing import Array, Axes, Figure, File, Frozen, Labelled, Names, Seed, Table
 from ..functions import diagnostics
 from ..functions.conversion import fit_of
 from ..saving import Saved, class_key, restored, save

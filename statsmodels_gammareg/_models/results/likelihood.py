@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from statsmodels_gammareg._typing import Coefficients
-
 from ..._features import Feature
 from ..._fit.estimators.optimizers import OPTIMIZERS
 from ..._fit.record import Fit, Smoothing, coefficient_variances, wald_limits
@@ -21,7 +19,7 @@ from ..._messages import check_alpha, check_choice, chosen_positions, refuse_pos
 from ..._numerics.algebra.factorizations import symmetric_root
 from ..._numerics.likelihood import MEAN
 from ..._numerics.sandwich import Sandwich
-from ..._typing import Array, Frozen, Labelled, Seed
+from ..._typing import Array, Coefficients, Frozen, Labelled, Seed
 from ..functions import diagnostics
 from ..functions.conversion import fit_of
 from ..statsmodels_interface import StatsmodelsInterface

@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._typing import Table
-
 from ..._design.other_rows import counts_of, sample_of, usable
 from ..._design.sample import Sample
 from ..._features import CASES, Feature, obstacle
@@ -21,7 +19,7 @@ from ..._inference.effects.by_variable import variable_effects
 from ..._messages import check_alpha, check_choice, listing, silenced
 from ..._numerics.likelihood import MEAN
 from ..._numerics.resources.memory import check_memory
-from ..._typing import Array
+from ..._typing import Array, Table
 from ..summary import formatting
 
 # Each draw is a pass over the rows. These put a 95% limit within a tenth of a standard error.

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._typing import Coefficients
-
 from ..._diagnostics import arviz_bridge
 from ..._diagnostics.arviz_bridge import mixing
 from ..._diagnostics.chains import doubts
@@ -16,7 +14,7 @@ from ..._fit.record import Fit
 from ..._messages import check_alpha, chosen_positions
 from ..._plots import chains
 from ..._plots.chains import by_coefficient
-from ..._typing import Array, Axes, Figure, Labelled, Seed
+from ..._typing import Array, Axes, Coefficients, Figure, Labelled, Seed
 from ..statsmodels_interface import StatsmodelsInterface
 from ..summary.contents import posterior_report
 from ..summary.formatting import Summary, limit_names

@@ -7,8 +7,7 @@ from typing import Any, ClassVar
 
 from statsmodels.base.model import LikelihoodResultsWrapper
 
-from statsmodels_gammareg._typing import File
-
+from ..._typing import File
 from ..saving import Saved, save
 
 

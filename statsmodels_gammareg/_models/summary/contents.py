@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from statsmodels_gammareg._inference.comparison.ratio_tests import FEW_ROWS, too_few
-
 from ..._diagnostics.arviz_bridge import mixing
 from ..._diagnostics.chains import doubts
 from ..._families.interface import Family
@@ -26,6 +24,7 @@ from ..._fit.outlasting.fit_statistics import (
     variance_ratio,
 )
 from ..._fit.record import Fit
+from ..._inference.comparison.ratio_tests import FEW_ROWS, too_few
 from ..._inference.intervals.variance_components import singular_groups, variance_table
 from ..._messages import listing, variance_note
 from ..._numerics.likelihood import SHAPE

@@ -6,8 +6,6 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
 
-from statsmodels_gammareg._numerics.algebra.operations import generic
-
 from ..._typing import Array
 from .bordered import Bordered, Symmetric, square
 from .coded_matrix import CodedMatrix
@@ -21,7 +19,7 @@ from .factorizations import (
     joint_factor,
     unit_columns,
 )
-from .operations import Matrix, column_lengths, dense, dense_part, joined, transformed
+from .operations import Matrix, column_lengths, dense, dense_part, generic, joined, transformed
 
 # In X′X with a unit diagonal, a smaller pivot than this is mostly rounding error.
 _LOST_PIVOT = 1e-10

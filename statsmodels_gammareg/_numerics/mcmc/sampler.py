@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_gammareg._numerics.gamma_functions import TINY
-
 from ..._messages import Tick
 from ..._typing import Array
+from ..gamma_functions import TINY
 from ..problem import Problem
 from ..solvers.solution import runs_away
 from .modes import Modes, find_modes

@@ -8,9 +8,8 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from statsmodels_gammareg._numerics.gamma_functions import TINY
-
 from ..._typing import Array
+from ..gamma_functions import TINY
 from ..resources.blocks import row_blocks
 
 # Few distinct counts, since the rows that share one are computed together.

@@ -16,7 +16,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controll
 import threadpoolctl
 from threadpoolctl import LibController
 
-from statsmodels_gammareg._typing import Summands
+from ..._typing import Summands
 
 # Beyond this, threads mostly wait for the interpreter.
 _MOST_WORKERS = 4

@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_gammareg._numerics.algebra.factorizations import newton_decrement
-
 from ..._typing import Array
 from ..algebra.bordered import Bordered, Symmetric, plus_diagonal
-from ..algebra.factorizations import cho_solve, cholesky
+from ..algebra.factorizations import cho_solve, cholesky, newton_decrement
 from ..likelihood import SHAPE
 from ..problem import Problem, Sums
 from ..rows import Rows

@@ -13,13 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statsmodels_gammareg._numerics.solvers.solution import FAIR_TRY
-
 from ..._typing import Array
 from ..likelihood import MEAN, SHAPE
 from ..problem import Problem
 from .elastic_net import ElasticNet, NetPenalty, TypicalShape
-from .solution import Solution
+from .solution import FAIR_TRY, Solution
 
 # On a quadratic deviance D, d log D / d log λ ≤ 2(1 − D_min/D), and â is about 1/D. So alpha(λ)
 # only falls once â is past half of its unpenalised value. Two thirds leaves a margin.

@@ -7,8 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from statsmodels_gammareg._numerics.solvers.solution import MAXITER
-
 from ..._messages import Tick, no_tick
 from ..._typing import Array
 from ..algebra.operations import as_coded
@@ -20,7 +18,7 @@ from ..problem import Problem
 from .batch_newton import FAR_BELOW, maximize_many
 from .newton import SETTLED, in_mean_and_shape, local_maximum
 from .random_starts import is_cheap_to_search, random_starts
-from .solution import FAIR_TRY, Solution, Status
+from .solution import FAIR_TRY, MAXITER, Solution, Status
 from .start_values import NoValidStartError, default_start
 
 # Below this many rows for each coefficient, a second maximum is worth looking for.

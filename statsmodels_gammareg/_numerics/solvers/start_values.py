@@ -8,8 +8,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
-from statsmodels_gammareg._numerics.gamma_functions import TINY
-
 from ..._typing import Array
 from ..algebra.bordered import Symmetric, plus_diagonal
 from ..algebra.coded_matrix import CodedMatrix
@@ -17,7 +15,7 @@ from ..algebra.column_groups import Levels
 from ..algebra.cross_products import assemble, gram
 from ..algebra.factorizations import cho_solve, cholesky
 from ..algebra.operations import as_coded, dense, times
-from ..gamma_functions import half_deviance
+from ..gamma_functions import TINY, half_deviance
 from ..likelihood import MEAN, SHAPE
 from ..link_functions import LogLink, PowerLink
 from ..problem import Problem
