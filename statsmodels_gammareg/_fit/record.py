@@ -37,7 +37,7 @@ T = TypeVar("T")
 # The step to the `nearby` uncertainties, in standard errors. It is about the relative error of df.
 NEARBY = 1e-4
 # Rounding moves a variance that should be zero by its own size, which reads as NEARBY² degrees of
-# freedom. A true variance has a few tenths of one even with three groups. This lies between.
+# freedom. A true variance had a hundredth of one even in a dozen rows. This lies between.
 _ROUNDING_DF = NEARBY
 # A standard error this far below those of its summands is what rounding leaves of zero.
 _CANCELLED = 1e-12

@@ -16,6 +16,7 @@ from ..._numerics.algebra.rank import outside_span
 from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.link_functions import LogLink, PowerLink
 from ..._numerics.problem import Problem
+from ..._numerics.solvers.reml import determines_shape
 from ..._numerics.solvers.solution import Solution, Status
 from ..._typing import Array
 
@@ -89,12 +90,13 @@ def warn_unless_converged(solution: Solution, layout: Layout, shrunk: bool = Fal
             "The fit did not converge: no step raises the likelihood, as when the smooths can fit "
             "some rows exactly. Lower k, fix sp, or transform skewed covariates."
         )
-    if layout.random:
+    if layout.random and (layout.smooths or determines_shape(solution.problem.mean_and_shape())):
         messages[Status.UNDETERMINED] = (
             f"The fit did not converge: the effects of {listing(layout.random)} fit some rows "
             "exactly, so their shape grows without limit. There are too few rows for each level. "
             "Use fewer effects, such as (1 | g) for (t | g), or fewer shape terms."
         )
+    if layout.random:
         messages[Status.STALLED] = (
             "The fit did not converge: the marginal likelihood has no clear maximum here. Use the "
             "log link, fewer random effects, or (x || g) in place of (x | g)."

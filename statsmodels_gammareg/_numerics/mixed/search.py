@@ -74,7 +74,8 @@ def _start(marginal: Marginal, theta: Array, held: Array | None, low: int | None
             levels = [effects.groupings[g].levels for g in groupings]
             return search_at(mode, Elimination.expected(mode).information, levels / spreads**2)
     raise NoValidStartError(
-        "No random effects were found that keep every mean and shape positive. Use the log link."
+        "No random effects were found that keep every mean and shape positive and finite. Use the "
+        "log link, or fewer terms if the mean can fit some rows exactly."
     )
 
 

@@ -126,7 +126,7 @@ def _maximize(ml: Solution, maxiter: int, tick: Tick) -> Solution:
     with np.errstate(all="ignore"):
         if ml.converged and is_large(ml.problem) and (found_quickly := _from_ml(ml, maxiter, tick)):
             return found_quickly
-        if not _determines_shape(ml.problem):
+        if not determines_shape(ml.problem):
             return Solution.at(ml.problem, default_start(ml.problem), Status.UNDETERMINED)
         starts = [ml.theta] if ml.converged else []
         if ml.others or not ml.converged:
@@ -165,7 +165,7 @@ def _from_ml(ml: Solution, maxiter: int, tick: Tick) -> Solution | None:
     return None
 
 
-def _determines_shape(problem: Problem) -> bool:
+def determines_shape(problem: Problem) -> bool:
     """Rows that the mean fits exactly, whatever their response, say nothing of their shape."""
     rows, every = problem.rows.head, slice(None)
     x = problem.working(rows)[MEAN]

@@ -19,8 +19,8 @@ from ...._numerics.resources.threads import serial_blas
 from ...._numerics.smoothing.criterion import penalised
 from ...._numerics.solvers.constraints import Constraints, Reduction
 from ...._numerics.solvers.maximize import first_maximum
-from ...._numerics.solvers.reml import is_determined
-from ...._numerics.solvers.solution import PENALISED_MAXITER, Status, runs_away
+from ...._numerics.solvers.reml import determines_shape, is_determined
+from ...._numerics.solvers.solution import PENALISED_MAXITER, Solution, Status, runs_away
 from ...._typing import Array
 from ...covariances.robust import CovarianceRequest
 from ...covariances.whole_groups import clustered_errors
@@ -60,10 +60,7 @@ def fit_mixed(
     if reml and errors is of_model:
         others = np.r_[solution.problem.parts[SHAPE], len(mode.theta) : len(mode.parameters)]
         fit = with_satterthwaite(fit, reduction, mode, curvature.root[others])
-    # With one shape for all rows, only the effects can have made the likelihood unbounded.
-    is_suspect = solution.status is Status.UNBOUNDED and solution.problem.has_one_shape
-    runs_off = (fit.converged or is_suspect) and _shape_runs_away(fit)
-    return ended(fit, Status.UNDETERMINED if runs_off else solution.status)
+    return ended(fit, Status.UNDETERMINED if _lacks_a_shape(fit, solution) else solution.status)
 
 
 def _maximum(
@@ -106,6 +103,18 @@ def _status(mode: Mode, status: Status) -> Status:
     if problem.sizes[SHAPE] and runs_away(largest, stuck=status is not Status.CONVERGED):
         return Status.UNBOUNDED
     return status
+
+
+def _lacks_a_shape(fit: Fit, solution: Solution) -> bool:
+    """Whether a coefficient of the shape rests only on rows that are fitted exactly."""
+    # If the fixed terms fit them, the restricted likelihood is flat, and any point passes for its
+    # maximum. A penalised column fits no row exactly.
+    is_restricted = fit.reml and fit.smoothing is None
+    if is_restricted and not determines_shape(solution.problem.mean_and_shape()):
+        return True
+    # With one shape for all rows, only the effects can have made the likelihood unbounded.
+    is_suspect = solution.status is Status.UNBOUNDED and solution.problem.has_one_shape
+    return (fit.converged or is_suspect) and _shape_runs_away(fit)
 
 
 def _shape_runs_away(fit: Fit) -> bool:
