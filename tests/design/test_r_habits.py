@@ -170,6 +170,7 @@ def test_limits(terms, cause):
         GammaGAM.from_formula(f"y ~ {terms}", data)
 
 
+@pytest.mark.slow
 def test_two_thousand_terms():
     names = [f"x{j}" for j in range(2000)]
     data = pd.DataFrame(np.random.default_rng(0).uniform(size=(2500, 2000)), columns=names)

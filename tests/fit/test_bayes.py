@@ -78,6 +78,7 @@ def test_each_move_alone_keeps_the_posterior(move, link):
     assert_same_moments(chains.point.theta, grid, probabilities, tolerance=0.025)
 
 
+@pytest.mark.slow
 def test_two_modes_get_their_shares():
     """The prior's mean and the data's disagree, so either is believed and the shape follows."""
     y, centre, cov = np.exp([-0.1, 0.0, 0.1, 0.05]), [3.0, 2.0], np.diag([0.6**2, 1.5**2])
@@ -303,6 +304,7 @@ def test_one_coefficient_and_the_scores():
     assert_allclose(post.crps(data), data.y + law.mean() * (2 * law.sf(data.y) - 1.5))
 
 
+@pytest.mark.slow
 def test_arviz_gets_labels_and_new_responses():
     data = simulated(40).rename(index="r{}".format)
     post = gammareg("y ~ x", data, var_weights="w").fit_bayes(500, rng=0)

@@ -80,6 +80,7 @@ class over_maximum:
         "I(standardize(z) > 3.2) + I((x > 4.9) & (z > 1))",
     ],
 )
+@pytest.mark.slow
 def test_terms(terms):
     assert_same(*both(f"y ~ {terms}", shape_formula="~ z + h", var_weights="e"))
 
@@ -110,6 +111,7 @@ def test_estimators_and_covariances(fit, zeros):
     )
 
 
+@pytest.mark.slow
 def test_codes_and_categories_that_differ_between_partitions():
     data = tariff(9000, [5, 80]).sort_values("f1").astype({"f1": int})
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "f1"}}
@@ -128,6 +130,7 @@ def test_what_only_rare_rows_show():
         gammareg("y ~ x + I(2 * x)", spread(DATA))
 
 
+@pytest.mark.slow
 def test_smooths_do_not_depend_on_the_partitioning():
     formula = "y ~ s(x, bs='cr', knots=[1, 2, 3, 4, 5]) + g"
     ours, right = both(formula, shape_formula="~ z")
@@ -290,6 +293,7 @@ def test_residuals_do_not_depend_on_which_partitions_are_computed():
     assert_allclose(last, whole[last.index])
 
 
+@pytest.mark.slow
 def test_relativities_of_random_levels_that_some_partitions_lack():
     data, formula = DATA.sort_values("g", ignore_index=True), "y ~ x + s(g, bs='re')"
     ours, right = (gammareg(formula, rows).fit() for rows in (dd.from_pandas(data, 5), data))

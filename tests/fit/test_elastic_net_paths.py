@@ -27,6 +27,7 @@ def penalised(model):
 
 @settings(max_examples=20)
 @given(st.floats(-1, 1.5), st.floats(1, 9), st.sampled_from([0, 0.5, 1]))
+@pytest.mark.slow
 def test_the_lowest_minimum_of_one_slope(log_alpha, log_shape, share):
     """At a given slope the intercept is known in closed form, so a grid finds the minimum."""
     rng, alpha = np.random.default_rng(0), 10**log_alpha
@@ -95,6 +96,7 @@ def test_any_number_of_columns(rows, columns):
     assert_allclose(res.params[:-1], np.eye(columns + 1)[[0, 3, 7]].T @ [1, 0.5, -0.3], atol=0.09)
 
 
+@pytest.mark.slow
 def test_an_alpha_without_a_minimum():
     rng = np.random.default_rng(0)
     model = GammaMeanShape(rng.gamma(2, size=20), rng.normal(size=(20, 40)), collinear="keep")

@@ -59,6 +59,7 @@ def test_running_out_of_iterations_is_reported(method):
 
 @pytest.mark.parametrize("link", ["log", "identity", "inverse"])
 @pytest.mark.parametrize("link_shape", ["log", "identity"])
+@pytest.mark.slow
 def test_reml_maximises_the_cox_reid_likelihood(link, link_shape):
     data = simulated(60)
     y, x, z = designs(data)

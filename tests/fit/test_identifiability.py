@@ -140,6 +140,7 @@ def test_not_nested(small, large):
 
 @pytest.mark.parametrize("value", [0.1, 3.0, 77.7, 1e5 / 3])
 @pytest.mark.parametrize("how", ["ml", "reml", "mixed", "stopped early"])
+@pytest.mark.slow
 def test_a_level_whose_responses_are_all_equal(value, how):
     data = untidy(60).assign(y=lambda d: d.y.where(d.g != "c", value))
     model = gammareg("y ~ g" + " + (1 | k)" * (how == "mixed"), data, shape_formula="~ g + h")

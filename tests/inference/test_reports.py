@@ -40,6 +40,7 @@ def test_an_average_prediction(which):
         )
 
 
+@pytest.mark.slow
 def test_averages_of_other_fits():
     model = gammareg("y ~ x", DATA)
     ml, bayes = (
@@ -74,6 +75,7 @@ def test_effects_on_chosen_rows(by, which):
     assert_allclose(*(res.get_margeff(data=d, by=by, which=which).margeff_se for d in (DATA, None)))
 
 
+@pytest.mark.slow
 def test_effects_of_a_posterior_and_of_an_elastic_net():
     model = gammareg("y ~ x + g", DATA)
     ml, post = model.fit().get_margeff(at="all"), model.fit_bayes(rng=0).get_margeff(at="all")
@@ -184,6 +186,7 @@ def test_a_flag_beside_whole_numbers():
         lambda model: model.fit_bayes(500, rng=0),
     ],
 )
+@pytest.mark.slow
 def test_reports_outlast_the_rows(fit, monkeypatch):
     monkeypatch.setattr(margins, "_DRAWS", 3)
     data = untidy()

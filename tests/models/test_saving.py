@@ -103,6 +103,7 @@ def test_a_newer_format_is_refused():
         load(99, *state)
 
 
+@pytest.mark.slow
 def test_a_file_names_only_the_loader():
     for _, results in fits():
         words = [arg for _, arg, _ in pickletools.genops(pickle.dumps(results)) if arg]

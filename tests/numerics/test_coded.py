@@ -179,6 +179,7 @@ def test_a_one_row_level_in_both_parts_is_named(reml):
         assert not gammareg("y ~ C(g) + f1", data, shape_formula="~ C(g)").fit(reml=reml).converged
 
 
+@pytest.mark.slow
 def test_many_levels_stay_codes_on_any_number_of_threads():
     data = tariff(120_000, [6, 6000])
     tracemalloc.start()

@@ -33,6 +33,7 @@ def judged_best(case, seed):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning:scipy")
 @pytest.mark.parametrize("seed", [72, 444, 722, 1990])
+@pytest.mark.slow
 def test_a_mean_that_dives_to_a_tiny_response_is_found(seed):
     case = make_case(seed)
     assert fit_case(case).llf > judged_best(case, seed) - 1e-4
