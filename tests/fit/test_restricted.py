@@ -62,6 +62,21 @@ def test_what_a_constraint_imposes_is_not_tested_on_its_rounding(imposed, terms)
     assert_allclose(both.pvalue, res.pvalues["g[T.b]"])
 
 
+@pytest.mark.parametrize("terms", ["", pytest.param(" + (1 | cluster)", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("other", ["shape_z = 0.02", "0.9 * x + 0.2 * shape_z = 0.05"])
+def test_coefficients_that_constraints_fix_together_have_no_error(other, terms):
+    model = gammareg("y ~ x + g" + terms, DATA, shape_formula="~ z")
+    res = model.fit_constrained(f"0.3 * x = 0.7 * shape_z, {other}")
+    assert list(res.bse.index[res.bse == 0]) == ["x", "shape_z"]
+
+
+def test_a_tie_in_very_different_units_fixes_nothing():
+    model = gammareg("y ~ x", DATA.assign(x=1e9 * DATA.x), shape_formula="~ z")
+    res = model.fit_constrained("x = 0.000000001 * shape_z")
+    right = gammareg("y ~ x", DATA, shape_formula="~ z").fit_constrained("x = shape_z")
+    assert_allclose(res.bse * [1, 1e9, 1, 1], right.bse, rtol=1e-5)
+
+
 def test_constraints_on_codes():
     data = tariff(6000, [5, 80])
     res = gammareg("y ~ x0 + f0 + f1", data).fit_constrained("f1[T.3] = f1[T.4], f1[T.5] = 0")

@@ -44,8 +44,8 @@ def as_fit_within(
     spec: Specification, reduction: Reduction, found: Solution, errors: StandardErrors, method: str
 ) -> Fit:
     """The fit from the estimate and the errors of the coefficients that are free."""
-    of_model = errors.of_model and errors.of_model.mapped(reduction.basis)
-    covariance = errors.covariance.mapped(reduction.basis)
+    of_model = errors.of_model and reduction.covariance_of_all(errors.of_model)
+    covariance = reduction.covariance_of_all(errors.covariance)
     fit = as_fit(spec, found, replace(errors, covariance=covariance, of_model=of_model), method)
     return replace(fit, params=reduction.all_params(fit.params), constraints=reduction.constraints)
 

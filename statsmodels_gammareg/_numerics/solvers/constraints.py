@@ -13,7 +13,7 @@ from ..._typing import Array
 from ..algebra.coded_matrix import CodedMatrix
 from ..algebra.column_groups import Numbers
 from ..algebra.operations import Matrix, dense
-from ..algebra.rank import independent_columns
+from ..algebra.rank import independent_columns, outside_span
 from ..covariance import Covariance, inverse_information
 from ..problem import Penalty, Problem
 from .maximize import maximize
@@ -89,6 +89,16 @@ class Reduction:
     def all_params(self, free: Array) -> Array:
         return self.origin + self.basis @ free
 
+    def covariance_of_all(self, of_free: Covariance) -> Covariance:
+        """It is exactly zero for a coefficient that the ties fix, where they leave rounding."""
+        if not len(self.ties.values):
+            return of_free.mapped(self.basis)
+        # Each coefficient is taken in the units in which the ties state it.
+        units = np.linalg.norm(self.ties.matrix, axis=0)[:, None]
+        units[units == 0] = 1.0
+        varies = outside_span(self.ties.matrix.T / units, self.basis.toarray().T / units)
+        return of_free.mapped(sparse.csr_array(self.basis.multiply(varies[:, None])))
+
     def maximize(self, start: Array | None, maxiter: int, tick: Tick) -> Solution:
         """The constrained maximum, in the free coefficients."""
         problem = self.problem
@@ -120,7 +130,7 @@ class Reduction:
         root = inverse_information(Solution.given(problem, free), information).root_at(slice(None))
         if len(self.ties.values) and np.isfinite(root).all():
             root = root @ linalg.null_space(self.ties.matrix @ root)
-        return Covariance(self.basis @ root)
+        return self.covariance_of_all(Covariance(root))
 
 
 def _solved(matrix: Array, values: Array) -> tuple[Array, sparse.csr_array, Array]:

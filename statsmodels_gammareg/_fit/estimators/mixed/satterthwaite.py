@@ -36,7 +36,7 @@ def with_satterthwaite(fit: Fit, reduction: Reduction, mode: Mode, root: Array) 
     moving = np.r_[problem.parts[SHAPE], problem.size : len(centre)]
     steps[1:, moving] = NEARBY * stacked_qr([root.T], len(root))
     found = [_uncertainty(fit, marginal, centre + step, mode) for step in steps]
-    nearby = tuple(replace(u, covariance=u.covariance.mapped(reduction.basis)) for u in found)
+    nearby = tuple(replace(u, covariance=reduction.covariance_of_all(u.covariance)) for u in found)
     return replace(fit, errors=replace(fit.errors, nearby=nearby))
 
 
