@@ -90,7 +90,7 @@ def warn_unless_converged(solution: Solution, layout: Layout, shrunk: bool = Fal
             "The fit did not converge: no step raises the likelihood, as when the smooths can fit "
             "some rows exactly. Lower k, fix sp, or transform skewed covariates."
         )
-    if layout.random and (layout.smooths or determines_shape(solution.problem.mean_and_shape())):
+    if solution.status is Status.UNDETERMINED and _is_due_to_effects(solution.problem, layout):
         messages[Status.UNDETERMINED] = (
             f"The fit did not converge: the effects of {listing(layout.random)} fit some rows "
             "exactly, so their shape grows without limit. There are too few rows for each level. "
@@ -111,6 +111,11 @@ def warn_unless_converged(solution: Solution, layout: Layout, shrunk: bool = Fal
         messages |= _without_a_likelihood(solution)
     message = messages.get(solution.status) or _unbounded(solution, layout)
     warn(f"{message} The estimates are not valid.", ConvergenceWarning)
+
+
+def _is_due_to_effects(problem: Problem, layout: Layout) -> bool:
+    """Whether it takes the random terms to leave the shape without residuals."""
+    return bool(layout.random and (layout.smooths or determines_shape(problem.mean_and_shape())))
 
 
 def falling_rows(solution: Solution) -> Array:
