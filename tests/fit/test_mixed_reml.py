@@ -182,7 +182,7 @@ def test_the_df_of_a_term_do_not_depend_on_its_coding():
     codings = "V * N", "C(V, Sum) * C(N, Helmert)"
     tables = [anova(gammareg(f"Y ~ {c} + (1 | B / V)", NORMAL).fit(reml=True)) for c in codings]
     # The search settles the df to about 4e-4, which a p-value of 3e-9 would magnify sevenfold.
-    assert_allclose(*(table.drop(columns="pvalue") for table in tables), rtol=2e-3)
+    assert_allclose(*(table.assign(pvalue=np.log(table.pvalue)) for table in tables), rtol=1e-3)
 
 
 def test_a_main_effect_beside_random_slopes_is_the_test_of_the_groups_means():
