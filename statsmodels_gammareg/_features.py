@@ -13,6 +13,7 @@ from ._messages import UnavailableError
 CASES = {
     "hurdle": "with a hurdle",
     "quasi": "with family=GammaQL()",
+    "censored": "with censored or truncated responses",
     "smooth": "with smooth terms",
     "random": "with random effects",
     "reml": "after a fit by REML",
@@ -30,9 +31,11 @@ class Feature(Enum):
     RANDOM_TERMS = "A random term"
     PENALISED_SHAPE = "A smooth or random term in shape_formula"
     HURDLE = "zero_formula"
+    LIMITS = "Censoring or truncation"
     ZERO_LEVELS = "A random level of only zeros, with GammaQL"
     REML = "reml=True"
     OPTIMIZERS = "A choice of start_params or method"
+    EXPECTED_INFORMATION = "The expected information"
     ROBUST = "An HC covariance"
     HAC = "A HAC covariance"
     UNCONDITIONAL = "unconditional=True"
@@ -46,8 +49,10 @@ class Feature(Enum):
     OBSERVATION_INTERVALS = "An interval for a new observation"
     DISTRIBUTION = "get_distribution"
     SIMULATION = "simulate"
+    REPLICATES = "A posterior predictive sample"
     PAYMENT = "expected_payment"
     SCORING_RULES = "log_score or crps"
+    EXACT_RESPONSES = "crps, actual_expected or gini of rows with limits"
     LAW_RESIDUALS = "A quantile or log residual"
     LIKELIHOOD = "llf, aic, bic or the model's loglike"
     SHAPE_TESTS = "A likelihood test of the shape"
@@ -65,6 +70,7 @@ class Feature(Enum):
     NULL_TEST = "llr_pvalue"
     SCORE_COVARIANCE = "covjac or covjhj"
     DEVIANCE = "deviance, pearson_chi2 or resid_working"
+    DEVIANCE_EXPLAINED = "deviance_explained"
     COLUMN_EFFECTS = "get_margeff(by='column')"
     MEAN_RELATIVITIES = "relativities(which='mean')"
     OBSERVED_MEANS = "marginal_means(weights='observed')"
@@ -102,6 +108,11 @@ def _without_a_law(way_out: str) -> dict[str, str]:
     return {"quasi": f"it assumes a mean and a variance, and no law. {way_out}"}
 
 
+def _without_the_design(way_out: str) -> dict[str, str]:
+    return {"censored": f"it needs to know how rows came to be censored or truncated. {way_out}"}
+
+
+_NO_DEVIANCE = {"censored": "a limit is not a value to measure from. Use llf, aic or log_score."}
 _NO_LAW = _without_a_law("For a law, leave family out, and give zeros a zero_formula.")
 _NO_LIKELIHOOD = _without_a_law("Compare fits by f_test, lr_test or anova, or on held-out rows.")
 _NO_ERRORS = {
@@ -122,6 +133,9 @@ REFUSALS: dict[Feature, dict[str, str]] = {
         "quasi": "it fits the mean of all rows, zeros included, and a hurdle needs a law for the "
         "positive ones. Leave out either family or zero_formula."
     },
+    Feature.LIMITS: _without_a_law(
+        "The chance of lying beyond a limit needs one. Leave family out."
+    ),
     Feature.ZERO_LEVELS: {
         "beyond the pilot": "its estimate needs all rows of the level in one place. Merge such "
         "levels, or fit in memory."
@@ -131,7 +145,11 @@ REFUSALS: dict[Feature, dict[str, str]] = {
         "out, unless there is a random term.",
         "smooth": "the smoothness is already chosen by REML. Leave reml out, unless there is a "
         "term such as (1 | g).",
-    },
+    }
+    | _without_the_design("Use conf_int(method='profile'), unless there is a random term."),
+    Feature.EXPECTED_INFORMATION: _without_the_design(
+        "Use the observed one, which is the default."
+    ),
     Feature.OPTIMIZERS: _with_penalties("a penalised fit has its own search. Leave them out."),
     Feature.ROBUST: {"random": _NO_SUM},
     Feature.HAC: {"random": _NO_SUM, "dask": _IN_MEMORY},
@@ -154,11 +172,16 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.OBSERVATION_INTERVALS: _NO_LAW | _NO_ERRORS,
     Feature.DISTRIBUTION: _NO_LAW,
     Feature.SIMULATION: _NO_LAW,
+    Feature.REPLICATES: _without_the_design("simulate() draws from the whole law."),
     Feature.PAYMENT: _without_a_law(
         "Fit the payments themselves as the response, or leave family out."
     ),
     Feature.SCORING_RULES: _without_a_law(
         "Use plot_actual_expected on held-out rows, or leave family out."
+    ),
+    Feature.EXACT_RESPONSES: _without_the_design(
+        "Use log_score or plot_survival, or set payments against expected_payment. Rows that were "
+        "seen whole have no limits: leave those columns out, or pass truncated_below=0."
     ),
     Feature.LAW_RESIDUALS: _without_a_law("Use resid_pearson, or kind='pearson'."),
     Feature.LIKELIHOOD: _NO_LIKELIHOOD,
@@ -169,13 +192,17 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     },
     Feature.LR_TEST: _NO_RATIO,
     Feature.ANOVA: _NO_RATIO | _HELD | _BY_ML,
-    Feature.BARTLETT: _NO_RATIO | _without_a_law("Use f_test.") | {"beyond the pilot": _IN_MEMORY},
+    Feature.BARTLETT: _NO_RATIO
+    | _without_a_law("Use f_test.")
+    | _without_the_design("Leave it out.")
+    | {"beyond the pilot": _IN_MEMORY},
     Feature.SCORE_TEST: _PROFILE
     | {"random": "the scores are no sum over rows. Use lr_test.", "dask": _IN_MEMORY},
     Feature.PROFILE: _PROFILE,
     Feature.VARIANCE_PROFILE: _NO_RATIO | _HELD,
     Feature.MODIFIED_PROFILE: _PROFILE
     | _without_a_law("Use method='profile'.")
+    | _without_the_design("Use method='profile'.")
     | {
         "random": "its correction needs independent rows. Use method='profile', or reml=True.",
         "beyond the pilot": _IN_MEMORY,
@@ -199,7 +226,9 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.SCORE_COVARIANCE: _NO_MAXIMUM
     | _without_a_law("Fit with cov_type='HC0'.")
     | _with_penalties("the scores of a penalised or mixed fit do not give it. Use cov_params()."),
+    Feature.DEVIANCE_EXPLAINED: _NO_DEVIANCE,
     Feature.DEVIANCE: _NO_MAXIMUM
+    | _NO_DEVIANCE
     | {"hurdle": "they measure the fit of a gamma mean. With zeros, use llf or resid_pearson."},
     Feature.COLUMN_EFFECTS: dict.fromkeys(
         ("hurdle", "smooth", "random"), "an effect moves a variable of the data. Leave by out."
@@ -215,7 +244,11 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.VARIANCE_EXPLAINED: _without_a_law(
         "The variance of log y needs one. Use variance_components(), or diagnostics.gini."
     ),
-    Feature.SPECIFICATION_TESTS: {"dask": _IN_MEMORY},
+    Feature.SPECIFICATION_TESTS: {
+        "dask": _IN_MEMORY,
+        "censored": "its moments need exact responses. Test added terms by lr_test or score_test, "
+        "and see plot_diagnostics.",
+    },
 }
 
 

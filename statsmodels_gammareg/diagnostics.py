@@ -12,6 +12,7 @@ from ._models.functions.diagnostics import (
     plot_fit,
     plot_influence,
     plot_partial_residuals,
+    plot_survival,
     residuals,
     score_test,
 )
@@ -28,6 +29,7 @@ __all__ = [
     "plot_fit",
     "plot_influence",
     "plot_partial_residuals",
+    "plot_survival",
     "residuals",
     "score_test",
     "specification_tests",

@@ -39,8 +39,7 @@ def extra_names(layout: Layout) -> dict[str, Hashable]:
     taken = {name for recipe in layout.recipes for name in recipe.variables}
     return {
         argument: label or (f"{argument}=" if argument in taken else argument)
-        for argument, label in layout.extras.items()
-        if argument != "freq_weights"
+        for argument, label in layout.extras_of_the_law.items()
     }
 
 

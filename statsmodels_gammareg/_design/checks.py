@@ -14,11 +14,13 @@ from .._numerics.algebra.coded_matrix import CodedMatrix
 from .._numerics.algebra.factorizations import dependent_columns, joint_factor
 from .._numerics.algebra.operations import Matrix, dense, dense_part
 from .._numerics.algebra.rank import is_well_conditioned, outside_span, rows_for_rank
+from .._numerics.limits import LIMITS
 from .._numerics.resources.blocks import sum_blocks
 from .._typing import Array
 
 
-def _where(bad: Array, index: pd.Index) -> str:
+def where(bad: Array, index: pd.Index) -> str:
+    """How many rows a mask has, and the labels of the first."""
     return f"{bad.sum()} of {len(bad)} rows (at {listing(index[bad][:4], 3)})"
 
 
@@ -28,11 +30,11 @@ def check_finite(values: Array, name: str, index: pd.Index) -> None:
         return
     if (missing := np.isnan(values)).any():
         raise ValueError(
-            f"{name} is missing (NaN) in {_where(missing, index)}. Pass missing='drop' to leave "
+            f"{name} is missing (NaN) in {where(missing, index)}. Pass missing='drop' to leave "
             "those rows out."
         )
     raise ValueError(
-        f"{name} is infinite in {_where(np.isinf(values), index)}, but must be finite. Correct or "
+        f"{name} is infinite in {where(np.isinf(values), index)}, but must be finite. Correct or "
         "drop those rows; the logarithm of zero is a common cause."
     )
 
@@ -61,12 +63,12 @@ def check_response(y: Array, name: str, index: pd.Index, zeros: bool = False) ->
     check_finite(y, name, index)
     if (y < 0).any():
         raise ValueError(
-            f"{name} is negative in {_where(y < 0, index)}, but must be positive"
+            f"{name} is negative in {where(y < 0, index)}, but must be positive"
             f"{' or zero' if zeros else ''}. Correct or drop those rows."
         )
     if not (zeros or y.all()):
         raise ValueError(
-            f"{name} is zero in {_where(y == 0, index)}, where the gamma likelihood is not "
+            f"{name} is zero in {where(y == 0, index)}, where the gamma likelihood is not "
             "defined. Pass zero_formula= to gammareg() for a hurdle model of the zeros and the "
             "rest. For the mean alone, pass family=GammaQL(), which takes zeros."
         )
@@ -74,12 +76,14 @@ def check_response(y: Array, name: str, index: pd.Index, zeros: bool = False) ->
 
 def check_extra(values: Array, name: str, index: pd.Index) -> None:
     """Check an offset, exposure or weight by the rule for its `name`."""
+    if name in LIMITS:  # They are checked together, against the response.
+        return
     check_finite(values, name, index)
     if name == "freq_weights" and (values < 0).any():
-        raise ValueError(f"freq_weights are counts, but negative in {_where(values < 0, index)}.")
+        raise ValueError(f"freq_weights are counts, but negative in {where(values < 0, index)}.")
     if name in ("exposure", "var_weights") and (values <= 0).any():
         raise ValueError(
-            f"{name} must be positive, but is zero or negative in {_where(values <= 0, index)}. "
+            f"{name} must be positive, but is zero or negative in {where(values <= 0, index)}. "
             "To leave rows out, use subset= or a frequency weight of zero."
         )
 

@@ -29,6 +29,12 @@ from .sample import Sample
 from .smooths.build import build_smooths
 from .validation import validated
 
+_NO_LIMIT = {
+    "upper": "For no upper limit give inf, and for an exact row the response.",
+    "truncated_below": "For no truncation give 0.",
+    "truncated_above": "For no truncation give inf.",
+}
+
 
 class Formulas(NamedTuple):
     """Parsed formulas, with their code bound to the columns of a frame."""
@@ -211,6 +217,7 @@ def defined_values(
             break
     if learn:
         _warn_of_undefined(gaps, lacking)
+        _warn_of_open_ends(gaps)
     if not rows.all():
         values = {code: value[rows] for code, value in values.items()}
     trimmed = {c: v.without_unused() if isinstance(v, Categories) else v for c, v in values.items()}
@@ -223,6 +230,14 @@ def _warn_of_undefined(gaps: Mapping[str, Array], lacking: Mapping[str, Array]) 
     undefined = {code: gap & ~explained for code, gap in gaps.items() if (gap & ~explained).any()}
     if undefined:
         warn_of_undefined(undefined, np.any(list(undefined.values()), axis=0).sum())
+
+
+def _warn_of_open_ends(gaps: Mapping[str, Array]) -> None:
+    """Other software reads a missing limit as none, and dropping such rows biases the fit."""
+    others = np.any([gap for name, gap in gaps.items() if name not in _NO_LIMIT], axis=0)
+    for name, way_out in _NO_LIMIT.items():
+        if name in gaps and (count := np.count_nonzero(gaps[name] & ~others)):
+            warn(f"{count} rows lack only {name}, and are dropped. {way_out}")
 
 
 def warn_of_undefined(codes: Iterable[str], count: int) -> None:

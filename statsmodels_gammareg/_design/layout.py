@@ -12,6 +12,7 @@ import numpy as np
 from .._caching import cached_property
 from .._families.interface import Family
 from .._messages import as_names, check_choice
+from .._numerics.limits import LIMITS
 from .._typing import Array, Names
 from .aliasing import Aliasing
 from .formula.coding import Term
@@ -70,7 +71,7 @@ class GroupTerm(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """`extras` maps each offset or weight in use to its column, if it was given by name."""
+    """`extras` maps each offset, weight or limit in use to its column, if it has one."""
 
     family: Family
     response: str
@@ -79,6 +80,12 @@ class Layout:
     labelled: bool
     response_code: Expression | None = None
     full_rank: bool = True  # False if collinear columns may have been kept
+
+    @property
+    def extras_of_the_law(self) -> dict[str, str | None]:
+        """The `extras` that a row's predictions depend on."""
+        others = ("freq_weights", *LIMITS)
+        return {name: label for name, label in self.extras.items() if name not in others}
 
     @cached_property
     def names(self) -> list[str]:

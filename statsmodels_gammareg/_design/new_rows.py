@@ -16,6 +16,7 @@ from .._messages import check_choice, listing, warn
 from .._numerics.algebra.coded_matrix import from_sparse
 from .._numerics.algebra.operations import Matrix, with_nan, zeroed
 from .._numerics.likelihood import MEAN
+from .._numerics.limits import LIMITS
 from .._numerics.mixed.effects import RandomDesign
 from .._typing import Array, Summands, Table
 from .aliasing import only_estimable, warn_inestimable
@@ -222,7 +223,7 @@ class NewRows:
         return Design(np.full((len(self.index), 1), part.constant))
 
     def extra(self, name: str) -> Array | None:
-        """An offset, exposure or weight: as passed, else from the column that the fit named."""
+        """An offset, weight or limit: as passed, else from the column that the fit named."""
         if name not in self._extras:
             self._extras[name] = self._read(name)
         return self._extras[name]
@@ -250,6 +251,8 @@ class NewRows:
 
     def _default(self, name: str, frame: pd.DataFrame) -> Any:
         label = self.layout.extras.get(name)
+        if name in LIMITS:
+            return self._default_limit(name, label, frame)
         if label is not None and label not in frame.columns:
             raise ValueError(
                 f"The model takes {name} from the column {label!r}, which the new data lacks. "
@@ -258,6 +261,14 @@ class NewRows:
         if label is None and name in self.layout.extras and not name.endswith("weights"):
             warn_of_absent(name)
         return label
+
+    def _default_limit(self, name: str, label: str | None, frame: pd.DataFrame) -> object:
+        """Rows without its column have no such limit."""
+        if label is not None or name not in self.layout.extras:
+            return label if label in frame.columns else None
+        if (point := self.layout.family.inner.truncation_points.get(name)) is None:
+            warn(f"The model was fitted with {name}, but the new rows have none. Pass {name}=.")
+        return point
 
     def response(self, endog: ArrayLike | None = None) -> Array:
         """The observed responses: `endog`, else the formula's left side on these rows."""

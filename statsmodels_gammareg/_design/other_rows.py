@@ -10,6 +10,7 @@ import pandas as pd
 from .._messages import warn
 from .._numerics.algebra.operations import take
 from .._numerics.likelihood import MEAN
+from .._numerics.limits import LIMITS
 from .._typing import Array
 from .checks import check_extra
 from .from_formula import read_extra
@@ -42,7 +43,8 @@ def sample_of(rows: NewRows, known: Array | None = None, y: Array | None = None)
     """New rows, or the `known` ones among them, in the form of fitted ones."""
     layout, at = rows.layout, None if known is None or known.all() else np.flatnonzero(known)
     chosen = slice(None) if at is None else at
-    given = {n: rows.extra(n) for n in layout.family.extras if n != "freq_weights"}
+    unread = ("freq_weights", *(LIMITS if y is None else ()))
+    given = {n: rows.extra(n) for n in layout.family.extras if n not in unread}
     given["freq_weights"] = counts_of(rows)
     extras = {name: values[chosen] for name, values in given.items() if values is not None}
     designs = []

@@ -12,6 +12,7 @@ import pandas as pd
 
 from .._families.interface import Family
 from .._numerics.likelihood import MEAN
+from .._numerics.limits import Limits
 from .._numerics.rows import Rows
 from .._typing import Array
 from .borrowed import Borrowed
@@ -70,7 +71,12 @@ class Sample:
         own = enumerate(design.offset for design in self.designs)
         offsets = tuple(total_offset(self.family, k, self.extras.get, offset) for k, offset in own)
         weights = self.extras.get("var_weights"), self.extras.get("freq_weights")
-        return Rows(self.y, tuple(design.matrix for design in self.designs), offsets, *weights)
+        matrices = tuple(design.matrix for design in self.designs)
+        return Rows(self.y, matrices, offsets, *weights, self.limits)
+
+    @property
+    def limits(self) -> Limits | None:
+        return Limits.of(self.y, self.extras)
 
     def informative(self, part: int) -> Array | slice:
         """An index of the rows that count, and bear on a predictor."""

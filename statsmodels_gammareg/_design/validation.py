@@ -11,6 +11,7 @@ from .._messages import check_choice, listing, warn
 from .._numerics.algebra.operations import dense, dense_part, zeroed
 from .._numerics.algebra.rank import NearlyCollinearError, conditioning_factor
 from .._numerics.likelihood import SHAPE
+from .._numerics.limits import TRUNCATIONS
 from .._numerics.resources.memory import check_memory
 from .._numerics.resources.threads import serial_blas
 from .._typing import Array, swapped
@@ -18,6 +19,7 @@ from . import checks
 from .aliasing import Aliasing, find_aliasing
 from .design import Design
 from .layout import Layout, Part
+from .limit_checks import HURDLE_TRUNCATION, check_limits
 from .sample import Sample
 
 
@@ -39,6 +41,9 @@ def validated(
     checks.check_response(sample.y, layout.response, index, zeros or layout.family.takes_zeros)
     for name, values in sample.extras.items():
         checks.check_extra(values, name, index)
+    check_limits(layout.family, sample.y, sample.extras, layout.extras, index)
+    if layout.family.odds and sample.extras.keys() & TRUNCATIONS:
+        warn(HURDLE_TRUNCATION)
     checks.check_names(layout.names)
     checks.check_row_count(nobs, 0)
     layout.family.check_responses(sample.y[sample.counted], layout.response)

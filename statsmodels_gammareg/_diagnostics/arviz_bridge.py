@@ -17,6 +17,7 @@ from .._families.interface import Family, KnownLaw
 from .._fit.record import Fit, outlasting_rows
 from .._numerics.problem import Problem
 from .._numerics.resources.blocks import row_blocks
+from .._numerics.rows import Rows
 from .._typing import Array, Seed, repeatable
 
 
@@ -63,7 +64,9 @@ def export(fit: Fit, log_likelihood: bool, predictive: bool, rng: Seed) -> Any:
         groups["observed_data"], coords["row"] = {"y": rows.y}, _row_labels(fit.sample)
         pointwise = partial(_pointwise, fit.family, problem, draws)
     if log_likelihood:
-        groups["log_likelihood"] = {"y": pointwise(lambda law, y: law.log_density(y))}
+        groups["log_likelihood"] = {
+            "y": pointwise(lambda law, own: law.log_density(own.y, own.limits))
+        }
     if predictive:
         generator = repeatable(rng)
         groups["posterior_predictive"] = {"y": pointwise(lambda law, _: law.draw(generator))}
@@ -84,10 +87,10 @@ def _row_labels(sample: Sample) -> Array:
 
 
 def _pointwise(
-    family: Family, problem: Problem, draws: Array, compute: Callable[[KnownLaw, Array], Array]
+    family: Family, problem: Problem, draws: Array, compute: Callable[[KnownLaw, Rows], Array]
 ) -> Array:
     values = np.empty((*draws.shape[:2], problem.n_rows))
     for block in row_blocks(problem.n_rows, max(1, 100_000 // draws[..., 0].size)):
         rows = problem.rows.in_memory()[block]
-        values[..., block] = compute(family.law_at(problem, draws, rows), rows.y)
+        values[..., block] = compute(family.law_at(problem, draws, rows), rows)
     return values

@@ -11,6 +11,7 @@ from .._design.smooths.terms import Spline, as_points
 from .._fit.record import Fit
 from .._numerics.gamma_functions import TINY
 from .._typing import Array, Seed, repeatable
+from .residuals import law_as_seen
 
 # As in mgcv's gam.check.
 _MOST_ROWS, _SHUFFLES = 5000, 400
@@ -28,7 +29,7 @@ def smooth_points(fit: Fit, placed: Placed) -> tuple[Array, Array]:
 def basis_check(fit: Fit, rng: Seed) -> pd.DataFrame:
     """The table of ``GammaGAMResults.basis_check``."""
     generator = repeatable(rng)
-    by_part, rows = fit.distribution().known_law().residuals_by_predictor(fit.sample.y), {}
+    by_part, rows = law_as_seen(fit).residuals_by_predictor(fit.sample.y), {}
     for name, placed in fit.layout.smooths.items():
         if isinstance(placed.block, Spline) and fit.smoothing is not None:
             (points, used), part, at = smooth_points(fit, placed), placed.part, placed.at

@@ -73,7 +73,7 @@ class Influence:
                 "a row could be taken out of. Leave those levels out to see the others' influence."
             )
         self._fit, self._counts, self._problem = fit, fit.sample.counts, fit.spec.all_rows
-        self._observed = fit.inverse_information("observed")
+        self._observed, self._fisher = fit.inverse_information("observed"), fit.family.fisher
         is_quasi = not fit.family.has_likelihood
         self._expected = fit.inverse_information("expected") if is_quasi else fit.model_covariance
         # A quasi-likelihood measures distance in the mean alone, as a GLM does.
@@ -90,7 +90,7 @@ class Influence:
             root = self._observed.root
             return Covariance(root @ np.linalg.solve(self._expected.root, root).T)
         sandwich = Sandwich(self._fit.problem, self._fit.params, self._observed)
-        return sandwich.around(self._fit.problem.evaluate(sandwich.theta, "expected").information)
+        return sandwich.around(self._fit.problem.evaluate(sandwich.theta, self._fisher).information)
 
     def _by_row(self, block: Rows) -> list[Array]:
         """The leverages, the step without each row as a mixture of V·x and V·z, and its length."""
@@ -100,7 +100,7 @@ class Influence:
         def spread(covariance: Covariance, i: int, j: int) -> Array:
             return covariance.of_rows(designs[i], parts[i], designs[j], parts[j])
 
-        expected, observed = terms.weights("expected"), terms.weights("observed")
+        expected, observed = terms.weights(self._fisher), terms.weights("observed")
         leverages = [expected[k, k] * spread(self._expected, k, k) for k in (MEAN, SHAPE)]
         spreads = {pair: spread(self._observed, *pair) for pair in observed}
         weights = {pair: block.weigh(values) for pair, values in observed.items()}
@@ -124,7 +124,7 @@ class Influence:
             return far
         counted = np.flatnonzero(self._counts)
         estimate = estimators_of(self._fit.family).on_some_rows
-        information = problem.evaluate(problem.theta(params), "expected").information
+        information = problem.evaluate(problem.theta(params), self._fisher).information
         for row in far.tolist():
             others = problem.subset(counted != row)
             change = params - estimate(others, params, self._fit.reml)

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._design.checks import check_response
 from .._design.layout import Placed
-from .._design.new_rows import NewRows
+from .._design.responses import exact_responses, seen_responses
 from .._families.gamma_residuals import RESIDUALS
+from .._families.interface import Residuals
 from .._fit.covariates import factor_values
 from .._fit.prediction.distribution import Distribution
 from .._fit.record import Fit
@@ -21,7 +21,13 @@ from .._typing import Array, Labelled, Names, Seed
 def residuals(fit: Fit, kind: str, rng: Seed = None) -> Array:
     """One kind of residual for each fitted row."""
     check_choice("kind", kind, RESIDUALS)
-    return fit.distribution().known_law().residuals(fit.sample.y, kind, rng)
+    return law_as_seen(fit).residuals(fit.sample.y, kind, rng)
+
+
+def law_as_seen(fit: Fit) -> Residuals:
+    """What the fitted rows are measured against."""
+    law, limits = fit.distribution().known_law(), fit.sample.limits
+    return law if limits is None else law.seen_within(limits)
 
 
 def partial_residuals(fit: Fit, terms: Names) -> pd.DataFrame:
@@ -76,18 +82,13 @@ def working_residuals(fit: Fit) -> list[Array]:
 
 def log_score(distribution: Distribution, endog: ArrayLike | None) -> Labelled:
     """Minus the log density of each response under its fitted law. Lower is better."""
-    y = _responses(distribution.rows, endog, distribution.family.takes_zeros)
-    return distribution.labelled(-distribution.law().log_density(y))
+    family = distribution.family
+    seen = seen_responses(distribution.rows, endog, bool(family.odds) or not family.has_likelihood)
+    return distribution.labelled(-distribution.law().log_density(*seen))
 
 
 def crps(distribution: Distribution, endog: ArrayLike | None) -> Labelled:
     """The continuous ranked probability score, in the units of the response. Lower is better."""
-    y = _responses(distribution.rows, endog, zeros=True)
+    y = exact_responses(distribution.rows, endog)
     with np.errstate(over="ignore"):
         return distribution.labelled(distribution.law().crps(y))
-
-
-def _responses(rows: NewRows, endog: ArrayLike | None, zeros: bool) -> Array:
-    present = ~np.isnan(y := rows.response(endog))
-    check_response(y[present], rows.layout.response, rows.index[present], zeros)
-    return y

@@ -12,6 +12,7 @@ from statsmodels.genmod.families.links import Link
 
 from .._numerics.gamma_functions import half_deviance, shape_terms
 from .._numerics.likelihood import MEAN, SHAPE, Weights
+from .._numerics.limits import Limits
 from .._numerics.link_functions import InverseLink, LinkFunction
 from .._numerics.problem import Problem
 from .._numerics.quadrature.mixture_quantiles import predictive_quantile
@@ -38,12 +39,6 @@ class MeanTerms:
         self.ratio, self.deviance = half_deviance(y, mean.value)
         self._by_log_mean = self.a * (self.ratio - 1.0)
 
-    def _mean_weight(self, information: str) -> Array:
-        mean = self.inverse_links[MEAN]
-        if information == "expected":
-            return mean.expected(self.a)
-        return mean.observed(self.a * self.ratio, self._by_log_mean)
-
 
 class GammaTerms(MeanTerms):
     """ℓ = A(a) − a·d − log y, with a = wα, r = y/μ and d = r − 1 − log r.
@@ -66,15 +61,20 @@ class GammaTerms(MeanTerms):
         mean, shape = self.inverse_links
         return mean.score(self._by_log_mean), shape.score(self._by_log_shape)
 
+    def _information_in_logs(self) -> tuple[Array, ...]:
+        """The observed one: in log μ, between the two, and in log α."""
+        return self.a * self.ratio, -self._by_log_mean, self.shape_information - self._by_log_shape
+
     def weights(self, information: str) -> Weights:
-        (mean, shape), of_shape = self.inverse_links, self.shape_information
-        of_mean = self._mean_weight(information)
+        mean, shape = self.inverse_links
         if information == "expected":
-            return {(MEAN, MEAN): of_mean, (SHAPE, SHAPE): shape.expected(of_shape)}
-        observed = {(MEAN, MEAN): of_mean}
+            of_shape = shape.expected(self.shape_information)
+            return {(MEAN, MEAN): mean.expected(self.a), (SHAPE, SHAPE): of_shape}
+        of_mean, shared, of_shape = self._information_in_logs()
+        observed = {(MEAN, MEAN): mean.observed(of_mean, self._by_log_mean)}
         if information != "separate":
-            observed[MEAN, SHAPE] = shape.score(mean.score(-self._by_log_mean))
-        observed[SHAPE, SHAPE] = shape.observed(of_shape - self._by_log_shape, self._by_log_shape)
+            observed[MEAN, SHAPE] = shape.score(mean.score(shared))
+        observed[SHAPE, SHAPE] = shape.observed(of_shape, self._by_log_shape)
         return observed
 
     def covariances_with(self, other: GammaTerms) -> tuple[Weights, list[Array]]:
@@ -135,7 +135,11 @@ class Gamma(MeanAndShape):
     plotted_residuals = ("quantile", *(kind for kind in RESIDUALS if kind != "quantile"))
 
     def terms(
-        self, y: Array, inverse_links: Sequence[InverseLink], var_weights: Array | None
+        self,
+        y: Array,
+        inverse_links: Sequence[InverseLink],
+        var_weights: Array | None,
+        limits: Limits | None,
     ) -> GammaTerms:
         return GammaTerms(y, inverse_links, var_weights)
 

@@ -8,9 +8,11 @@ import numpy as np
 from scipy import special, stats
 
 from .._numerics.gamma_functions import half_deviance, shape_terms
+from .._numerics.limits import Limits
 from .._numerics.quadrature.mixture_quantiles import mixture_quantile
 from .._typing import Array, Frozen, Seed
-from .gamma_residuals import RESIDUALS
+from .gamma_residuals import RESIDUALS, of_mean_and_shape
+from .seen_law import SeenLaw, seen_log_density
 
 
 class GammaLaw(NamedTuple):
@@ -29,7 +31,10 @@ class GammaLaw(NamedTuple):
     def variance(self) -> Array:
         return self.mean**2 / self.a
 
-    def log_density(self, y: Array) -> Array:
+    def log_density(self, y: Array, limits: Limits | None = None) -> Array:
+        if limits is not None:
+            exact = self.log_density(np.where(limits.is_censored, 1.0, y))
+            return seen_log_density(exact, *self, limits)
         return shape_terms(self.a).norm - self.a * half_deviance(y, self.mean)[1] - np.log(y)
 
     def frozen(self) -> Frozen:
@@ -39,13 +44,14 @@ class GammaLaw(NamedTuple):
         # At a tiny shape a draw can underflow, and would then pass for a zero.
         return np.maximum(rng.standard_gamma(self.a, size), 1e-290) * (self.mean / self.a)
 
+    def seen_within(self, limits: Limits) -> SeenLaw:
+        return SeenLaw(*self, limits)
+
     def residuals(self, y: Array, kind: str, rng: Seed = None) -> Array:
         return RESIDUALS[kind](y, self.mean, self.a)
 
     def residuals_by_predictor(self, y: Array) -> list[Array]:
-        """A shape that is wrong shows in the sizes of residuals, and not in their signs."""
-        scores = self.residuals(y, "quantile")
-        return [scores, np.abs(scores)]
+        return of_mean_and_shape(self.residuals(y, "quantile"))
 
     def pooled_quantile(self, probability: Array, weights: Array) -> Array:
         is_known = np.isfinite(self.mean + self.a + weights).all(axis=0)

@@ -15,6 +15,7 @@ from scipy import special, stats
 
 from .._caching import cached_property
 from .._numerics.gamma_functions import TINY
+from .._numerics.limits import Limits
 from .._numerics.link_functions import LogLink
 from .._numerics.quadrature.mixture_quantiles import nodes_needed, normal_rule, rising_root
 from .._numerics.quadrature.normal_predictor import PANEL_ENDS, NormalPredictor, panel_rule
@@ -55,8 +56,15 @@ class GammaMixture:
     def sf(self, y: Array) -> Array:
         return self._average(GammaLaw.sf, y)
 
-    def log_density(self, y: Array) -> Array:
-        return self._average(GammaLaw.log_density, y, in_logs=True)
+    def log_density(self, y: Array, limits: Limits | None = None) -> Array:
+        """As in the likelihood, a truncation acts within each group."""
+        if limits is None:
+            return self._average(GammaLaw.log_density, y, in_logs=True)
+
+        def seen(law: GammaLaw, y: Array, *ends: Array) -> Array:
+            return law.log_density(y, Limits(*ends))
+
+        return self._average(seen, y, *limits, in_logs=True)
 
     def moment(self, order: int) -> Array:
         """E y^order. Given μ and a, that is μ^order times the product of 1 + j/a for j < order."""

@@ -8,11 +8,24 @@ import numpy as np
 from scipy import special
 
 from .._numerics.gamma_functions import TINY, half_deviance, shape_terms
-from .._typing import Array
+from .._numerics.incomplete_gamma import log_chance
+from .._typing import Array, Seed
 
-# Beyond this deviance residual, continued fractions are quick. scipy's incomplete gamma
-# function underflows far out, and for large shapes loses its lower tail from 4.5 on.
-_TAIL, _DEPTH = 4.0, 100
+# Beyond this deviance residual, scipy's incomplete gamma function may underflow. For large shapes
+# it loses its lower tail from 4.5 on.
+_TAIL = 4.0
+# Not a seed that people pick: draws shared with those that simulated the data are not uniform.
+_SEED = 7_140_923_561
+
+
+def uniform_draws(rng: Seed, count: int) -> Array:
+    """Places in (0, 1] on a stretch of the distribution function (Dunn and Smyth 1996)."""
+    return 1 - np.random.default_rng(_SEED if rng is None else rng).random(count)
+
+
+def of_mean_and_shape(residuals: Array) -> list[Array]:
+    """A shape that is wrong shows in the sizes of residuals, and not in their signs."""
+    return [residuals, np.abs(residuals)]
 
 
 def _response(y: Array, mean: Array, a: Array) -> Array:
@@ -42,27 +55,9 @@ def _quantile(y: Array, mean: Array, a: Array) -> Array:
     residuals[below] = special.ndtri(special.gammainc(a[below], x[below]))
     residuals[above] = -special.ndtri(special.gammaincc(a[above], x[above]))
     low, high = far & (ratio < 1), far & (ratio > 1)
-    for tail, fraction, sign in ((low, _lower_fraction, 1), (high, _upper_fraction, -1)):
-        # x^a · e^−x / Γ(a), the factor before either fraction, is exp(A − a·d).
-        log_factor = shape_terms(a[tail]).norm - a[tail] * deviance[tail]
-        residuals[tail] = sign * special.ndtri_exp(log_factor - np.log(fraction(a[tail], x[tail])))
+    residuals[low] = special.ndtri_exp(log_chance(0.0, y[low], mean[low], a[low]).value)
+    residuals[high] = -special.ndtri_exp(log_chance(y[high], np.inf, mean[high], a[high]).value)
     return residuals
-
-
-def _upper_fraction(a: Array, x: Array) -> Array:
-    """Legendre's continued fraction for x^a · e^−x / Γ(a, x)."""
-    value = x - a + 2 * _DEPTH + 1
-    for k in range(_DEPTH, 0, -1):
-        value = x - a + 2 * k - 1 + k * (a - k) / value
-    return value
-
-
-def _lower_fraction(a: Array, x: Array) -> Array:
-    """The continued fraction for x^a · e^−x / γ(a, x)."""
-    value = a - x + _DEPTH
-    for k in range(_DEPTH, 0, -1):
-        value = a - x + k - 1 + k * x / value
-    return value
 
 
 RESIDUALS: dict[str, Callable[[Array, Array, Array], Array]] = {

@@ -11,6 +11,7 @@ from statsmodels.genmod.families.links import Link
 
 from .._messages import check_choice
 from .._numerics.likelihood import MEAN, SHAPE, Weights
+from .._numerics.limits import Limits
 from .._numerics.link_functions import (
     CLogLogOddsLink,
     InverseLink,
@@ -53,11 +54,12 @@ class HurdleTerms:
         y: Array,
         inverse_links: Sequence[InverseLink],
         var_weights: Array | None,
+        limits: Limits | None,
     ) -> None:
         self._positive, self._odds = y > 0, inverse_links[ZERO]
         own = [_only_where(self._positive, inverse_link) for inverse_link in inverse_links[:ZERO]]
         self.inverse_links: Sequence[InverseLink] = *own, self._odds
-        self.inner = inner.terms(np.where(self._positive, y, _STAND_IN), own, var_weights)
+        self.inner = inner.terms(np.where(self._positive, y, _STAND_IN), own, var_weights, limits)
         rest = 1 / (1 + self._odds.value)
         chance = self._odds.value * rest
         self._by_log_odds, self._variance = np.where(self._positive, -chance, rest), chance * rest
@@ -120,6 +122,8 @@ class Hurdle(Family):
             multiplied={"mean-nonzero": MEAN, "shape": SHAPE},
             notes=(*inner.notes, note),
             is_gamma_in_the_mean=inner.is_gamma_in_the_mean,
+            has_limits=inner.has_limits,
+            fisher=inner.fisher,
             quantities={
                 **inner.quantities,
                 "mean": Quantity(self._mean, (*mean.predictors, ZERO)),
@@ -171,9 +175,13 @@ class Hurdle(Family):
         return *self.positive.link_functions(links[:ZERO]), of_zero
 
     def terms(
-        self, y: Array, inverse_links: Sequence[InverseLink], var_weights: Array | None
+        self,
+        y: Array,
+        inverse_links: Sequence[InverseLink],
+        var_weights: Array | None,
+        limits: Limits | None,
     ) -> HurdleTerms:
-        return HurdleTerms(self.positive, y, inverse_links, var_weights)
+        return HurdleTerms(self.positive, y, inverse_links, var_weights, limits)
 
     def start_values(self, problem: Problem) -> Array:
         rows, zero = problem.rows.in_memory(), LinearPart(problem, ZERO)

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from .._numerics.limits import Limits
 from .._typing import Array, Seed
+from .gamma_residuals import uniform_draws
 from .hurdle_distribution import HurdleDistribution
-from .interface import KnownLaw, Law
-
-# Not a seed that people pick: draws shared with those that simulated the zeros are not uniform.
-_SEED = 7_140_923_561
+from .interface import KnownLaw, Law, Residuals
 
 
 @dataclass(frozen=True)
@@ -23,9 +22,9 @@ class HurdleLaw:
     positive: Array
     inner: Law
 
-    def log_density(self, y: Array) -> Array:
-        of_positive = np.log(self.positive) + self.inner.log_density(np.where(y == 0, 1.0, y))
-        return np.where(y == 0, np.log(self.zero), of_positive)
+    def log_density(self, y: Array, limits: Limits | None = None) -> Array:
+        inner = self.inner.log_density(np.where(y == 0, 1.0, y), limits)
+        return np.where(y == 0, np.log(self.zero), np.log(self.positive) + inner)
 
     def layer(self, low: Array, high: Array) -> Array:
         return self.positive * self.inner.layer(low, high)
@@ -43,10 +42,12 @@ class HurdleLaw:
 
 
 @dataclass(frozen=True)
-class KnownHurdleLaw(HurdleLaw):
-    """The same with known parameters."""
+class HurdleResiduals:
+    """Those of zeros, and of positive values that `inner` measures."""
 
-    inner: KnownLaw
+    zero: Array
+    positive: Array
+    inner: Residuals
 
     @property
     def mean(self) -> Array:
@@ -56,30 +57,40 @@ class KnownHurdleLaw(HurdleLaw):
     def variance(self) -> Array:
         return self.positive * (self.inner.variance + self.zero * self.inner.mean**2)
 
-    def draw(self, rng: np.random.Generator, size: tuple[int, ...] | None = None) -> Array:
-        values = self.inner.draw(rng, size)
-        # Unlike a comparison, the step function keeps the NaN of a row without a law.
-        return values * np.heaviside(self.positive - rng.random(values.shape), 0.0)
-
     def residuals(self, y: Array, kind: str, rng: Seed = None) -> Array:
-        if kind == "response":
-            return y - self.mean
-        if kind == "pearson":
-            return (y - self.mean) / np.sqrt(self.variance)
-        inner = self.inner.residuals(np.where(y > 0, y, np.nan), kind)
+        positive = np.where(y > 0, y, np.nan)
+        if kind in ("response", "pearson"):
+            # The inner residual knows what a censored row stands for.
+            gap = self.inner.residuals(positive, "response") + self.zero * self.inner.mean
+            gap = np.where(y == 0, -self.mean, gap)
+            return gap if kind == "response" else gap / np.sqrt(self.variance)
+        inner = self.inner.residuals(positive, kind, rng)
         if kind != "quantile":
             return inner
         # Each tail is taken from its own end, so that neither is lost to rounding.
         lower = self.zero + self.positive * special.ndtr(inner)
         log_upper = np.log(self.positive) + special.log_ndtr(-inner)
         of_positive = np.where(lower < 0.5, special.ndtri(lower), -special.ndtri_exp(log_upper))
-        # A zero's is drawn from its stretch of the distribution function (Dunn and Smyth 1996).
-        uniform = 1 - np.random.default_rng(_SEED if rng is None else rng).random(len(y))
-        return np.where(y == 0, special.ndtri(self.zero * uniform), of_positive)
+        return np.where(y == 0, special.ndtri(self.zero * uniform_draws(rng, len(y))), of_positive)
 
     def residuals_by_predictor(self, y: Array) -> list[Array]:
         inner = self.inner.residuals_by_predictor(np.where(y > 0, y, np.nan))
         return [*inner, np.where(y == 0, self.positive, -self.zero)]
+
+
+@dataclass(frozen=True)
+class KnownHurdleLaw(HurdleLaw, HurdleResiduals):
+    """A hurdle's law with known parameters."""
+
+    inner: KnownLaw
+
+    def draw(self, rng: np.random.Generator, size: tuple[int, ...] | None = None) -> Array:
+        values = self.inner.draw(rng, size)
+        # Unlike a comparison, the step function keeps the NaN of a row without a law.
+        return values * np.heaviside(self.positive - rng.random(values.shape), 0.0)
+
+    def seen_within(self, limits: Limits) -> HurdleResiduals:
+        return HurdleResiduals(self.zero, self.positive, self.inner.seen_within(limits))
 
     def pooled_quantile(self, probability: Array, weights: Array) -> Array:
         """A positive value comes from a draw in proportion to that draw's chance of one."""

@@ -10,6 +10,7 @@ import numpy as np
 from statsmodels.genmod.families.links import Link
 
 from .._numerics.likelihood import MEAN, RowTerms
+from .._numerics.limits import LIMITS, Limits
 from .._numerics.link_functions import InverseLink, LinkFunction
 from .._numerics.problem import Problem
 from .._numerics.quadrature.normal_predictor import NormalPredictor
@@ -21,7 +22,8 @@ from .quantities import Quantity
 class Law(Protocol):
     """The law of a new observation in each row."""
 
-    def log_density(self, y: Array) -> Array: ...
+    def log_density(self, y: Array, limits: Limits | None = None) -> Array:
+        """With `limits`, each row's log-likelihood as it was seen."""
 
     def layer(self, low: Array, high: Array) -> Array:
         """E[min(y, high) − min(y, low)]."""
@@ -33,8 +35,8 @@ class Law(Protocol):
         """The laws with the methods of a frozen distribution of scipy."""
 
 
-class KnownLaw(Law, Protocol):
-    """A law whose parameters are known. They may have a row for each draw of a posterior."""
+class Residuals(Protocol):
+    """What responses are measured against."""
 
     @property
     def mean(self) -> Array: ...
@@ -42,12 +44,19 @@ class KnownLaw(Law, Protocol):
     @property
     def variance(self) -> Array: ...
 
-    def draw(self, rng: np.random.Generator, size: tuple[int, ...] | None = None) -> Array: ...
-
     def residuals(self, y: Array, kind: str, rng: Seed = None) -> Array: ...
 
     def residuals_by_predictor(self, y: Array) -> list[Array]:
         """For each predictor, residuals in which a pattern that it misses shows; NaN if none."""
+
+
+class KnownLaw(Law, Residuals, Protocol):
+    """A law whose parameters are known. They may have a row for each draw of a posterior."""
+
+    def draw(self, rng: np.random.Generator, size: tuple[int, ...] | None = None) -> Array: ...
+
+    def seen_within(self, limits: Limits) -> Residuals:
+        """The law as it shows in rows that are censored or truncated."""
 
     def pooled_quantile(self, probability: Array, weights: Array) -> Array:
         """The quantile of the mixture over the draws, which have these weights in each row."""
@@ -69,7 +78,9 @@ class Family(ABC):
     notes : what a summary says of the parameters.
     has_likelihood : whether the shape maximises the rows' terms, or else solves Pearson's equation.
     is_gamma_in_the_mean : whether a row's terms depend on its mean only through −a·d.
+    has_limits : whether its rows may be censored or truncated.
     information : the kind that the covariance and the edf of smooth terms rest on.
+    fisher : the kind that stands for Fisher's information: "observed" if its mean is not known.
     """
 
     cases: tuple[str, ...]
@@ -84,7 +95,9 @@ class Family(ABC):
     takes_zeros: bool = False
     has_likelihood: bool = True
     is_gamma_in_the_mean: bool = False
+    has_limits: bool = False
     information: str = "observed"
+    fisher: str = "expected"
 
     @property
     def inner(self) -> Family:
@@ -105,7 +118,13 @@ class Family(ABC):
     @property
     def extras(self) -> list[str]:
         """The arguments that give a number for each row."""
-        return [*self.arguments("offset"), "exposure", "var_weights", "freq_weights"]
+        limits = LIMITS if self.has_limits else ()
+        return [*self.arguments("offset"), "exposure", "var_weights", "freq_weights", *limits]
+
+    @property
+    def truncation_points(self) -> Mapping[str, float]:
+        """The truncations that were given as one number, and so hold for new rows too."""
+        return {}
 
     @property
     def linear(self) -> dict[str, int]:
@@ -130,7 +149,11 @@ class Family(ABC):
 
     @abstractmethod
     def terms(
-        self, y: Array, inverse_links: Sequence[InverseLink], var_weights: Array | None
+        self,
+        y: Array,
+        inverse_links: Sequence[InverseLink],
+        var_weights: Array | None,
+        limits: Limits | None,
     ) -> RowTerms:
         """The log-likelihood of each row, with its derivatives."""
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._features import Feature, refusal
 from .._numerics.likelihood import MEAN, SHAPE, Weights
+from .._numerics.limits import Limits
 from .._numerics.link_functions import InverseLink
 from .._numerics.pearson.equation import PearsonTerms
 from .._numerics.problem import Problem
@@ -17,7 +18,7 @@ from .._numerics.quadrature.normal_predictor import NormalPredictor
 from .._numerics.solvers.start_values import mean_and_shape_start
 from .._typing import Array, Seed
 from .gamma import MeanAndShape, MeanTerms
-from .gamma_residuals import RESIDUALS
+from .gamma_residuals import RESIDUALS, of_mean_and_shape
 
 
 class QuasiTerms(MeanTerms):
@@ -38,7 +39,11 @@ class QuasiTerms(MeanTerms):
         return self.inverse_links[MEAN].score(self._by_log_mean), self._pearson.score()
 
     def weights(self, information: str) -> Weights:
-        of_mean = self._mean_weight(information)
+        mean = self.inverse_links[MEAN]
+        if information == "expected":
+            of_mean = mean.expected(self.a)
+        else:
+            of_mean = mean.observed(self.a * self.ratio, self._by_log_mean)
         return {(MEAN, MEAN): of_mean, (SHAPE, SHAPE): self._pearson.weight(information)}
 
     def covariances_with(self, other: QuasiTerms) -> NoReturn:
@@ -48,7 +53,7 @@ class QuasiTerms(MeanTerms):
 class Lawless:
     """Stands where a law would, and refuses whatever needs one."""
 
-    def log_density(self, y: Array) -> NoReturn:
+    def log_density(self, y: Array, limits: Limits | None = None) -> NoReturn:
         raise refusal(Feature.SCORING_RULES, "quasi")
 
     def crps(self, y: Array) -> NoReturn:
@@ -78,6 +83,9 @@ class Moments(Lawless):
     def variance(self) -> Array:
         return self.mean**2 / self.a
 
+    def seen_within(self, limits: Limits) -> NoReturn:
+        raise refusal(Feature.LIMITS, "quasi")
+
     def residuals(self, y: Array, kind: str, rng: Seed = None) -> Array:
         if kind in ("quantile", "log"):
             raise refusal(Feature.LAW_RESIDUALS, "quasi")
@@ -86,8 +94,7 @@ class Moments(Lawless):
         return RESIDUALS[kind](known, self.mean, self.a)
 
     def residuals_by_predictor(self, y: Array) -> list[Array]:
-        pearson = self.residuals(y, "pearson")
-        return [pearson, np.abs(pearson)]
+        return of_mean_and_shape(self.residuals(y, "pearson"))
 
 
 @dataclass(frozen=True)
@@ -113,7 +120,11 @@ class Quasi(MeanAndShape):
             )
 
     def terms(
-        self, y: Array, inverse_links: Sequence[InverseLink], var_weights: Array | None
+        self,
+        y: Array,
+        inverse_links: Sequence[InverseLink],
+        var_weights: Array | None,
+        limits: Limits | None,
     ) -> QuasiTerms:
         return QuasiTerms(y, inverse_links, var_weights)
 

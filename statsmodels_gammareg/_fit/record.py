@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import wraps
 from itertools import compress
@@ -20,6 +20,7 @@ from .._families.interface import Family
 from .._features import Feature, obstacle, require
 from .._numerics.covariance import Covariance, inverse_information
 from .._numerics.likelihood import MEAN, SHAPE
+from .._numerics.limits import LIMITS
 from .._numerics.problem import Problem
 from .._numerics.smoothing.criterion import penalised
 from .._numerics.solvers.constraints import Constraints, Reduction
@@ -351,20 +352,28 @@ class Fit:
         """The covariance that holds if the model does."""
         if self.errors.of_model is not None:
             return self.errors.of_model
-        if self.random is not None or self.errors.details.get("information") == "expected":
+        if self.random is not None or self.errors.details.get("information") == self.family.fisher:
             return self.covariance
         if self.smoothing is not None:
             as_it_is = self.errors.cov_type == "Bayesian" and self.smoothing.added_df is None
             return (
                 self.covariance if as_it_is else self.inverse_information(self.family.information)
             )
-        return self.inverse_information("expected")
+        return self.inverse_information(self.family.fisher)
 
     def distribution(
         self, exog: Table | None = None, transform: bool = True, **options: object
     ) -> Distribution:
         """The fitted laws of new rows, or by default of the fitted ones."""
         return self.distribution_of(self.spec.new_rows(exog, transform, options))
+
+    def distribution_to_score(self, exog: Table | None, options: Mapping[str, Any]) -> Distribution:
+        """The same for rows whose responses are read too, and which so may be given limits."""
+        limits = {name: options[name] for name in LIMITS if options.get(name) is not None}
+        others = {name: value for name, value in options.items() if name not in LIMITS}
+        distribution = self.distribution(exog, **others)
+        distribution.rows.extras |= limits
+        return distribution
 
     def distribution_of(self, rows: NewRows) -> Distribution:
         averaged = rows.random_effects == "new" and self.spreads

@@ -20,6 +20,7 @@ from .._families.link_choice import function_of
 from .._features import Feature, require
 from .._messages import Tick, UnavailableError, progress_bar, refuse_unknown
 from .._numerics.likelihood import MEAN, SHAPE
+from .._numerics.limits import LIMITS
 from .._numerics.link_functions import LinkFunction, LogLink
 from .._numerics.mixed.effects import RandomDesign
 from .._numerics.partitioned_rows import NOT_AT_HAND, RowSource
@@ -140,7 +141,12 @@ class Specification:
         """The rows that the arguments of a prediction describe; by default the fitted ones."""
         others = self.layout.family.arguments("exog")[1:]
         extras = dict(options or {})
-        known = [name for name in self.layout.family.extras if name != "freq_weights"]
+        if limits := [name for name in LIMITS if name in extras]:
+            raise TypeError(
+                f"Predictions are of the whole law, and take no {limits[0]}. For a layer of it, "
+                "use expected_payment."
+            )
+        known = [n for n in self.layout.family.extras if n not in ("freq_weights", *LIMITS)]
         refuse_unknown(extras, [*known, *others, "exclude", "random_effects"])
         exclude = self.layout.excluded(extras.pop("exclude", None))
         groups = extras.pop("random_effects", "fitted")

@@ -18,6 +18,7 @@ from .._design.layout import Layout, Part
 from .._design.sample import Sample
 from .._design.smooths.bases import Curves, Surfaces, Tensor
 from .._design.smooths.terms import RandomEffect, Spline
+from .._families.censored import Censored
 from .._families.gamma import Gamma
 from .._families.hurdle import Hurdle
 from .._families.quasi import Quasi
@@ -70,6 +71,7 @@ _RECORDS: dict[str, type] = {
         Gamma,
         Hurdle,
         Quasi,
+        Censored,
         Uncertainty,
     )
 }

@@ -1,19 +1,28 @@
-"""From the argument `family` to the family that a model has."""
+"""From the argument `family`, and any limits, to the family that a model has."""
 
 from __future__ import annotations
 
+from numbers import Real
+
+from .._families.censored import Censored
+from .._families.hurdle import Hurdle
 from .._families.interface import Family
 from .._families.link_choice import function_of, link_name, resolve_link
 from .._families.quasi import Quasi
 from .._features import Feature, refusal
+from .._numerics.limits import LIMITS, TRUNCATIONS
 from .._typing import Options
 from .glm.family import GammaQL
 
 
 def chosen_family(default: Family, options: Options) -> Family:
     """Take `family` out of a model's `options`, and put its link in."""
+    for name in LIMITS:
+        if options.get(name) is None:
+            options.pop(name, None)
+    has_limits = bool(options.keys() & LIMITS)
     if (given := options.pop("family", None)) is None:
-        return default
+        return _censored(default, options) if has_limits else default
     if not isinstance(given, GammaQL):
         raise TypeError(
             f"family must be GammaQL(), or be left out for the gamma law, but is {given!r}. Give "
@@ -21,6 +30,8 @@ def chosen_family(default: Family, options: Options) -> Family:
         )
     if default.inner is not default:
         raise refusal(Feature.HURDLE, "quasi")
+    if has_limits:
+        raise refusal(Feature.LIMITS, "quasi")
     if options.get("link") is None:
         options["link"] = given.link
     elif function_of(link := resolve_link(options["link"], "link")) != function_of(given.link):
@@ -29,3 +40,9 @@ def chosen_family(default: Family, options: Options) -> Family:
             "Give it once, as family=GammaQL(link=...)."
         )
     return Quasi()
+
+
+def _censored(default: Family, options: Options) -> Family:
+    given = {name: options.get(name) for name in TRUNCATIONS}
+    censored = Censored({name: float(v) for name, v in given.items() if isinstance(v, Real)})
+    return censored if default.inner is default else Hurdle(censored)

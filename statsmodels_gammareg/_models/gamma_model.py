@@ -30,7 +30,7 @@ from .._fit.estimators.alpha_path import CrossValidation, fit_path
 from .._fit.estimators.choice import Estimators, estimators_of
 from .._fit.estimators.elastic_net import fit_elastic_net, selection_of
 from .._fit.estimators.optimizers import GLM_STEERING, OPTIMIZERS, optimizer_options_for
-from .._fit.estimators.posterior import fit_posterior, read_prior
+from .._fit.estimators.posterior import fit_posterior, read_prior, warn_if_only_the_prior_tells
 from .._fit.estimators.smooths import fixed_sp
 from .._fit.outlasting.fit_statistics import warn_of_heavy_tails
 from .._fit.record import Fit, Shrinkage
@@ -45,6 +45,7 @@ from .._messages import (
     refuse_unknown,
     warn,
 )
+from .._numerics.limits import LIMITS
 from .._numerics.solvers.constraints import Constraints
 from .._numerics.solvers.solution import PENALISED_MAXITER
 from .._typing import Array, EvalEnv, Options, Seed, Subset, Table
@@ -109,8 +110,8 @@ class GammaModel(StatsmodelsInterface):
             Where names that are not columns are found: by default in the caller's scope, with
             an integer that many frames further up, with -1 nowhere.
         **options
-            The keywords of :class:`GammaMeanShape`. An offset, exposure or weight may be a
-            column's name, and is then read again from the new data at prediction. `missing`
+            The keywords of :class:`GammaMeanShape`. An offset, exposure, weight, flag or limit may
+            be a column's name, and is then read again from new data. `missing`
             defaults to "drop": a row that lacks any value is left out of everything.
             `drop_cols` names columns of the designs to leave out.
 
@@ -196,7 +197,7 @@ class GammaModel(StatsmodelsInterface):
             REML, and use Satterthwaite's degrees of freedom: the choice for few groups.
         information : {"expected", "observed"}, optional
             Which information the nonrobust covariance inverts: by default the expected one, and
-            with smooth or random terms always the observed one.
+            with smooth or random terms, censoring or truncation always the observed one.
         cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC", "hac-panel", "hac-groupsum"}
             The robust ones are sandwiches with the observed information as bread. With smooth
             terms the default is the Bayesian one, and the others allow for the bias of smoothing.
@@ -230,7 +231,7 @@ class GammaModel(StatsmodelsInterface):
         >>> model.fit(cov_type="HC1").bse.round(3).tolist()
         [0.168, 0.025, 0.09]
         """
-        request = read_request(cov_type, cov_kwds, information or "expected")
+        request = read_request(cov_type, cov_kwds, information)
         method, layout = method.lower(), self._spec.layout
         arguments = list(signature(self.fit).parameters) if optimizer_options else []
         options = optimizer_options_for(method, optimizer_options, arguments)
@@ -276,7 +277,7 @@ class GammaModel(StatsmodelsInterface):
         start_params: ArrayLike | None = None,
         *,
         maxiter: int = 200,
-        information: str = "expected",
+        information: str | None = None,
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
@@ -493,6 +494,7 @@ class GammaModel(StatsmodelsInterface):
         prior = read_prior(self._checked.problem, self.exog_names, prior_mean, prior_cov)
         with progress_bar(progress, "sampling", tune + draws) as tick:
             fit = fit_posterior(self._spec, prior, draws, tune, chains, rng, tick)
+        warn_if_only_the_prior_tells(self._spec)
         for doubt in doubts(fit):
             warn(doubt, ConvergenceWarning)
         return GammaMeanShapePosterior(self, fit)
@@ -526,7 +528,8 @@ def _sorted(
 ) -> tuple[list[Link], Options, Options]:
     """A model's keywords as its links, its values for each row, and some `choices`."""
     given = [name for name, v in options.items() if v is not None or not name.startswith("offset")]
-    refuse_unknown(given, [*family.extras, *family.arguments("link"), *choices, *others, "family"])
+    known = [*family.extras, *family.arguments("link"), *choices, *others, "family", *LIMITS]
+    refuse_unknown(given, dict.fromkeys(known))
     return (
         family.resolve_links([options.get(name) for name in family.arguments("link")]),
         {name: options[name] for name in family.extras if options.get(name) is not None},
@@ -535,7 +538,9 @@ def _sorted(
 
 
 def _check_request(spec: Specification, request: CovarianceRequest) -> None:
-    """Refuse a covariance that the terms or the rows rule out."""
+    """Refuse a covariance that the family, the terms or the rows rule out."""
+    if request.information == "expected":
+        spec.require(Feature.EXPECTED_INFORMATION)
     if request.cov_type == "cluster" and spec.layout.random:
         check_whole_groups(spec, cluster_codes(request.options["groups"], spec.sample))
     elif request.cov_type not in ("nonrobust", "cluster"):

@@ -51,6 +51,14 @@ class GammaMeanShape(GammaModel):
         Positive multipliers of the shape, as for a row that is an average of so many values.
     freq_weights : array_like, optional
         How many times each row was observed; zero is allowed.
+    right_censored, left_censored : array_like of bool, optional
+        Flags of the rows whose true value is above, or below, the response.
+    upper : array_like, optional
+        The true value lies from the response, which may then be 0, to this, which may be ``inf``.
+        An exact row has its response here.
+    truncated_below, truncated_above : array_like or float, optional
+        A row with a value beyond this would not be in the data. The coefficients and predictions
+        are those of the whole law, without censoring or truncation.
     missing : {"none", "drop", "raise"}
         "drop" leaves out rows with a missing value. Otherwise they are an error.
     collinear : {"raise", "drop", "keep"}
@@ -85,6 +93,11 @@ class GammaMeanShape(GammaModel):
         offset_shape: ArrayLike | None = None,
         var_weights: ArrayLike | None = None,
         freq_weights: ArrayLike | None = None,
+        right_censored: ArrayLike | None = None,
+        left_censored: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        truncated_below: ArrayLike | None = None,
+        truncated_above: ArrayLike | None = None,
         missing: str = "none",
         collinear: str = "raise",
         **unknown: Any,
@@ -93,6 +106,12 @@ class GammaMeanShape(GammaModel):
         unknown |= {"missing": missing, "collinear": collinear}
         unknown |= {"offset": offset, "exposure": exposure, "offset_shape": offset_shape}
         unknown |= {"var_weights": var_weights, "freq_weights": freq_weights}
+        unknown |= {
+            "right_censored": right_censored,
+            "left_censored": left_censored,
+            "upper": upper,
+        }
+        unknown |= {"truncated_below": truncated_below, "truncated_above": truncated_above}
         self._from_arrays(endog, (exog, exog_shape), unknown)
 
     @classmethod
@@ -162,8 +181,8 @@ class GammaHurdle(GammaModel):
     offset_zero : array_like, optional
         Added to its linear predictor.
     **options
-        The keywords of :class:`GammaMeanShape`. `offset`, `exposure` and `var_weights` act on
-        the positive values alone, and `freq_weights` on the whole row.
+        The keywords of :class:`GammaMeanShape`. `offset`, `exposure`, `var_weights`, censoring and
+        truncation act on the positive values alone, and `freq_weights` on the whole row.
 
     Examples
     --------

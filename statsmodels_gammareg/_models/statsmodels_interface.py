@@ -50,9 +50,6 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
         self._dense = cache(partial(_dense_design, sample))
         names, labels = (layout.response, list(layout.names)), index if layout.labelled else None
         _compat.initialize_model(self, y, partial(self._dense, MEAN), labels, names)
-        _compat.initialize_model(
-            self, y, partial(self._dense, MEAN), index if layout.labelled else None, names
-        )
         self.k_constant = self.data.k_constant = int(mean.has_constant)
         self.nparams = len(layout.names)
         self.k_extra = sum(int(part.has_constant) for part in layout.parts[1:])
@@ -181,6 +178,7 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
 
     def information(self, params: ArrayLike) -> Array:
         """The Fisher information, which is positive definite and block diagonal."""
+        self._spec.require(Feature.EXPECTED_INFORMATION)
         return square(self._sums(params, "expected").information)
 
     def hessian_factor(

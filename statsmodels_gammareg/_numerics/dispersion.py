@@ -87,15 +87,23 @@ def pearson_excess(problem: Problem, theta: Array, edf: float) -> float:
     `edf` are those of random effects. In a group of n rows with a mean of its own, and A = Σ a, the
     shares y/Σy are Dirichlet and the statistic has the mean (n − 1)/(1 + 1/A). So over all rows it
     has about (n − edf)/(1 + edf/Σ a).
+
+    A row's term is its squared score in log μ, over a. With limits, its mean is not one, but the
+    share of that information which is left.
     """
     problem = problem.mean_and_shape()
 
     def block_sums(block: Rows) -> list[Array]:
         rows = problem.terms(theta, block)
-        by_row = rows.a * (rows.ratio - 1) ** 2, 2 + 6 / rows.a, rows.a
-        return [block.weigh(values).sum() for values in by_row]
+        by_row = rows.a * (rows.ratio - 1) ** 2, 2 + 6 / rows.a, rows.a, np.ones(1)
+        if block.limits is not None:
+            whole = rows.inverse_links[MEAN].expected(rows.a)
+            shares = rows.weights("observed")[MEAN, MEAN] / whole
+            by_row = rows.scores()[MEAN] ** 2 / whole, *by_row[1:3], shares
+        return [block.weigh(np.broadcast_to(values, block.n_rows)).sum() for values in by_row]
 
-    statistic, variance, total = problem.rows.sum(block_sums)
+    statistic, variance, total, left = problem.rows.sum(block_sums)
+    statistic *= problem.nobs / left
     mean = max(problem.nobs - edf, 1.0) / (1 + edf / total)
     ratio, spread = statistic / mean, np.sqrt(variance) / mean
     least = _PLAIN_RATIO if edf < _SMALL_GROUPS * problem.nobs else _PLAIN_IN_SMALL_GROUPS

@@ -40,7 +40,8 @@ class RowTerms(Protocol):
     def weights(self, information: str) -> Weights:
         """The Fisher information if "expected", and minus the second derivatives if "observed".
 
-        "separate" is the observed information without its entries between predictors.
+        "separate" is the observed information without its entries between predictors. Where the
+        family's `fisher` is not "expected", that kind is only a positive definite stand-in.
         """
 
     def covariances_with(self: T, other: T) -> tuple[Weights, list[Array]]:

@@ -22,6 +22,7 @@ from .algebra.factorizations import SAFE_PIVOT, dependent_columns, invert_upper,
 from .algebra.operations import Matrix, dense, dense_part, times, transformed
 from .algebra.rank import is_well_conditioned, rows_for_rank
 from .likelihood import MEAN, SHAPE, RowTerms
+from .limits import Limits
 from .link_functions import InverseLink, LinkFunction, LogLink
 from .partitioned_rows import RowSource
 from .rows import Rows
@@ -67,12 +68,18 @@ class Likelihood(Protocol):
     odds: tuple[int, ...]
     prior_sds: tuple[float, ...]
     is_gamma_in_the_mean: bool
+    has_limits: bool
+    fisher: str
 
     @property
     def inner(self) -> Likelihood: ...
 
     def terms(
-        self, y: Array, inverse_links: Sequence[InverseLink], var_weights: Array | None
+        self,
+        y: Array,
+        inverse_links: Sequence[InverseLink],
+        var_weights: Array | None,
+        limits: Limits | None,
     ) -> RowTerms: ...
 
     def informative(self, y: Array, k: int) -> Array | slice: ...
@@ -176,7 +183,7 @@ class Problem:
     def terms_at(self, block: Rows, etas: list[Array]) -> RowTerms:
         """The likelihood terms of some rows at given linear predictors."""
         inverse_links = [link.inverse(eta) for link, eta in zip(self.links, etas, strict=True)]
-        return self.family.terms(block.y, inverse_links, block.var_weights)
+        return self.family.terms(block.y, inverse_links, block.var_weights, block.limits)
 
     def terms(self, theta: Array, block: Rows | None = None) -> RowTerms:
         """The likelihood terms of some rows; by default of all, which must be in memory."""

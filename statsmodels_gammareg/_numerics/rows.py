@@ -12,12 +12,13 @@ from .._caching import cached_property
 from .._typing import Array, Index, Summands, swapped
 from .algebra.cross_products import block_rows
 from .algebra.operations import Matrix, take
+from .limits import Limits
 from .resources.blocks import BLOCK_ROWS, sum_blocks
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Responses, a design and an offset for each predictor, and weights.
+    """Responses, a design and an offset for each predictor, weights, and any limits.
 
     `y` may hold several responses, one in each of its rows.
     """
@@ -27,6 +28,7 @@ class Rows:
     offsets: tuple[Array | None, ...]
     var_weights: Array | None = None
     freq_weights: Array | None = None
+    limits: Limits | None = None
 
     @property
     def n_rows(self) -> int:
@@ -72,6 +74,7 @@ class Rows:
             tuple(take(offset, which) for offset in self.offsets),
             take(self.var_weights, which),
             take(self.freq_weights, which),
+            None if self.limits is None else self.limits[which],
         )
 
     def with_part(self, part: int, design: Matrix, offset: Array | None) -> Rows:

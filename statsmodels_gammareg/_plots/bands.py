@@ -10,7 +10,6 @@ import pandas as pd
 from scipy import special
 
 from .._design.columns import plain
-from .._diagnostics.residuals import residuals
 from .._features import Feature
 from .._fit.covariates import levels_of
 from .._fit.prediction.distribution import Distribution
@@ -52,7 +51,8 @@ def plot_fit(
         widest_first = []
     bands = {label.format(100 * p): prediction.conf_int(1 - p, obs=has_law) for p in widest_first}
     shown = [prediction.predicted, *bands.values()]
-    canvas.framed_cloud(ax, (canvas.jitter(x) if discrete else x)[rows], y[rows], shown)
+    marks = canvas.censoring_of(limits := fit.sample.limits, rows)
+    canvas.framed_cloud(ax, (canvas.jitter(x) if discrete else x)[rows], y[rows], shown, marks)
     if random_effects == "fitted" and reference.others:
         curves = reference.of_each_group(names)
         lines = ax.plot(grid, curves.T, color=canvas.BLUE, linewidth=0.5, alpha=0.4)
@@ -61,7 +61,10 @@ def plot_fit(
     if discrete:
         canvas.name_levels(ax, names)
     response = f"{fit.layout.response}, at typical covariates" if moved else fit.layout.response
-    canvas.label(ax, focus, response, reference.title)
+    title = reference.title
+    if limits is not None and limits.is_truncated.any():
+        title = f"{title}\nThe points are truncated, and the bands are not".lstrip()
+    canvas.label(ax, focus, response, title)
     if discrete and y.all() and np.nanmax(shown[0]) > 20 * np.nanmin(shown[0]):
         ax.set_yscale("log")
     canvas.legend_above(ax)
@@ -69,8 +72,12 @@ def plot_fit(
 
 
 def _moved_responses(fit: Fit, reference: Distribution) -> tuple[Array, bool]:
-    """The response that each row would have, at the same quantile, under its reference law."""
-    y, own = fit.sample.y, fit.distribution()
+    """The response that each row would have, at the same quantile, under its reference law.
+
+    A censored row has its limit there, or the middle of its interval.
+    """
+    limits, own = fit.sample.limits, fit.distribution()
+    y = fit.sample.y if limits is None else limits.shown
     pairs = zip(reference.parameters, own.parameters, strict=True)
     ratios = [new / old for new, old in pairs]
     ratios[SHAPE] = reference.a / own.a
@@ -79,7 +86,8 @@ def _moved_responses(fit: Fit, reference: Distribution) -> tuple[Array, bool]:
     if all(same_others) or not fit.offers(Feature.DISTRIBUTION):
         return (y, False) if same_mean else (y * ratios[MEAN], True)
     # Beyond 37, the normal tail underflows.
-    score, law = np.clip(residuals(fit, "quantile"), -37, 37), reference.known_law().frozen()
+    score = np.clip(own.known_law().residuals(y, "quantile"), -37, 37)
+    law = reference.known_law().frozen()
     tail = special.ndtr(-np.abs(score))
     low, high = np.where(score < 0, tail, np.nan), np.where(score < 0, np.nan, tail)
     return np.fmax(law.ppf(low), law.isf(high)), True

@@ -9,11 +9,16 @@ from typing import Literal, cast
 
 import numpy as np
 
-from .._typing import Array, Artist, Axes, Figure, Options
+from .._numerics.limits import Limits
+from .._typing import Array, Artist, Axes, Figure, Index, Options
 
 # From Okabe and Ito's palette, which is safe for colour-blind readers.
 BLUE, ORANGE, SKY, GREY = "#0072B2", "#D55E00", "#56B4E9", "#555555"
-_PALETTE = BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", SKY, "#000000"
+_GREEN = "#009E73"
+_PALETTE = BLUE, ORANGE, _GREEN, "#CC79A7", "#E69F00", SKY, "#000000"
+# A censored row's marker points to where its true value lies.
+_MARKERS = {"right-censored": "^", "left-censored": "v", "interval-censored": "D"}
+Marks = dict[str, Array]
 LEGEND: Options = {"ncols": 2, "fontsize": "small", "frameon": False, "borderaxespad": 0.1}
 # Beyond this many points, a scatter plot is a blot.
 _MOST_POINTS = 5000
@@ -150,8 +155,30 @@ def jitter(codes: Array) -> Array:
     return codes + np.random.default_rng(0).uniform(-0.25, 0.25, len(codes))
 
 
-def cloud(ax: Axes, x: Array, y: Array, log_x: bool = False) -> None:
-    """Points, or for many of them a density in which a lone outlier still shows."""
+def censoring_of(limits: Limits | None, rows: Index) -> Marks:
+    """Which of some rows are censored, by kind."""
+    return {} if limits is None else limits[rows].censoring
+
+
+def cloud(ax: Axes, x: Array, y: Array, log_x: bool = False, marks: Marks | None = None) -> None:
+    """Points, or for many of them a density in which a lone outlier still shows.
+
+    Censored rows have `marks` of their own, and of many a share is drawn.
+    """
+    is_plain, every = np.ones(len(x), dtype=bool), 1 + (len(x) - 1) // _MOST_POINTS
+    for kind, rows in (marks or {}).items():
+        if rows.any():
+            style: Options = {"facecolors": "none", "edgecolors": _GREEN, "linewidths": 0.6}
+            style |= {"s": 14, "marker": _MARKERS[kind], "alpha": 0.7, "zorder": 1.5}
+            ax.scatter(x[rows][::every], y[rows][::every], label=kind, **style)
+            is_plain &= ~rows
+    if is_plain.any():
+        _plain_cloud(ax, x[is_plain], y[is_plain], log_x)
+    if log_x:
+        ax.set_xscale("log")
+
+
+def _plain_cloud(ax: Axes, x: Array, y: Array, log_x: bool) -> None:
     if len(x) <= _MOST_POINTS:
         alpha = float(np.clip(12 / np.sqrt(len(x)), 0.25, 0.7))
         ax.scatter(x, y, s=12, color=GREY, alpha=alpha, linewidths=0)
@@ -161,11 +188,11 @@ def cloud(ax: Axes, x: Array, y: Array, log_x: bool = False) -> None:
         greys = LinearSegmentedColormap.from_list("density", ["#C8C8C8", "#606060"])
         scale: Literal["log", "linear"] = "log" if log_x else "linear"
         ax.hexbin(x, y, gridsize=90, bins="log", mincnt=1, cmap=greys, xscale=scale, linewidths=0)
-    if log_x:
-        ax.set_xscale("log")
 
 
-def framed_cloud(ax: Axes, x: Array, y: Array, shown: Sequence[Array], tail: float = 0.01) -> None:
+def framed_cloud(
+    ax: Axes, x: Array, y: Array, shown: Sequence[Array], marks: Marks, tail: float = 0.01
+) -> None:
     """A cloud whose axis holds all that is `shown`. Far points sit on its edge, and are counted."""
     wanted = np.concatenate([np.quantile(y, [tail, 1 - tail]), *map(np.ravel, shown)])
     low, high = wanted[np.isfinite(wanted)].min(), wanted[np.isfinite(wanted)].max()
@@ -173,7 +200,7 @@ def framed_cloud(ax: Axes, x: Array, y: Array, shown: Sequence[Array], tail: flo
     low = low - 0.1 * span if y.min() < low - 0.6 * span else -np.inf
     high = high + 0.1 * span if y.max() > high + 0.6 * span else np.inf
     inside = (y >= low) & (y <= high)
-    cloud(ax, x[inside], y[inside])
+    cloud(ax, x[inside], y[inside], marks={kind: rows[inside] for kind, rows in marks.items()})
     for far, edge, marker in ((y > high, high, "^"), (y < low, low, "v")):
         if far.any():
             last = y[far][np.abs(y[far] - edge).argmax()]

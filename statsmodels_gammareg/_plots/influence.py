@@ -22,7 +22,7 @@ def plot_influence(fit: Fit, influence: Influence, labels: int, ax: Axes | None)
     largest = np.nanmax(distance, initial=TINY)
     distance = np.nan_to_num(distance, nan=1.01 * largest)
     top = np.argsort(-distance)[: max(labels, 30)]
-    canvas.cloud(ax, x, y)
+    canvas.cloud(ax, x, y, marks=canvas.censoring_of(fit.sample.limits, rows))
     areas = 500 * distance[top] / largest
     ax.scatter(x[top], y[top], areas, facecolors="none", edgecolors=canvas.ORANGE)
     ax.axhline(0, color="black", linewidth=0.7)
@@ -30,6 +30,7 @@ def plot_influence(fit: Fit, influence: Influence, labels: int, ax: Axes | None)
     canvas.name_points(ax, x[top[:labels]], y[top[:labels]], fit.sample.index[rows][top[:labels]])
     title = f"Influence: ring area is Cook's distance, at most {largest:.2g}"
     canvas.label(ax, "Leverage", "Studentized Pearson residual", title)
+    _name_marks(ax)
     return canvas.figure_of(ax)
 
 
@@ -45,13 +46,19 @@ def plot_index(
     """One measure against the row's position."""
     name, values = _measure(fit, influence, measure, coefficient)
     ax, rows = canvas.one_axes(ax), np.flatnonzero(np.isfinite(values))
-    canvas.cloud(ax, rows, values[rows])
+    canvas.cloud(ax, rows, values[rows], marks=canvas.censoring_of(fit.sample.limits, rows))
     top = rows[np.argsort(-np.abs(values[rows]))][: 5 if threshold is None else 20]
     top = top[np.abs(values[top]) > (threshold or 0)]
     ax.margins(0.08)
     canvas.name_points(ax, top, values[top], fit.sample.index[top])
     canvas.label(ax, "Row", name, title or "")
+    _name_marks(ax)
     return canvas.figure_of(ax)
+
+
+def _name_marks(ax: Axes) -> None:
+    if ax.get_legend_handles_labels()[0]:
+        canvas.legend_above(ax)
 
 
 def _measure(

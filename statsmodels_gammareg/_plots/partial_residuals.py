@@ -31,19 +31,20 @@ def _draw_term(ax: Axes, fit: Fit, name: str, working: list[Array]) -> None:
     part, share, described = contribution(fit, name)
     rows = np.intersect1d(np.arange(len(share))[fit.sample.informative(part)], described)
     share, partial, counts = share[rows], (share + working[part])[rows], fit.sample.counts[rows]
+    marks = canvas.censoring_of(fit.sample.limits, rows)
     values, categorical = _covariate(fit, name, part)
     x_name = "Fitted term" if values is None else values.name
     if values is not None and categorical:
         levels = levels_of(values.iloc[rows])
         codes = pd.Categorical(values.iloc[rows], levels).codes.astype(int)
         at, fitted, _ = canvas.by_group(codes, codes, share, counts)
-        canvas.framed_cloud(ax, canvas.jitter(codes), partial, [fitted], _TAIL)
+        canvas.framed_cloud(ax, canvas.jitter(codes), partial, [fitted], marks, _TAIL)
         ax.hlines(fitted, at - 0.35, at + 0.35, color=canvas.BLUE, linewidth=2, label="fitted term")
         canvas.name_levels(ax, levels)
     else:
         x = share if values is None else plain(values).to_numpy(dtype=float)[rows]
         means = canvas.binned(x, partial, counts)[:2]
-        canvas.framed_cloud(ax, x, partial, [share, means[1]], _TAIL)
+        canvas.framed_cloud(ax, x, partial, [share, means[1]], marks, _TAIL)
         # One row from each narrow stretch of x draws the curve.
         line = np.unique(np.round(500 * (x - x.min()) / (np.ptp(x) or 1)), return_index=True)[1]
         ax.plot(x[line], share[line], color=canvas.BLUE, linewidth=2, label="fitted term")

@@ -43,9 +43,9 @@ class Reference:
             if name not in unheld
         }
         self.extras = {
-            name: weighted_quantiles(values, counts, 0.5)
-            for name, values in fit.sample.extras.items()
-            if name != "freq_weights" and layout.extras[name] != focus
+            name: weighted_quantiles(fit.sample.extras[name], counts, 0.5)
+            for name, label in layout.extras_of_the_law.items()
+            if label != focus
         }
 
     @property
@@ -68,8 +68,10 @@ class Reference:
         """At values of the focus, in the groups of the fitted `rows`."""
         fit, frame = self.fit, self.table.iloc[rows].reset_index(drop=True)
         frame = with_values(frame, {**self.typical, self.focus: focus})
-        follow = [name for name, label in fit.layout.extras.items() if label == self.focus]
-        extras: Options = self.extras | {name: focus for name in follow if name != "freq_weights"}
+        follow = [
+            name for name, label in fit.layout.extras_of_the_law.items() if label == self.focus
+        ]
+        extras: Options = self.extras | dict.fromkeys(follow, focus)
         if fit.layout.recipes:
             return fit.distribution(frame, **extras, **groups)
         design = frame[_design_names(fit)].to_numpy()

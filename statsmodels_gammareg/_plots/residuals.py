@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from .._diagnostics.envelope import Envelope, envelope
@@ -21,13 +23,14 @@ def plot_diagnostics(fit: Fit, kind: str | None, fig: Figure | None, rng: Seed) 
     fig, axes = canvas.panels(fig, 4)
     rows, counts, distribution = fit.sample.counted, fit.sample.counts, fit.distribution()
     mean, shape, shown = distribution.select("mean")[rows], distribution.a[rows], values[rows]
-    _against(axes[0], mean, shown, counts[rows], spread=True)
+    against = partial(_against, counts[rows], canvas.censoring_of(fit.sample.limits, rows))
+    against(axes[0], mean, shown, spread=True)
     canvas.label(axes[0], "Fitted mean", name, "Residuals against the mean")
     if np.ptp(shape) > 1e-8 * shape[0]:
-        _against(axes[1], shape, shown, counts[rows], spread=True)
+        against(axes[1], shape, shown, spread=True)
         canvas.label(axes[1], "Fitted shape", name, "Residuals against the shape")
     else:
-        _against(axes[1], mean, np.abs(shown), counts[rows], spread=False)
+        against(axes[1], mean, np.abs(shown), spread=False)
         canvas.label(axes[1], "Fitted mean", f"|{name}|", "Spread under the constant shape")
     if fit.offers(Feature.LAW_RESIDUALS):
         _check_law(axes[2], axes[3], fit, values, kind, rng)
@@ -75,8 +78,10 @@ def _largest_rows(ax: Axes, squares: Array, counts: Array) -> None:
     )
 
 
-def _against(ax: Axes, x: Array, y: Array, counts: Array, spread: bool) -> None:
-    canvas.cloud(ax, x, y, log_x=bool(x.max() > 30 * x.min()))
+def _against(
+    counts: Array, marks: canvas.Marks, ax: Axes, x: Array, y: Array, spread: bool
+) -> None:
+    canvas.cloud(ax, x, y, log_x=bool(x.max() > 30 * x.min()), marks=marks)
     centres, mean, deviation = canvas.binned(x, y, counts)
     ax.axhline(0 if spread else np.average(y, weights=counts), color="black", linewidth=0.7)
     ax.plot(centres, mean, "o-", color=canvas.ORANGE, markersize=3, label="binned mean")

@@ -8,12 +8,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from ..._numerics.limits import Limits
 from ..._numerics.resources.blocks import add_up
 from ..._typing import Array
 from ..checks import check_extra
 from ..columns import to_vector
 from ..formula.factors import Categories
 from ..formula.recipe import merged
+from ..limit_checks import check_limits
 from .moments import Key, partial_sums
 from .pilot import check_values, stacked
 from .reader import Evaluated, Reader
@@ -31,7 +33,7 @@ class Census:
     nobs: float = 0.0
     counted: int = 0  # the rows whose frequency weight is not zero
     log_y_total: float = 0.0
-    checksum: int = 0  # of the responses and weights, in any order
+    checksum: int = 0  # of the responses, weights and limits, in any order
     undefined: Counter[str] = field(default_factory=Counter)
     sums: dict[Key, Array] = field(default_factory=dict)
     strangers: pd.DataFrame | None = None
@@ -49,10 +51,13 @@ def take_census(reader: Reader, part: pd.DataFrame, number: int) -> Census | Non
     counts = found.extras.get("freq_weights", np.ones(len(rows)))
     for name, values in found.extras.items():
         check_extra(values, name, rows.index)
+    check_limits(layout.family, y, found.extras, layout.extras, rows.index)
     strange = _of_new_levels(reader, found)
     if len(strange) or len(strange := _inestimable(reader, found, y, counts)):
         return Census(strangers=rows.iloc[strange])
     data = pd.DataFrame({"y": y, "counts": counts, "weights": found.extras.get("var_weights", 1.0)})
+    if (limits := Limits.of(y, found.extras)) is not None:
+        data = data.assign(**vars(limits))
     log_y = float(counts @ np.log(np.where(y > 0, y, 1)))
     sizes = len(y), float(counts.sum()), int(np.count_nonzero(counts))
     sums = partial_sums(reader.expressions, rows)

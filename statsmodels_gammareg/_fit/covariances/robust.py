@@ -38,7 +38,7 @@ class CovarianceRequest(NamedTuple):
 
     cov_type: str = "nonrobust"
     options: Mapping[str, Any] = {}
-    information: str = "expected"
+    information: str | None = None  # by default, the kind that stands for Fisher's
 
     @property
     def is_serial(self) -> bool:
@@ -46,10 +46,10 @@ class CovarianceRequest(NamedTuple):
 
 
 def read_request(
-    cov_type: str, cov_kwds: Mapping[str, object] | None, information: str = "expected"
+    cov_type: str, cov_kwds: Mapping[str, object] | None, information: str | None = None
 ) -> CovarianceRequest:
     """Validate the request before fitting, and give `cov_type` its standard spelling."""
-    check_choice("information", information, ("expected", "observed"))
+    check_choice("information", information or "expected", ("expected", "observed"))
     cov_kwds = cov_kwds or {}
     spelling = {name.lower(): name for name in _KEYWORDS}
     spelling |= {"eim": "nonrobust", "nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
@@ -80,7 +80,8 @@ def standard_errors(
 
     Under `held` constraints, `inverse` gives the inverse of either information.
     """
-    (cov_type, options, information) = request
+    cov_type, options = request.cov_type, request.options
+    information = request.information or spec.layout.family.fisher
     inverse = inverse or partial(inverse_information, solution)
     if cov_type == "nonrobust":
         what = f"use the {information} information"

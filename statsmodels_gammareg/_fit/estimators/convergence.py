@@ -19,6 +19,7 @@ from ..._numerics.problem import Problem
 from ..._numerics.solvers.reml import determines_shape
 from ..._numerics.solvers.solution import Solution, Status
 from ..._typing import Array
+from .hidden import hidden_cause, shape_has_vanished
 
 # Responses that differ by less than this share are equal but for rounding.
 _ROUNDING = 1e-13
@@ -28,6 +29,8 @@ _MOST_LEVELS = 20
 
 def with_cause_from_data(solution: Solution, layout: Layout) -> Solution:
     """Rounding decides where a search for an infinite shape ends, but the data says why."""
+    if shape_has_vanished(solution):
+        return replace(solution, status=Status.HIDDEN)
     is_stuck = solution.status in (Status.STALLED, Status.MAXITER)
     if is_stuck and _tied_terms(solution.problem, layout):
         return replace(solution, status=Status.UNBOUNDED)
@@ -40,8 +43,9 @@ def _tied_terms(problem: Problem, layout: Layout) -> list[str]:
     if not isinstance(problem.links[SHAPE], LogLink | PowerLink):
         return []  # A bounded link bounds the likelihood.
     offset = rows.offsets[MEAN]
-    # No mean equals a zero, so a level that has one is not tied.
-    y = np.where(rows.y > 0, rows.y, (2 + generic(rows.n_rows)) * rows.y.max())
+    # No mean equals a zero or a censored response, so a level that has one is not tied.
+    is_exact = rows.y > 0 if rows.limits is None else ~rows.limits.is_censored
+    y = np.where(is_exact, rows.y, (2 + generic(rows.n_rows)) * rows.y.max())
     targets = problem.links[MEAN].apply(y) - (0.0 if offset is None else offset)
     found = []
     for name, term in layout.terms.items():
@@ -101,6 +105,8 @@ def warn_unless_converged(solution: Solution, layout: Layout, shrunk: bool = Fal
             "The fit did not converge: the marginal likelihood has no clear maximum here. Use the "
             "log link, fewer random effects, or (x || g) in place of (x | g)."
         )
+    if solution.status is Status.HIDDEN:
+        messages[Status.HIDDEN] = f"The fit did not converge: {hidden_cause(solution, layout)}"
     if shrunk:
         messages[Status.UNBOUNDED] = (
             "The fit did not converge: the likelihood is unbounded. At this alpha the mean fits "

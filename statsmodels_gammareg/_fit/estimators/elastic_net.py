@@ -21,12 +21,13 @@ from ..._numerics.solvers.elastic_net import ElasticNet, NetPenalty
 from ..._numerics.solvers.lowest_minimum import lowest_minima
 from ..._numerics.solvers.maximize import maximize
 from ..._numerics.solvers.newton import SETTLED
-from ..._numerics.solvers.solution import Solution
+from ..._numerics.solvers.solution import Solution, Status
 from ..._numerics.solvers.start_values import NoValidStartError, default_start
 from ..._typing import Array
 from ..record import Fit, Shrinkage, StandardErrors
 from ..specification import Specification
 from .convergence import warn_unless_converged
+from .hidden import shape_has_vanished
 from .likelihood import as_fit
 from .quasi.zeros import refuse_zero_cells
 
@@ -127,6 +128,8 @@ def shrunk_fit(spec: Specification, solution: Solution, shrinkage: Shrinkage) ->
     problem = solution.problem
     if spec.layout.family.has_likelihood:  # The solution's value has the penalty in it.
         solution = Solution.at(problem, solution.theta, solution.status, solution.iterations)
+    if shape_has_vanished(solution):
+        solution = replace(solution, status=Status.HIDDEN)
     errors = StandardErrors(Covariance(np.zeros((problem.size, 1))), "none")
     warn_unless_converged(solution, spec.layout, shrunk=True)
     return replace(as_fit(spec, solution, errors, "elastic_net"), shrinkage=shrinkage)

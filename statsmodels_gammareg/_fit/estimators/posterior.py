@@ -10,16 +10,20 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from ..._messages import Tick, check_choice, listing
+from ..._messages import Tick, check_choice, listing, warn
 from ..._numerics.algebra.factorizations import cholesky, invert_upper, symmetric_root
 from ..._numerics.covariance import Covariance
 from ..._numerics.mcmc.default_prior import default_prior
 from ..._numerics.mcmc.sampler import sample
 from ..._numerics.problem import Penalty, Problem
 from ..._numerics.resources.threads import serial_blas
+from ..._numerics.solvers.maximize import first_maximum
+from ..._numerics.solvers.solution import Status
 from ..._typing import Array, Seed
 from ..record import Fit, Posterior, StandardErrors
 from ..specification import Specification
+from .convergence import with_cause_from_data
+from .hidden import hidden_cause
 
 
 class Prior(NamedTuple):
@@ -124,6 +128,15 @@ def fit_posterior(
     problem = replace(spec.problem.densified(), penalty=prior.penalty)
     run = sample(problem, draws, tune, chains, np.random.default_rng(rng), tick)
     return from_draws(spec, Posterior(*run, prior.penalty.centre, prior.cov, prior.is_default))
+
+
+def warn_if_only_the_prior_tells(spec: Specification) -> None:
+    """A vague prior keeps a posterior proper where limits leave the likelihood no maximum."""
+    if spec.layout.family.has_limits:
+        found = with_cause_from_data(first_maximum(spec.problem), spec.layout)
+        if found.status is Status.HIDDEN:
+            cause = hidden_cause(found, spec.layout)
+            warn(f"Part of the posterior rests on the prior alone. Without one, {cause}")
 
 
 def from_draws(spec: Specification, posterior: Posterior) -> Fit:

@@ -5,11 +5,13 @@ from __future__ import annotations
 from functools import reduce
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 from ..._design.layout import Placed
 from ..._design.smooths.terms import RandomEffect
+from ..._features import Feature
 from ..._messages import variance_note, warn
 from ..._numerics.algebra.operations import cross_product, dense
 from ..._numerics.dispersion import ZERO_FRACTION, MeanFit, pearson_excess
@@ -58,6 +60,20 @@ def variance_ratio(fit: Fit) -> float:
     return ratio if fit.random is None else max(ratio, 1.0)
 
 
+@outlasting_rows
+def row_counts(fit: Fit) -> dict[str, float]:
+    """How many observations are exact, censored in each way, and truncated at each end."""
+
+    def block_sums(block: Rows) -> tuple[pd.Series]:
+        limits = block.limits
+        assert limits is not None
+        masks = {"exact": ~limits.is_censored, **limits.censoring}
+        masks |= {"truncated below": limits.floor > 0, "truncated above": limits.ceiling < np.inf}
+        return (pd.Series({kind: block.counts @ mask for kind, mask in masks.items()}),)
+
+    return {str(kind): float(n) for kind, n in fit.spec.problem.rows.sum(block_sums)[0].items()}
+
+
 def _edf_of_effects(fit: Fit) -> float:
     """Of the mean's random terms. The variances' own equations make it about Σ b′Σ⁻¹b."""
     terms = zip(fit.layout.random.values(), fit.random.terms if fit.random else [], strict=True)
@@ -69,7 +85,7 @@ def _edf_of_effects(fit: Fit) -> float:
 def deviance_explained(fit: Fit) -> float:
     """One less the deviance over that of one mean for all rows, both at the fitted shapes."""
     problem, params = fit.conditional.mean_and_shape(), fit.params
-    if not problem.rows.head.y.all():
+    if not (fit.offers(Feature.DEVIANCE_EXPLAINED) and problem.rows.head.y.all()):
         return np.nan  # The deviance of a zero is infinite.
     flat = fit.spec.problem.mean_and_shape().intercept_only(MEAN)
     null = maximize(flat.fixing(SHAPE, 1.0))
@@ -173,6 +189,11 @@ def _own_information(problem: Problem, params: Array, term: Placed, kind: str) -
 
 def variance_advice(fit: Fit) -> str:
     """What to do about a variance that is not the gamma's."""
+    if fit.family.has_limits:
+        return (
+            "With limits the estimates rest on the law too, so see plot_survival, and model the "
+            "shape. Errors by cov_type='HC1' or 'cluster' allow for the variance alone."
+        )
     quasi = "family=GammaQL()" + (" in place of zero_formula" if fit.family.odds else "")
     if fit.layout.smooths or fit.layout.random:
         harm = "take noise for structure" if variance_ratio(fit) > 1 else "shrink too much"

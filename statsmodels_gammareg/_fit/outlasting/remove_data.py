@@ -50,9 +50,10 @@ def without_rows(fit: Fit) -> Fit:
 
 
 def _statistics(fit: Fit) -> list[Callable[[Fit], object]]:
+    needed: list[Callable[[Fit], object]] = [fit_statistics.row_counts] * fit.family.has_limits
     if fit.posterior is not None:
-        return []
-    needed: list[Callable[[Fit], object]] = [fit_statistics.shape_correction]
+        return needed
+    needed.append(fit_statistics.shape_correction)
     if fit.shrinkage is not None:
         return needed
     needed.append(fit_statistics.variance_ratio)

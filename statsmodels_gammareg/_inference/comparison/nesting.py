@@ -92,8 +92,8 @@ def _of_one_kind(fits: list[Submodel]) -> list[Submodel]:
     are_quasi_glms = all(fit.quasi and fit.fit.random is None for fit in fits)
     if first.family != second.family and not are_quasi_glms:
         raise ValueError(
-            f"The fits are of different families ({first.family.cases[0]} and "
-            f"{second.family.cases[0]}), so they are not nested. Fit both by gammareg(), "
+            f"The fits are of different families ({' '.join(first.family.cases)} and "
+            f"{' '.join(second.family.cases)}), so they are not nested. Fit both by gammareg(), "
             "with the same one."
         )
     if fits[0].fit.reml != fits[1].fit.reml:
@@ -134,6 +134,9 @@ def _check_same_data(first: Rows, second: Rows) -> None:
         )
     if not np.allclose(first.y, second.y, rtol=1e-12, atol=0):
         raise ValueError("The fits have different responses, or other rows. Fit both to the same.")
+    ends = zip(first.limits or (), second.limits or (), strict=False)
+    if not all(np.allclose(ours, theirs, rtol=1e-12, atol=0) for ours, theirs in ends):
+        raise ValueError("The fits are censored or truncated differently. Give both the same.")
     for name in ("var_weights", "freq_weights"):
         values = [1.0 if (w := getattr(p, name)) is None else w for p in (first, second)]
         if not np.allclose(values[0], values[1], rtol=1e-12, atol=0):

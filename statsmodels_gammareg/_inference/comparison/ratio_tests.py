@@ -173,7 +173,7 @@ def _advice_for_groups(pair: Pair) -> tuple[str, ...]:
     fit = pair.full.fit
     if pair.full.problem.size == pair.reduced.problem.size or (few := too_few(fit)) is None:
         return ()
-    bartlett = ", or correction='bartlett'" if fit.family.has_likelihood else ""
+    bartlett = ", or correction='bartlett'" if fit.offers(Feature.BARTLETT) else ""
     return (f"With {few} this test may reject too often. Use anova() of fit(reml=True){bartlett}.",)
 
 
@@ -190,6 +190,8 @@ def _result(name: str, pair: Pair, statistic: float, dispersion: str) -> Hypothe
             advice = "With zeros, f_test is the safest choice."
         elif not pair.full.fit.family.has_likelihood:
             advice = "Without a law, f_test is the safest choice."
+        elif pair.full.fit.family.has_limits:
+            advice = "Read a p-value near the level with care."
         elif pair.full.is_glm:
             advice = f"Use the REML F test, f_test(..., dispersion='reml'), or {bartlett}."
         rows = f"{problem.nobs / problem.size:.1f} rows for each coefficient"

@@ -48,8 +48,12 @@ def score_test(fit: Fit, extras: Sequence[object], scope: Scope) -> HypothesisTe
         )
     padded = np.concatenate(pieces)
     wider, theta = wider.whitened(wider.theta(padded)) or (wider, wider.theta(padded))
-    sums = wider.evaluate(theta, "expected")
-    statistic = newton_decrement(sums.information, sums.score)
+    sums = wider.evaluate(theta, fit.family.fisher)
+    if np.isnan(statistic := newton_decrement(sums.information, sums.score)):
+        raise ValueError(
+            "The wider model's information is not positive definite at this fit, as when the added "
+            "columns matter much. Fit them, and use lr_test."
+        )
     of_shape = wider.sizes[MEAN] == fit.problem.sizes[MEAN]
     constant = of_shape and fit.layout.parts[SHAPE].constant is not None
     null = "the shape is constant" if constant else "the added coefficients are zero"

@@ -50,7 +50,7 @@ class TermContrasts:
         """The covariance that the coefficients would have if the effects were known."""
         fit, problem = self.fit, self.fit.conditional
         problem = problem if fit.smoothing is None else penalised(problem, fit.smoothing.penalty)
-        return inverse_information(Solution.given(problem, fit.params), "expected")
+        return inverse_information(Solution.given(problem, fit.params), fit.family.fisher)
 
     def between(self, reduced: Terms, full: Terms) -> Array:
         """What the `reduced` model sets to zero beyond the `full` one, weighted by the design.

@@ -58,7 +58,7 @@ def _from_rows(fit: Fit, clusters: Array | None, nrep: int, rng: Generator) -> I
 
 def _from_groups(fit: Fit, clusters: Array | None, nrep: int, rng: Generator) -> Iterator[Estimate]:
     samples: Iterator[tuple[Problem, Effects]]
-    if clusters is None and fit.offers(Feature.SIMULATION):
+    if clusters is None and fit.offers(Feature.SIMULATION) and fit.offers(Feature.REPLICATES):
         simulation = Simulation(fit, "The bootstrap")
         effects = simulation.effects(fit)
         samples = (
@@ -82,8 +82,9 @@ def _outermost(fit: Fit) -> Array:
     fewest = min(levels, key=np.max)
     if split_groups(fit.spec, fewest):
         raise UnavailableError(
-            "With family=GammaQL() the bootstrap resamples whole groups, and crossed terms leave "
-            "none that are independent. Use conf_int() after fit(reml=True)."
+            "With family=GammaQL(), censoring or truncation the bootstrap resamples whole groups, "
+            "and crossed terms leave none that are independent. Use "
+            "conf_int() after fit(reml=True)."
         )
     return fewest
 

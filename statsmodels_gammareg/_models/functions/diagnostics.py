@@ -18,7 +18,7 @@ from ..._fit.prediction.distribution import Distribution
 from ..._fit.record import Fit
 from ..._inference.comparison import score_test as _score_test
 from ..._inference.hypothesis_test import HypothesisTest
-from ..._plots import bands, tariff
+from ..._plots import bands, survival, tariff
 from ..._plots import partial_residuals as _term_plots
 from ..._plots import residuals as _residual_plots
 from ..._typing import Axes, EvalEnv, Figure, Labelled, Names, Seed, Table, repeatable
@@ -71,9 +71,12 @@ def residuals(results: Any, kind: str = "quantile", *, rng: Seed = None) -> Labe
     kind : {"quantile", "pearson", "deviance", "log", "response"}
         All but "response" are scaled by the row's shape, unlike those of ``GLMResults``. In a
         hurdle model, "deviance" and "log" are those of the gamma part, and NaN for zeros. A
-        quasi-likelihood fit has no "quantile" or "log" ones, and no "deviance" for zeros.
+        quasi-likelihood fit has no "quantile" or "log" ones, and no "deviance" for zeros. A
+        censored row has the mean of its residual over its interval, a truncated row is measured
+        against its truncated law, and neither has a "deviance" one.
     rng : int or Generator, optional
-        The source of the quantile residuals of zeros, which are random; by default a fixed seed.
+        The source of the quantile residuals of zeros and of censored rows, which are random; by
+        default a fixed seed.
 
     Examples
     --------
@@ -123,7 +126,7 @@ def _scored(
     endog: ArrayLike,
     **options: Any,
 ) -> Labelled:
-    return rule(fit.distribution(exog, **options), endog)
+    return rule(fit.distribution_to_score(exog, options), endog)
 
 
 def log_score(
@@ -148,7 +151,10 @@ def log_score(
     random_effects : {"fitted", "zero", "new"}
         As for ``predict``. An unseen level or a new group has the mixture over the effects.
     **options
-        `exog_shape`, offsets, exposure and variance weights, as for ``predict``.
+        `exog_shape`, offsets, exposure and variance weights, as for ``predict``. Also the rows'
+        `right_censored` and other limits: by default from the columns that the fit named, where
+        `exog` has them, and any truncation that was one number. A censored row is scored by the
+        chance of its interval.
 
     Returns
     -------
@@ -175,7 +181,8 @@ def crps(
 ) -> Labelled:
     """The continuous ranked probability score, in the units of the response. Lower is better.
 
-    The arguments and the result are those of :func:`log_score`, but responses may be zero.
+    The arguments and the result are those of :func:`log_score`, but responses may be zero, and
+    none may be censored or truncated.
 
     Examples
     --------
@@ -318,6 +325,37 @@ def plot_fit(
     return bands.plot_fit(for_plots(gamma_fit_of(results)), focus, levels, random_effects, ax)
 
 
+def plot_survival(results: Any, *, by: Any = None, ax: Axes | None = None) -> Figure:
+    """The fitted survival curve against Kaplan and Meier's, which assumes no law.
+
+    The fitted curve is the one that the model expects of the rows at risk, so both agree if it
+    holds, even where limits differ with the covariates. Rows may be censored on the right and
+    truncated below, or the reverse. With a hurdle, the curves are those of the positive values.
+
+    Parameters
+    ----------
+    results : results
+        A gamma GLM, or any fit of this package that has a law.
+    by : str or array_like, optional
+        A column, which need not be in the model, or a label for each row. Each level gets its own
+        pair of curves.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> capped = engel.assign(seen=engel.foodexp.clip(upper=800), over=engel.foodexp > 800)
+    >>> fit = gammareg("seen ~ np.log(income)", capped, right_censored="over").fit()
+    >>> diagnostics.plot_survival(fit).axes[0].get_xlabel()
+    'seen'
+    """
+    return survival.plot_survival(for_plots(gamma_fit_of(results)), by, ax)
+
+
 def plot_actual_expected(
     results: Any,
     exog: Any = None,
@@ -339,5 +377,7 @@ def plot_actual_expected(
     5
     """
     fit = for_plots(fit_of(results))
-    table = calibration.actual_expected(fit, fit.distribution(exog, **options), endog, by, bins)
+    table = calibration.actual_expected(
+        fit, fit.distribution_to_score(exog, options), endog, by, bins
+    )
     return tariff.plot_actual_expected(table, by is None, fit.layout.response, ax)

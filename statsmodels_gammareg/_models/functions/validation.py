@@ -54,7 +54,9 @@ def actual_expected(
     2       42.0  801.45    758.48   1.06
     """
     fit = fit_of(results)
-    table = calibration.actual_expected(fit, fit.distribution(exog, **options), endog, by, bins)
+    table = calibration.actual_expected(
+        fit, fit.distribution_to_score(exog, options), endog, by, bins
+    )
     return table.drop(columns="se")
 
 
@@ -86,7 +88,7 @@ def gini(
     0.22
     """
     fit = fit_of(results)
-    return calibration.gini(fit, fit.distribution(exog, **options), endog, normalize)
+    return calibration.gini(fit, fit.distribution_to_score(exog, options), endog, normalize)
 
 
 def specification_tests(results: Any, *, groups: Any = None) -> pd.DataFrame:

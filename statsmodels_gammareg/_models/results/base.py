@@ -345,3 +345,4 @@ class BaseResults(Reports, Saved):
     plot_diagnostics = diagnostics.plot_diagnostics
     plot_fit = diagnostics.plot_fit
     plot_partial_residuals = diagnostics.plot_partial_residuals
+    plot_survival = diagnostics.plot_survival

@@ -170,7 +170,7 @@ class FitMeasures(BaseResults):
         The null model has one mean for all rows, apart from the offset. Fitted random effects
         count as explained, as in mgcv. With a hurdle it is that of the positive responses.
         """
-        fit = self._fit
+        fit = self._fit.require(Feature.DEVIANCE_EXPLAINED)
         if fit.random is not None and np.isnan(fit.derived.get(deviance_explained.__name__, 0.0)):
             del fit.derived[deviance_explained.__name__]  # Earlier releases saved NaN for it.
         if np.isnan(share := deviance_explained(fit)):

@@ -248,7 +248,8 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         """Refit to rows drawn with replacement, each with its designs, offsets and weights.
 
         A fit with random terms is refitted to responses drawn from it, with new effects for every
-        group. With clusters it resamples those, and so does a quasi-likelihood, which has no law.
+        group. With clusters it resamples those. A quasi-likelihood has no law to draw from, and
+        censoring no known cause, so both resample whole groups.
 
         Parameters
         ----------

@@ -10,6 +10,7 @@ import pandas as pd
 from ..._diagnostics import arviz_bridge
 from ..._diagnostics.arviz_bridge import mixing
 from ..._diagnostics.chains import doubts
+from ..._features import Feature
 from ..._fit.record import Fit
 from ..._messages import check_alpha, chosen_positions
 from ..._plots import chains
@@ -190,7 +191,8 @@ class GammaMeanShapePosterior(BaseResults):
             frequency weight says.
         posterior_predictive : bool, optional
             Include a new response for each draw and row, which ``arviz.plot_ppc`` needs and which
-            takes as much memory again. By default, as `log_likelihood`.
+            takes as much memory again. By default, as `log_likelihood`. Censored or truncated
+            responses have none.
         rng : int or Generator, optional
             The source of those responses; by default a fixed seed.
 
@@ -200,5 +202,8 @@ class GammaMeanShapePosterior(BaseResults):
         >>> post.to_arviz().log_likelihood["y"].shape
         (4, 500, 235)
         """
-        predictive = log_likelihood if posterior_predictive is None else posterior_predictive
-        return arviz_bridge.export(self._fit, log_likelihood, predictive, rng)
+        if posterior_predictive is None:
+            posterior_predictive = log_likelihood and self._fit.offers(Feature.REPLICATES)
+        elif posterior_predictive:
+            self._fit.require(Feature.REPLICATES)
+        return arviz_bridge.export(self._fit, log_likelihood, posterior_predictive, rng)

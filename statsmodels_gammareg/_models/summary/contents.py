@@ -19,6 +19,7 @@ from ..._fit.estimators.smooths import small_group_notes
 from ..._fit.outlasting.fit_statistics import (
     deviance_explained,
     pearson_facts,
+    row_counts,
     smooth_tests,
     variance_advice,
     variance_ratio,
@@ -52,7 +53,8 @@ def _model_facts(fit: Fit, model: str, yname: str | None = None) -> list[tuple[s
     facts.append(("No. Observations:", str(fit.spec.nobs)))
     if "freq_weights" in fit.layout.extras:
         facts.append(("Sum of Frequencies:", f"{fit.spec.wnobs:.10g}"))
-    return facts
+    counts = row_counts(fit).items() if fit.family.has_limits else ()
+    return facts + [(f"{kind.capitalize()}:", f"{n:.10g}") for kind, n in counts if n]
 
 
 def shown_rows(fit: Fit) -> Array:
@@ -133,9 +135,10 @@ def _notes(fit: Fit) -> Iterator[str]:
     if fit.constraints is not None:
         yield f"The fit is under {len(fit.constraints.values)} linear constraints."
     elif fit.converged and _is_plain_ml(fit) and fit.spec.wnobs < FEW_ROWS * len(fit.params):
+        method = "profile" if fit.family.has_limits else "modified-profile"
         yield (
             "With few rows for each coefficient, these intervals are too short. Use "
-            "conf_int(method='modified-profile')."
+            f"conf_int(method={method!r})."
         )
     if not fit.layout.parts[SHAPE].names:
         yield "The shape is fixed, not estimated."

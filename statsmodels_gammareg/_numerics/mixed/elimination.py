@@ -38,7 +38,8 @@ class Elimination:
         """Of all coefficients, by the expected information."""
         (rows, loadings, added), marginal = mode.on_rows, mode.marginal
         found = marginal.precision(mode.conditional.effects, mode.loadings, mode.expected)
-        by_row = mode.expected if rows is mode.conditional else rows.derivatives(added, "expected")
+        kind = marginal.problem.family.fisher
+        by_row = mode.expected if rows is mode.conditional else rows.derivatives(added, kind)
         return cls(marginal, loadings, by_row, found or mode.precision, len(added))
 
     @cached_property

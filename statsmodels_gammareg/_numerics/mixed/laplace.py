@@ -265,7 +265,8 @@ class Mode:
 
     @cached_property
     def expected(self) -> Derivatives:
-        return self.conditional.derivatives(self.added, "expected")
+        """With the kind of information that stands for Fisher's."""
+        return self.conditional.derivatives(self.added, self.marginal.problem.family.fisher)
 
     def covariances(self, precision: Precision) -> tuple[list[Array], Array]:
         """Each row's share of H⁻¹A′ and of A·H⁻¹·A′.

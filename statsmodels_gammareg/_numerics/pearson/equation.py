@@ -19,6 +19,7 @@ import numpy as np
 
 from ..._typing import Array
 from ..likelihood import MEAN, SHAPE, Weights
+from ..limits import Limits
 from ..link_functions import InverseLink, LogLink
 from ..problem import Predictor, Problem
 from ..rows import Rows
@@ -71,14 +72,19 @@ class _PseudoLikelihood:
     predictors: tuple[str, ...] = "mean", "shape"
     odds: tuple[int, ...] = ()
     prior_sds: tuple[float, ...] = ()
-    is_gamma_in_the_mean = False
+    is_gamma_in_the_mean = has_limits = False
+    fisher = "expected"
 
     @property
     def inner(self) -> _PseudoLikelihood:
         return self
 
     def terms(
-        self, y: Array, inverse_links: Sequence[InverseLink], var_weights: Array | None
+        self,
+        y: Array,
+        inverse_links: Sequence[InverseLink],
+        var_weights: Array | None,
+        limits: Limits | None,
     ) -> _PseudoTerms:
         return _PseudoTerms(y, inverse_links, var_weights)
 

@@ -16,7 +16,7 @@ from ..likelihood import MEAN, SHAPE
 from ..link_functions import LogLink, PowerLink
 from ..problem import Problem
 from .batch_newton import FAR_BELOW, maximize_many
-from .newton import SETTLED, in_mean_and_shape, local_maximum
+from .newton import SETTLED, SETTLED_IF_LARGE, in_mean_and_shape, local_maximum
 from .random_starts import is_cheap_to_search, random_starts
 from .solution import FAIR_TRY, MAXITER, Solution, Status
 from .start_values import NoValidStartError, default_start
@@ -25,9 +25,8 @@ from .start_values import NoValidStartError, default_start
 _FEW_ROWS = 25
 # A subsample of one row in 16 starts Newton's method three passes from the maximum.
 _SUBSAMPLE_SHARE, _SUBSAMPLE_FROM = 16, 30_000
-# Tolerances for a subsample, and for many rows, where a pass saved matters. The second leaves
-# standard errors right to about six digits.
-_ROUGH, SETTLED_IF_LARGE = 1e-5, 1e-11
+# The tolerance for a subsample.
+_ROUGH = 1e-5
 # Maxima whose log-likelihoods are closer than this are taken for the same one.
 _SAME_VALUE = 1e-5
 
@@ -59,7 +58,7 @@ def first_maximum(
         tolerance = _ROUGH if rough else SETTLED_IF_LARGE
         solution = local_maximum(problem, start, maxiter, warm=True, tolerance=tolerance, tick=tick)
         is_final = problem.is_coded and problem.is_at_hand  # It began from the default.
-        if is_final or solution.status in (Status.CONVERGED, Status.MAXITER):
+        if is_final or solution.status in (Status.CONVERGED, Status.MAXITER, Status.HIDDEN):
             return solution
     tolerance = _ROUGH if rough else SETTLED
     return local_maximum(problem, default_start(problem), maxiter, tolerance=tolerance, tick=tick)
@@ -103,7 +102,8 @@ def _subsample_starts(problem: Problem) -> list[Array]:
         return []
     if solution is None or not solution.converged:
         return []
-    theta, root = problem.theta(solution.params), inverse_information(solution, "expected").root
+    root = inverse_information(solution, problem.family.fisher).root
+    theta = problem.theta(solution.params)
     sums, root = problem.evaluate(theta), problem.theta(root.T).T
     if not np.isfinite(sums.value):
         return []
@@ -206,6 +206,8 @@ def _best(found: list[Solution], runaway: float) -> Solution:
     if not maxima:
         return found[0]
     best, *rest = sorted(maxima, key=lambda solution: -solution.value)
+    if hidden := [s for s in found if s.status is Status.HIDDEN and s.value > best.value]:
+        return hidden[0]
     others = [solution.value for solution in rest]
     if runaway > best.value or any(s.status is Status.UNBOUNDED for s in found):
         others.insert(0, np.inf)

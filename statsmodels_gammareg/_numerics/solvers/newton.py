@@ -23,6 +23,8 @@ from .solution import SHAPE_GROWTH, Solution, Status, rounding_floor, runs_away,
 
 # The decrement per observation at which linear predictors are settled to about 1e-8.
 SETTLED = 1e-16
+# That for many rows, where a pass saved matters. Standard errors are then right to six digits.
+SETTLED_IF_LARGE = 1e-11
 
 # Relative to the scoring step's, a curvature below this is taken as this, which bounds the step.
 _FLAT = 1e-3
@@ -37,6 +39,9 @@ _CANCELLED = 1e-12
 
 # Log odds of a chance of 0.7%, and of 1e-11.
 _UNLIKELY, _CERTAIN = 5.0, 25.0
+# A step with less than this decrement is a thousandth of a standard error. Where a chance is that
+# near to one, the step that gains the rest is still 1/14 in the log of a parameter.
+_NO_GAIN, _SLIDE, _MOST_SLIDES = 1e-6, 0.01, 3
 
 
 def in_mean_and_shape(solution: Solution, search: Callable[[Solution], Solution]) -> Solution:
@@ -67,17 +72,18 @@ def local_maximum(
     maxiter: int = 200,
     *,
     warm: bool = False,
-    last: str = "expected",
+    last: str | None = None,
     tolerance: float = SETTLED,
     tick: Tick = no_tick,
 ) -> Solution:
     """Search from `theta`. A `warm` start is near the maximum, and goes straight to Newton steps.
 
-    The last pass tries to sum the `last` kind of information, which the caller needs anyway.
-    One more step follows it, so the estimate is far closer than `tolerance` says.
+    The last pass tries to sum the `last` kind of information, by default Fisher's, which the caller
+    needs anyway. One more step follows it, so the estimate is far closer than `tolerance` says.
     """
     with np.errstate(all="ignore"):
         first = "observed" if warm else "expected"
+        last = last or problem.family.fisher
         return _NewtonSolver(problem, theta, first, last, tolerance).run(maxiter, tick)
 
 
@@ -97,9 +103,13 @@ class _NewtonSolver:
     def run(self, maxiter: int, tick: Tick) -> Solution:
         if not np.isfinite(self.point.value):
             return self._end(Status.STALLED)
+        slides = 0
         while not self._runs_away(stuck=False):
             previous, step = self.decrement, self._newton_step()
-            if step is not None and self._settled(previous):
+            if step is not None and self._slides(step):
+                if (slides := slides + 1) == _MOST_SLIDES:
+                    return self._end(Status.HIDDEN)
+            elif step is not None and self._settled(previous):
                 return self._finish(step)
             if self.iterations >= maxiter:
                 return self._end(Status.MAXITER)
@@ -134,6 +144,28 @@ class _NewtonSolver:
             return True
         # Newton steps that no longer cut the decrement to a quarter are stirring rounding error.
         return previous / 4 < self.decrement < self._floor
+
+    def _slides(self, step: Array) -> bool:
+        """Whether a step gains next to nothing, and yet moves the law of a row with limits.
+
+        Where they hide a parameter, the likelihood levels off like exp(−c·η), and Newton's steps
+        keep their length. At a maximum, however flat, they shrink at once.
+        """
+        problem, theta = self.problem, self.point.theta
+        small = max(_NO_GAIN, min(self.tolerance, SETTLED_IF_LARGE) * problem.nobs, self._floor)
+        if not problem.family.has_limits or self.decrement > small:
+            return False
+
+        def moves(block: Rows) -> tuple[Array]:
+            before, after = (problem.linear(block, at) for at in (theta, theta + step))
+            mean, shape = (problem.links[k].inverse(before[k]) for k in (MEAN, SHAPE))
+            a = shape.value if block.var_weights is None else shape.value * block.var_weights
+            # In standard deviations of y if those are small, and else in its logarithm.
+            of_mean = mean.score(after[MEAN] - before[MEAN]) * np.sqrt(np.maximum(a, 1.0))
+            of_shape = shape.score(after[SHAPE] - before[SHAPE])
+            return (np.sum(np.maximum(np.abs(of_mean), np.abs(of_shape)) > _SLIDE),)
+
+        return bool(problem.rows.sum(moves)[0])
 
     def _advance(self, step: Array | None) -> bool:
         if step is not None:

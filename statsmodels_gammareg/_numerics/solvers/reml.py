@@ -22,8 +22,8 @@ from ..link_functions import LogLink
 from ..problem import Problem
 from ..rows import Rows
 from .bfgs import SearchState, maximize_bfgs
-from .maximize import SETTLED_IF_LARGE, is_large, refit
-from .newton import in_mean_and_shape, local_maximum
+from .maximize import is_large, refit
+from .newton import SETTLED_IF_LARGE, in_mean_and_shape, local_maximum
 from .solution import SHAPE_GROWTH, Solution, Status, rounding_floor, runs_away, value_noise
 from .start_values import default_start
 
@@ -92,7 +92,7 @@ def log_det_gradient(problem: Problem, theta: Array, covariance: Covariance) -> 
     def block_sums(block: Rows) -> tuple[Array]:
         designs, gradient = problem.working(block), np.zeros(problem.size)
         terms, x = problem.terms_at(block, problem.linear(block, theta, designs)), designs[MEAN]
-        weights = block.weigh(terms.weights("expected")[MEAN, MEAN])
+        weights = block.weigh(terms.weights(problem.family.fisher)[MEAN, MEAN])
         leverage = weights * covariance.of_rows(x, mean, x, mean)
         of_mean, of_shape = terms.inverse_links[MEAN], terms.inverse_links[SHAPE]
         if not isinstance(problem.links[MEAN], LogLink):

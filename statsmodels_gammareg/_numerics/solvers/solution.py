@@ -57,6 +57,7 @@ class Status(Enum):
     BOUNDARY = "link at its bound"
     UNDETERMINED = "shape not determined"
     SEPARATED = "separation of the zeros"
+    HIDDEN = "no estimate within the limits"
 
 
 @dataclass

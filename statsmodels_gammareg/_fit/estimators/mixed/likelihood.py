@@ -19,6 +19,7 @@ from ...._numerics.resources.threads import serial_blas
 from ...._numerics.smoothing.criterion import penalised
 from ...._numerics.solvers.constraints import Constraints, Reduction
 from ...._numerics.solvers.maximize import first_maximum
+from ...._numerics.solvers.newton import local_maximum
 from ...._numerics.solvers.reml import determines_shape, is_determined
 from ...._numerics.solvers.solution import PENALISED_MAXITER, Solution, Status, runs_away
 from ...._typing import Array
@@ -98,11 +99,27 @@ def _status(mode: Mode, status: Status) -> Status:
     without_effects = penalised(problem, mode.marginal.penalty[: problem.size])
     if problem.family.odds and first_maximum(without_effects).status is Status.SEPARATED:
         return Status.SEPARATED  # Random effects cannot undo it.
+    if problem.family.has_limits and _mean_is_hidden(mode):
+        return Status.HIDDEN
     # Rounding ends the search to an infinite shape: it stalls, or even looks like a maximum.
     largest = mode.conditional.largest_shape(mode.added)
     if problem.sizes[SHAPE] and runs_away(largest, stuck=status is not Status.CONVERGED):
         return Status.UNBOUNDED
     return status
+
+
+def _mean_is_hidden(mode: Mode) -> bool:
+    """Whether the fixed terms would slide on, with the effects and the shape as they are."""
+    problem = mode.marginal.problem
+    params, added = problem.params(mode.theta), mode.on_rows[2]
+    problem = penalised(problem, mode.marginal.penalty[: problem.size])
+    rows = problem.rows.in_memory()
+    offsets = tuple(b if o is None else o + b for o, b in zip(rows.offsets, added, strict=True))
+    held = replace(problem, rows=replace(rows, offsets=offsets)).mean_and_shape()
+    mean, shape = held.parts
+    assert held.penalty is not None
+    held = penalised(held.holding(SHAPE, params[shape]), held.penalty.root[mean] ** 2)
+    return local_maximum(held, held.theta(params[mean]), warm=True).status is Status.HIDDEN
 
 
 def _lacks_a_shape(fit: Fit, solution: Solution) -> bool:

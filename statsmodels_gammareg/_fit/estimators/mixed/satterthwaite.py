@@ -45,7 +45,7 @@ def _uncertainty(fit: Fit, marginal: Marginal, parameters: Array, mode: Mode) ->
     problem, effects = marginal.problem, marginal.effects
     theta, entries = np.split(parameters, [problem.size])
     rows, added = ByRow.at(problem, effects, theta), mode.on_rows[2]
-    loadings, expected = effects.loadings(entries), rows.derivatives(added, "expected")
+    loadings, expected = effects.loadings(entries), rows.derivatives(added, fit.family.fisher)
     precision = marginal.precision(effects, loadings, expected) or mode.precision
     left = Elimination(marginal, loadings, expected, precision, len(added))
     to_effects = effects.to_effects(entries)

@@ -1,0 +1,123 @@
+"""Checks on the flags and limits of censored and truncated responses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from .._families.interface import Family
+from .._numerics.limits import FLAGS, LIMITS, Limits
+from .._typing import Array
+from .checks import where
+
+HURDLE_TRUNCATION = (
+    "The truncation acts on the positive part alone, and the zero part describes the rows as they "
+    "were seen. So the overall mean and payments leave out how often a value was hidden: use "
+    "which='mean-nonzero', or fit the positive rows alone."
+)
+# A mask of the rows at fault, what is wrong with them, and the way out.
+Fault = tuple[Array, str, str]
+
+
+def check_limits(
+    family: Family,
+    y: Array,
+    extras: Mapping[str, Array],
+    columns: Mapping[str, str | None],
+    index: pd.Index,
+) -> None:
+    """Refuse limits that no response can have. `columns` has the name of each, if it has one."""
+    if (limits := Limits.of(y, extras)) is None:
+        return
+    given = {name: extras[name] for name in LIMITS if name in extras}
+    names = {n: n if columns.get(n) is None else f"{n}={columns[n]!r}" for n in given}
+    faults = (
+        *_of_values(given, names),
+        *_of_censoring(y, given, names),
+        *_of_zeros(y, limits, names, has_hurdle=bool(family.odds)),
+        *_of_truncation(y, given, limits, names),
+    )
+    for rows, fault, way_out in faults:
+        if rows.any():
+            raise ValueError(f"{fault} in {where(rows, index)}. {way_out}")
+
+
+def _of_values(given: Mapping[str, Array], names: Mapping[str, str]) -> Iterator[Fault]:
+    for name, values in given.items():
+        yield (
+            np.isnan(values),
+            f"{names[name]} is missing (NaN)",
+            "Fill it in, or pass missing='drop' to leave those rows out.",
+        )
+        if name in FLAGS:
+            yield (
+                (values != 0) & (values != 1),
+                f"{names[name]} must be boolean or 0/1, but is neither",
+                "Pass a comparison, such as data.status == 1 or data.paid >= data.limit.",
+            )
+        else:
+            yield values < 0, f"{names[name]} is negative", "No response is below 0, so use that."
+
+
+def _of_censoring(
+    y: Array, given: Mapping[str, Array], names: Mapping[str, str]
+) -> Iterator[Fault]:
+    right, left = (given.get(name, np.zeros(1)) == 1 for name in FLAGS)
+    one_kind = "A row is censored in one way. For an interval, use upper alone."
+    if given.keys() >= {*FLAGS}:
+        yield right & left, f"Both {names[FLAGS[0]]} and {names[FLAGS[1]]} are set", one_kind
+    if (upper := given.get("upper")) is None:
+        return
+    yield (
+        upper < y,
+        f"{names['upper']} is below the response",
+        "The response is the lower end of the interval. An exact row has upper equal to it.",
+    )
+    for flag, rows in zip(FLAGS, (right & (upper < np.inf), left), strict=True):
+        if flag in given:
+            yield rows & (upper > y), f"Both {names[flag]} and {names['upper']} are set", one_kind
+
+
+def _of_zeros(
+    y: Array, limits: Limits, names: Mapping[str, str], has_hurdle: bool
+) -> Iterator[Fault]:
+    below = "For a positive value below a limit, give the limit as the response, and left_censored."
+    if has_hurdle:
+        censors = " or ".join(names[name] for name in (*FLAGS, "upper") if name in names)
+        yield (
+            (y == 0) & limits.is_censored,
+            f"With a hurdle a zero is exact, but {censors} censors one",
+            below,
+        )
+    else:
+        yield (
+            limits.high == 0,
+            "The response is zero with no upper limit above it, which no gamma law gives,",
+            f"{below} For true zeros, pass zero_formula=.",
+        )
+
+
+def _of_truncation(
+    y: Array, given: Mapping[str, Array], limits: Limits, names: Mapping[str, str]
+) -> Iterator[Fault]:
+    """An interval may reach beyond a truncation, as long as some of it lies within."""
+    is_exact, is_band = ~limits.is_censored, given.get("upper", y) > y
+    below = np.where(is_exact, y < limits.floor, limits.high <= limits.floor)
+    above = np.where(is_exact, y > limits.ceiling, limits.low >= limits.ceiling)
+    outside = {
+        "truncated_below": ("below", below | (~is_band & (y < limits.floor))),
+        "truncated_above": ("above", above | (y > limits.ceiling)),
+    }
+    for name, (side, rows) in outside.items():
+        if name in given:
+            yield (
+                rows,
+                f"The response lies {side} {names[name]}",
+                "Such a row cannot have been seen. Give the response and its limits on one scale, "
+                "such as the whole loss and not the payment, or drop those rows.",
+            )
+    if given.keys() >= outside.keys():
+        ends = " and ".join(names[name] for name in outside)
+        yield limits.floor >= limits.ceiling, f"{ends} leave no room", "Correct or drop those rows."

@@ -1,0 +1,115 @@
+"""Kaplan and Meier's survival curve, and the one that a fit expects in its place."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from statsmodels.duration.survfunc import SurvfuncRight
+
+from .._fit.record import Fit
+from .._messages import UnavailableError
+from .._numerics.incomplete_gamma import log_chance
+from .._numerics.limits import Limits
+from .._typing import Array
+
+# Steps of the fitted curve, and the rows at risk that each averages over. A plot shows no more.
+_STEPS, _MOST_AT_RISK = 100, 2000
+
+
+class Curves(NamedTuple):
+    """Kaplan and Meier's steps with 95% limits, the `marks` of censored rows, and the fit's curve.
+
+    Each but `band` is a pair of responses and chances to exceed them.
+    """
+
+    estimate: Array
+    band: Array
+    marks: Array
+    fitted: Array
+
+
+class _Durations(NamedTuple):
+    """Rows that are censored on the right and truncated below, in `sign` times the response."""
+
+    sign: int
+    entry: Array
+    time: Array
+    is_exact: Array
+    counts: Array
+
+
+def survival_curves(fit: Fit, groups: list[Array]) -> list[Curves]:
+    """For each group, given as the positions of its rows."""
+    sample, distribution = fit.sample, fit.distribution()
+    limits = sample.limits or Limits.exact(sample.y)
+    sign = _direction(limits[np.concatenate(groups)])
+    found = []
+    for rows in groups:
+        own = limits[rows]
+        entry, time = (own.floor, own.low) if sign > 0 else (-own.ceiling, -own.high)
+        durations = _Durations(sign, entry, time, ~own.is_censored, sample.counts[rows])
+        fitted = _expected(durations, distribution.mean[rows], distribution.a[rows])
+        curves = Curves(*_kaplan_meier(durations), fitted)
+        found.append(curves if sign > 0 else _turned(curves))
+    return found
+
+
+def _direction(limits: Limits) -> int:
+    """Left-censored responses are right-censored once their sign is turned."""
+    is_exact = ~limits.is_censored
+    if (is_exact | (limits.high == np.inf)).all() and (limits.ceiling == np.inf).all():
+        return 1
+    if (is_exact | (limits.low == 0)).all() and not limits.floor.any():
+        return -1
+    raise UnavailableError(
+        "Kaplan and Meier's curve needs rows that are censored on the right and truncated below, "
+        "or the reverse. With intervals or limits on both sides, use plot_diagnostics."
+    )
+
+
+def _turned(curves: Curves) -> Curves:
+    def of(pairs: Array) -> Array:
+        return np.array([-pairs[0], 1 - pairs[1]])
+
+    return Curves(of(curves.estimate), 1 - curves.band, of(curves.marks), of(curves.fitted))
+
+
+def _kaplan_meier(rows: _Durations) -> tuple[Array, Array, Array]:
+    # statsmodels has a row at risk only after its entry.
+    entry = np.minimum(rows.entry, np.nextafter(rows.time, -np.inf))
+    with np.errstate(all="ignore"):
+        curve = SurvfuncRight(rows.time, rows.is_exact, entry, freq_weights=rows.counts)
+        chance, events, at_risk = curve.surv_prob, curve.n_events, curve.n_risk
+        # Greenwood's, on the scale of log(−log S). With weights, statsmodels' own are another kind.
+        errors = np.sqrt(np.cumsum(events / (at_risk * (at_risk - events)))) / -np.log(chance)
+        band = np.where(chance > 0, chance ** np.exp(np.outer([1.96, -1.96], errors)), 0.0)
+    times = np.r_[_start(rows), curve.surv_times, rows.time.max()]
+    steps = np.r_[0 : len(chance) + 1, len(chance)]
+    chance, band = np.r_[1.0, chance][steps], np.c_[[1.0, 1.0], band][:, steps]
+    censored = np.unique(rows.time[~rows.is_exact])
+    marks = censored, chance[np.searchsorted(times, censored, "right") - 1]
+    return np.array([times, chance]), band, np.array(marks)
+
+
+def _start(rows: _Durations) -> float:
+    return rows.time.min() if np.isinf(first := rows.entry.min()) else first
+
+
+def _expected(rows: _Durations, mean: Array, a: Array) -> Array:
+    """Each step has the fitted chance of those at risk to last it, as in Ederer's second method.
+
+    The plain average of the rows' curves is not what Kaplan and Meier estimate, if limits differ
+    with the covariates.
+    """
+    grid = np.linspace(_start(rows), rows.time.max(), _STEPS)
+    grid = np.union1d(grid, np.quantile(rows.time, np.linspace(0, 1, _STEPS)))
+    factors = np.ones(len(grid))
+    for j, step in enumerate(zip(np.r_[rows.entry.min(), grid[:-1]], grid, strict=True)):
+        at_risk = np.flatnonzero((rows.entry <= step[0]) & (rows.time > step[0]))
+        if len(at := at_risk[:: 1 + len(at_risk) // _MOST_AT_RISK]):
+            ends = np.abs(step)[:, None]
+            low, high = (ends, np.inf) if rows.sign > 0 else (0.0, ends)
+            before, after = log_chance(low, high, mean[at], a[at]).value
+            factors[j] = np.average(np.exp(after - before), weights=rows.counts[at])
+    return np.array([grid, np.cumprod(factors)])

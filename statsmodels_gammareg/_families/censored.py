@@ -1,0 +1,133 @@
+"""The gamma family for responses that are censored or truncated."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+import numpy as np
+
+from .._features import Feature, refusal
+from .._numerics.incomplete_gamma import LogChance, log_chance, score_covariances
+from .._numerics.likelihood import MEAN, SHAPE, Weights
+from .._numerics.limits import Limits
+from .._numerics.link_functions import InverseLink
+from .._numerics.problem import Problem
+from .._typing import Array
+from .gamma import Gamma, GammaTerms
+
+
+class CensoredTerms(GammaTerms):
+    """ℓ = log P(low < y < high) for a censored row, less log P(floor < y < ceiling) for any.
+
+    Of a censored row, `ratio` and `deviance` are their means over its interval.
+    """
+
+    def __init__(
+        self,
+        y: Array,
+        inverse_links: Sequence[InverseLink],
+        var_weights: Array | None,
+        limits: Limits,
+    ) -> None:
+        y = np.where(y > 0, y, 1.0)
+        super().__init__(y, inverse_links, var_weights)
+        self._mean = inverse_links[MEAN].value
+        self._observed = np.array(np.broadcast_arrays(*super()._information_in_logs()))
+        self._censor(y, limits)
+        self._truncate(limits)
+
+    def _at(self, rows: Array) -> tuple[Array, Array]:
+        """The mean and the shape of some rows."""
+        mean, a = np.broadcast_arrays(self._mean, self.a, self.log_likelihood)[:2]
+        return mean[..., rows], a[..., rows]
+
+    def _censor(self, y: Array, limits: Limits) -> None:
+        if not len(rows := np.flatnonzero(limits.is_censored)):
+            return
+        (mean, a), at = self._at(rows), np.s_[..., rows]
+        chance = log_chance(*limits[rows].interval, mean, a)
+        self.ratio, self.deviance = (
+            np.broadcast_to(v, self.log_likelihood.shape).copy()
+            for v in (self.ratio, self.deviance)
+        )
+        self.ratio[at] = 1 + chance.by_mean / a
+        self.deviance[at] += (self._by_log_shape[at] - chance.by_shape) / a
+        # The sum of log y that is taken from every family's ℓ has these rows in it too.
+        self.log_likelihood[at] = chance.value + np.log(y[rows])
+        self._by_log_mean[at], self._by_log_shape[at] = chance.by_mean, chance.by_shape
+        self._observed[at] = chance[3:]
+
+    def _truncate(self, limits: Limits) -> None:
+        self._seen: tuple[Array, LogChance] | None = None
+        if not len(rows := np.flatnonzero(limits.is_truncated)):
+            return
+        chance = log_chance(limits.floor[rows], limits.ceiling[rows], *self._at(rows))
+        self._seen = rows, chance
+        totals = self.log_likelihood, self._by_log_mean, self._by_log_shape, *self._observed
+        for total, share in zip(totals, chance, strict=True):
+            total[..., rows] -= share
+
+    def _information_in_logs(self) -> tuple[Array, ...]:
+        return tuple(self._observed)
+
+    def weights(self, information: str) -> Weights:
+        """The "expected" ones are those of the rows before censoring. They only steer a search."""
+        if information != "expected" or self._seen is None:
+            return super().weights(information)
+        (rows, chance), (mean, shape) = self._seen, self.inverse_links
+        found = np.zeros_like(self._observed)
+        found[0], found[2] = self.a, self.shape_information
+        found[..., rows] = score_covariances(chance, self._at(rows)[1])
+        return {
+            (MEAN, MEAN): mean.expected(found[0]),
+            (MEAN, SHAPE): shape.score(mean.score(found[1])),
+            (SHAPE, SHAPE): shape.expected(found[2]),
+        }
+
+    def covariances_with(self, other: GammaTerms) -> NoReturn:
+        raise refusal(Feature.MODIFIED_PROFILE, "censored")
+
+
+@dataclass(frozen=True)
+class Censored(Gamma):
+    """Its laws and quantities are those of the whole gamma law, as if nothing were hidden."""
+
+    points: dict[str, float] = field(default_factory=dict, compare=False)
+
+    cases = ("censored",)
+    plotted_residuals = ("quantile",)
+    notes = (
+        *Gamma.notes,
+        "The coefficients and all predictions describe the whole law, without censoring or "
+        "truncation. Beyond the limits, they rest on its being a gamma law.",
+    )
+    takes_zeros = True  # as the lower end of an interval
+    has_limits = True
+    is_gamma_in_the_mean = False
+    fisher = "observed"
+
+    @property
+    def truncation_points(self) -> Mapping[str, float]:
+        return self.points
+
+    def terms(
+        self,
+        y: Array,
+        inverse_links: Sequence[InverseLink],
+        var_weights: Array | None,
+        limits: Limits | None,
+    ) -> CensoredTerms:
+        assert limits is not None
+        return CensoredTerms(y, inverse_links, var_weights, limits)
+
+    def start_values(self, problem: Problem) -> Array:
+        """Those of exact responses at or between the limits, with a shape that allows for more."""
+        rows = problem.rows.in_memory()
+        assert rows.limits is not None
+        y = rows.limits.shown
+        y = np.where(y > 0, y, y.mean() or 1.0)
+        # Rows at one limit are alike only in that. Spread like this, they ask for a modest shape.
+        y = y * np.where(rows.limits.is_censored, np.resize([0.7, 1.4], len(y)), 1.0)
+        return super().start_values(problem.with_responses(y))

@@ -1,0 +1,216 @@
+"""The chance of an interval under a gamma law, in logarithms and with two derivatives.
+
+With r = y/μ and d = r − 1 − log r, log r has the density exp(A(a) − a·d). Each end of an interval
+is measured from its nearer tail: by Moore's (1982) series where that is short, and else by
+quadrature. His continued fraction would take about √a terms, and the quadrature a fixed number.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from .gamma_functions import half_deviance, shape_terms
+from .resources.blocks import row_blocks
+
+# A tail ends where its density has fallen by exp(−36), which is 2e-16.
+_DROP = 36.0
+# So many Gauss–Legendre nodes hold such a tail to about 13 digits. They are moved to (0, 1).
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_NODES, _WEIGHTS = (_NODES[:, None] + 1) / 2, _WEIGHTS / 2
+# Below this x = a·r, or below the mean at such a shape, a tail is too long in log r for the nodes.
+_SERIES_X, _SERIES_SHAPE = 1.5, 12.0
+# An interval is integrated whole up to this width in log r, and this variation of a·d. Its two
+# tails would cancel.
+_NARROW_WIDTH, _NARROW_VARIATION = 2.0, 8.0
+# The values at the nodes of so many rows stay in cache.
+_CHUNK = 1024
+
+
+class LogChance(NamedTuple):
+    """log P, its scores in log μ and log a, and minus its second derivatives in them."""
+
+    value: Array
+    by_mean: Array
+    by_shape: Array
+    mean_mean: Array
+    mean_shape: Array
+    shape_shape: Array
+
+
+def log_chance(low: Array | float, high: Array | float, mean: Array, a: Array) -> LogChance:
+    """That of low < y < high, with 0 ≤ low < high ≤ ∞. The arguments are broadcast."""
+    arrays = np.broadcast_arrays(low, high, mean, a)
+    low, high, mean, a = (array.ravel() for array in arrays)
+    with np.errstate(all="ignore"):
+        is_narrow = _is_narrow(low, high, mean, a)
+        found = _by_case(is_narrow, _of_narrow, _from_tails, low, high, mean, a)
+    return LogChance(*found.reshape(6, *arrays[0].shape))
+
+
+def score_covariances(chance: LogChance, a: Array) -> tuple[Array, Array, Array]:
+    """Those of an exact response's two scores within the interval, by Louis's (1982) identity.
+
+    The interval's information is the mean of the exact one, less the covariance of the scores.
+    """
+    return (
+        a + chance.by_mean - chance.mean_mean,
+        -chance.by_mean - chance.mean_shape,
+        shape_terms(a).curvature - chance.by_shape - chance.shape_shape,
+    )
+
+
+def _by_case(
+    case: Array, if_so: Callable[..., Array], if_not: Callable[..., Array], *arrays: Array
+) -> Array:
+    """The fields of a `LogChance` in the rows of one array, as all functions below give them."""
+    found = np.empty((6, len(case)))
+    for rows, method in ((np.flatnonzero(case), if_so), (np.flatnonzero(~case), if_not)):
+        if len(rows) == len(case) > 0:
+            return method(*arrays)
+        if len(rows):
+            found[:, rows] = method(*(array.take(rows) for array in arrays))
+    return found
+
+
+def _is_narrow(low: Array, high: Array, mean: Array, a: Array) -> Array:
+    if (found := high <= np.exp(_NARROW_WIDTH) * low).any():
+        first, last, least = (half_deviance(y, mean)[1] for y in (low, high, mean.clip(low, high)))
+        found &= a * (first + last - 2 * least) <= _NARROW_VARIATION
+    return found
+
+
+def _of_narrow(low: Array, high: Array, mean: Array, a: Array) -> Array:
+    return _by_quadrature(a, *half_deviance(low, mean), np.log1p((high - low) / low))
+
+
+def _from_tails(low: Array, high: Array, mean: Array, a: Array) -> Array:
+    """Begin with a tail that holds the interval, or else with the whole law, and take out tails."""
+    found, outside = np.zeros((6, len(a))), []
+    for end, has_end, inwards in ((low, low != 0, False), (high, high != np.inf, True)):
+        if len(rows := np.flatnonzero(has_end)):
+            is_lower, tail = _nearer_tail(end.take(rows), mean.take(rows), a.take(rows))
+            holds, others = np.flatnonzero(is_lower == inwards), np.flatnonzero(is_lower != inwards)
+            found[:, rows[holds]] = tail.take(holds, axis=1)
+            outside.append((rows[others], tail.take(others, axis=1)))
+    for rows, tail in outside:
+        found[:, rows] = _without(found.take(rows, axis=1), tail)
+    return found
+
+
+def _without(whole: Array, part: Array) -> Array:
+    """Of P₁ − P₂. With ρ = P₂/(P₁ − P₂) and δ the difference of their scores, the score gains ρδ.
+
+    The information gains ρ times the difference of theirs, and ρ(1 + ρ)δδ′.
+    """
+    gaps = whole - part
+    odds = 1 / np.expm1(gaps[0])
+    gaps[:, odds == 0] = 0.0  # A part too small to count may have derivatives that overflow.
+    found, (by_mean, by_shape) = whole + odds * gaps, gaps[1:3]
+    found[0] = whole[0] - np.log1p(odds)
+    found[3:] += odds * (1 + odds) * np.array([by_mean**2, by_mean * by_shape, by_shape**2])
+    return found
+
+
+def _nearer_tail(y: Array, mean: Array, a: Array) -> tuple[Array, Array]:
+    """Whether that is the lower one, and its chance."""
+    ratio, deviance = half_deviance(y, mean)
+    is_short = (a * ratio < _SERIES_X) | ((ratio < 1) & (a < _SERIES_SHAPE))
+    return is_short | (ratio < 1), _by_case(is_short, _by_series, _of_tail, a, ratio, deviance)
+
+
+def _of_tail(a: Array, ratio: Array, deviance: Array) -> Array:
+    """A step u in log r raises a·d by x(eᵘ − 1) − a·u. Each width is just past its `_DROP`."""
+    x, slope = a * ratio, a * np.abs(ratio - 1)
+    # Upwards, eᵘ − 1 > u + u²/2 gives a bound, which a step of the fixed-point iteration tightens.
+    up = 2 * _DROP / (slope + np.hypot(slope, np.sqrt(2 * _DROP * x)))
+    up = np.log1p((_DROP + a * up) / x)
+    # Downwards, e⁻ᵛ − 1 + v > v²/(2 + v) gives a quadratic in v.
+    half = slope - _DROP / 2
+    down = 2 * _DROP / (half + np.hypot(half, np.sqrt(2 * _DROP * a)))
+    return _by_quadrature(a, ratio, deviance, np.where(ratio < 1, -down, up))
+
+
+def _by_quadrature(a: Array, ratio: Array, deviance: Array, width: Array) -> Array:
+    """Over a signed `width` in log r from `ratio`, by the moments of a·r and a·d about that end."""
+    x, (norm, slope, curvature) = a * ratio, shape_terms(a)
+    chunks = row_blocks(len(a), _CHUNK)
+    sums = np.hstack([_node_sums(a[at], x[at], width[at]) for at in chunks])
+    rise, misfit, rise_rise, rise_misfit, misfit_misfit = sums[1:] / sums[0]
+    by_mean, by_shape = a * (ratio - 1) + rise, slope - a * deviance - misfit
+    return np.array(
+        [
+            norm - a * deviance + np.log(np.abs(width) * sums[0]),
+            by_mean,
+            by_shape,
+            a + by_mean - (rise_rise - rise * rise),
+            rise_misfit - rise * misfit - by_mean,
+            curvature - by_shape - (misfit_misfit - misfit * misfit),
+        ]
+    )
+
+
+def _node_sums(a: Array, x: Array, width: Array) -> Array:
+    steps = _NODES * width
+    rise = np.expm1(steps)
+    rise *= x
+    steps *= a
+    steps -= rise
+    density = np.exp(steps)
+    misfit = np.negative(steps, out=steps)
+    with_rise, with_misfit = density * rise, density * misfit
+    sums = [_WEIGHTS @ values for values in (density, with_rise, with_misfit)]
+    for left, right in ((with_rise, rise), (with_rise, misfit), (with_misfit, misfit)):
+        sums.append(_WEIGHTS @ np.multiply(left, right, out=density))
+    return np.array(sums)
+
+
+def _by_series(a: Array, ratio: Array, deviance: Array) -> Array:
+    """The lower tail is P = xᵃe⁻ˣ·S/Γ(a + 1), with S = Σ xᵏ/((a + 1)…(a + k)).
+
+    The slope of log P in log x is h = a/S, and that of h is h(a − x − h). A step in log μ lowers
+    log x, and one in log a raises it too.
+    """
+    x, (norm, slope, curvature) = a * ratio, shape_terms(a)
+    total, first, second = _series(a, x)
+    h, first, second = a / total, a * first / total, a * a * second / total
+    # a and a² times the derivatives of log P in a at a fixed x; a·log r is x − a − a·d.
+    in_a = x - a - a * deviance + slope - 1 + first
+    in_a_twice = second - first * first - (curvature + a - 1)
+    h_in_x, h_in_a = h * (a - x - h), h * (1 - first)
+    return np.array(
+        [
+            norm - a * deviance - np.log(h),
+            -h,
+            in_a + h,
+            -h_in_x,
+            h_in_x + h_in_a,
+            -(in_a + in_a_twice + 2 * h_in_a + h_in_x),
+        ]
+    )
+
+
+def _series(a: Array, x: Array) -> tuple[Array, Array, Array]:
+    """S and its two derivatives in a, by Horner's rule: S ← 1 + S·x/(a + k)."""
+    total, first, half_second = np.ones(len(a)), np.zeros(len(a)), np.zeros(len(a))
+    for k in range(_series_length(a, x), 0, -1):
+        inverse = 1 / (a + k)
+        factor = x * inverse
+        first -= inverse * total
+        inverse *= first
+        half_second -= inverse
+        half_second *= factor
+        first *= factor
+        total *= factor
+        total += 1
+    return total, first, 2 * half_second
+
+
+def _series_length(a: Array, x: Array) -> int:
+    """No x/(a + k) exceeds this bound, as each x is below its a or below `_SERIES_X`."""
+    largest, k = x.max(), np.arange(1, 60)
+    bounds = np.maximum(largest / (largest + k), min(largest, _SERIES_X) / (a.min() + k))
+    return 1 + int(np.count_nonzero(np.cumprod(bounds) > np.exp(-_DROP)))
