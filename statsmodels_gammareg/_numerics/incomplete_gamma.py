@@ -26,6 +26,8 @@ _SERIES_X, _SERIES_SHAPE = 1.5, 12.0
 # An interval is integrated whole up to this width in log r, and this variation of a·d. Its two
 # tails would cancel.
 _NARROW_WIDTH, _NARROW_VARIATION = 2.0, 8.0
+# exp is three times as quick as expm1, but its rounding error is multiplied by x.
+_MODEST_X = 500.0
 # The values at the nodes of so many rows stay in cache.
 _CHUNK = 1024
 
@@ -155,7 +157,7 @@ def _by_quadrature(a: Array, ratio: Array, deviance: Array, width: Array) -> Arr
 
 def _node_sums(a: Array, x: Array, width: Array) -> Array:
     steps = _NODES * width
-    rise = np.expm1(steps)
+    rise = np.exp(steps) - 1 if x.max() < _MODEST_X else np.expm1(steps)
     rise *= x
     steps *= a
     steps -= rise

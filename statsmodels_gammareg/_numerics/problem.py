@@ -136,8 +136,11 @@ class Problem:
 
     @property
     def safe_pivot(self) -> float:
-        """Codes cannot change coordinates, so their normal equations must serve for longer."""
-        return 1e-12 if self.is_coded else SAFE_PIVOT
+        """The normal equations must serve for longer where no change of coordinates helps.
+
+        Codes cannot change theirs, and what limits take away is not in the expected information.
+        """
+        return 1e-12 if self.is_coded or self.family.has_limits else SAFE_PIVOT
 
     @property
     def log_y_total(self) -> float:

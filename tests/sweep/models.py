@@ -28,16 +28,28 @@ def _rows(count=260):
     a = data.w * np.exp(1.2 + 0.5 * data.z)
     data["y"] = rng.gamma(a, data.t * np.exp(log_mean) / a)
     is_zero = rng.random(count) < expit(0.6 * data.x - 1.8 + curve + of_zeros)
-    return data.assign(y0=data.y.mask(is_zero, 0.0), row=range(count))
+    return _with_limits(data.assign(y0=data.y.mask(is_zero, 0.0), row=range(count)))
+
+
+def _with_limits(data):
+    """yc is y with a cap, a detection limit, and bands in some rows; others are truncated."""
+    over, under = data.y > 5, data.y < 0.4
+    is_band = (data.row % 7 == 0) & ~over & ~under
+    yc = data.y.clip(0.4, 5).mask(is_band, np.floor(data.y))
+    floor = np.where((data.row % 3 == 0) & (data.y > 0.6), 0.5, 0.0)
+    return data.assign(yc=yc, over=over, under=under, top=yc + is_band, floor=floor)
 
 
 DATA, NEW = _rows()[:250], _rows()[250:].assign(k=1)
 
+LIMITS = {"right_censored": "over", "left_censored": "under", "upper": "top"}
+LIMITS |= {"truncated_below": "floor", "truncated_above": np.inf}
 # The response, and the keywords that choose the family given the terms. A new family is a line.
 FAMILIES = {
     "gamma": ("y", lambda terms: {}),
     "hurdle": ("y0", lambda terms: {"zero_formula": f"~ {terms}"}),
     "quasi": ("y0", lambda terms: {"family": GammaQL()}),
+    "censored": ("yc", lambda terms: LIMITS),
 }
 
 
@@ -106,7 +118,7 @@ def _repeated(data):
 
 def _with_strays(data, **marks):
     """Wild rows in between, which their `marks` must keep out of the fit."""
-    strays = data[:40].assign(y=50.0, y0=50.0, row=-1, **marks)
+    strays = data[:40].assign(y=50.0, y0=50.0, yc=50.0, top=50.0, row=-1, **marks)
     return pd.concat([data[:100], strays, data[100:]])
 
 
@@ -116,7 +128,7 @@ def _reopened(results, remove_data=False):
 
 
 def _in_cents(data):
-    return data.assign(y=100 * data.y, y0=100 * data.y0)
+    return data.assign(**{name: 100 * data[name] for name in ("y", "y0", "yc", "top", "floor")})
 
 
 STATEMENTS = {
@@ -178,6 +190,11 @@ class Case:
     @property
     def response(self):
         return FAMILIES[self.family][0]
+
+    def has_density(self, data):
+        """Which rows have a positive, exact response."""
+        is_exact = self.family != "censored" or ~(data.over | data.under | (data.top > data.yc))
+        return (data[self.response] > 0) & is_exact
 
     @cached_property
     def model(self):

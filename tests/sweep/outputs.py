@@ -52,8 +52,8 @@ def effects(case, **options):
 
 
 def in_own_units(case, log_likelihood):
-    """A density has the reciprocal unit, and the chance of a zero has none."""
-    return log_likelihood + np.log(case.statement.unit) * DATA.k[DATA[case.response] > 0].sum()
+    """A density has the reciprocal unit, and a chance has none."""
+    return log_likelihood + np.log(case.statement.unit) * DATA.k[case.has_density(DATA)].sum()
 
 
 def relativities(case, which):
@@ -81,7 +81,7 @@ def payment(case):
 
 
 def log_scores(case):
-    in_units = np.where(case.new[case.response] > 0, np.log(case.statement.unit), 0.0)
+    in_units = np.where(case.has_density(case.new), np.log(case.statement.unit), 0.0)
     return case.results.log_score(case.new) - in_units
 
 
@@ -133,7 +133,9 @@ OUTPUTS = {
         lambda c: c.results.simulate(c.new, rng=0), Feature.SIMULATION, 1, leave_out=BY_DRAWS
     ),
     "payment": Output(payment, Feature.PAYMENT, 1),
-    "crps": Output(lambda c: c.results.crps(c.new), Feature.SCORING_RULES, 1),
+    "crps": Output(
+        lambda c: c.results.crps(c.new), Feature.SCORING_RULES, 1, also=Feature.EXACT_RESPONSES
+    ),
     "log score": Output(log_scores, Feature.SCORING_RULES),
     "effects on new rows": Output(
         lambda c: effects(c, by="variable", data=c.new), power=1, leave_out=BY_DRAWS
@@ -145,10 +147,14 @@ OUTPUTS = {
     ),
     "rating table": Output(rating_table),
     "actual against expected": Output(
-        lambda c: c.results.actual_expected(c.new, by=NEW.f.tolist()).ratio
+        lambda c: c.results.actual_expected(c.new, by=NEW.f.tolist()).ratio, Feature.EXACT_RESPONSES
     ),
     # An offset is part of what is ranked, and an exposure is not. Other draws may swap two ranks.
-    "gini": Output(lambda c: c.results.gini(c.new), leave_out=("an offset", "posterior")),
+    "gini": Output(
+        lambda c: c.results.gini(c.new),
+        Feature.EXACT_RESPONSES,
+        leave_out=("an offset", "posterior"),
+    ),
     "variance explained": Output(
         lambda c: c.results.variance_explained(), Feature.VARIANCE_EXPLAINED
     ),
@@ -159,6 +165,7 @@ OUTPUTS = {
     ),
     "deviance explained": Output(
         lambda c: [] if c.family == "quasi" else c.results.deviance_explained,
+        Feature.DEVIANCE_EXPLAINED,
         needs="aic",
         needs_rows=True,
     ),
@@ -183,6 +190,11 @@ OUTPUTS = {
         lambda c: c.results.specification_tests()[["estimate", "statistic"]],
         Feature.SPECIFICATION_TESTS,
         leave_out=("posterior",),
+    ),
+    "replicates": on_rows(
+        lambda c: len(c.results.to_arviz(False, posterior_predictive=True).posterior_predictive),
+        Feature.REPLICATES,
+        needs="to_arviz",
     ),
     "concurvity": on_rows(lambda c: c.results.concurvity().worst, needs="concurvity"),
     "effects": on_rows(lambda c: effects(c, by="variable", method="eydx"), leave_out=BY_DRAWS),
@@ -237,6 +249,11 @@ OUTPUTS = {
 REFITS = {
     "reml": Output(lambda c: slopes(c.model.fit(reml=True).params), Feature.REML),
     "bfgs": Output(lambda c: slopes(c.model.fit(method="bfgs").params), Feature.OPTIMIZERS),
+    "expected information": Output(
+        lambda c: slopes(c.model.fit(information="expected").bse),
+        Feature.EXPECTED_INFORMATION,
+        leave_out=("smooth", "random", "random and smooth"),
+    ),
     "HC1": Output(lambda c: errors(c, "HC1"), Feature.ROBUST),
     "cluster": Output(lambda c: errors(c, "cluster", groups="g")),
     "HAC": Output(lambda c: errors(c, "HAC", maxlags=2), Feature.HAC, leave_out=REORDERED[:2]),

@@ -16,6 +16,8 @@ from statsmodels_gammareg._messages import UnavailableError
 from .models import FITS, KINDS, STATEMENTS, Case, as_given
 from .outputs import OUTPUTS, REFITS
 
+FOR_ALL_CENSORED = ("all at once", "saved without rows", "on Dask")
+
 
 def outputs_of(case):
     """Those that the results have a name for. Refits are tried once for each kind of terms."""
@@ -48,12 +50,14 @@ def expected(family, kind):
 def cells():
     """The statement that makes most changes at once is quick. The others say which one failed."""
     for (family, kind), name in product(FITS, STATEMENTS):
-        if kind not in STATEMENTS[name].not_for:
+        # Censored fits take several times as long, and most statements only concern the reading.
+        is_spared = family == "censored" and kind != "plain" and name not in FOR_ALL_CENSORED
+        if kind not in STATEMENTS[name].not_for and not is_spared:
             is_quick = kind in ("plain", "elastic net", "smooth") or (family, kind) == (
                 "gamma",
                 "random",
             )
-            is_quick = is_quick and name == "all at once"
+            is_quick = is_quick and name == "all at once" and family != "censored"
             marks = () if is_quick else pytest.mark.slow
             yield pytest.param(family, kind, name, marks=marks)
 
@@ -83,5 +87,5 @@ def test_the_same_data_gives_the_same_outputs(family, kind, statement, monkeypat
 def test_every_feature_is_in_the_sweep():
     swept = {output.feature for output in (OUTPUTS | REFITS).values()}
     # These make a kind of model or of fit, and `test_features.py` tries their refusals.
-    kinds = {"POSTERIOR", "RANDOM_TERMS", "PENALISED_SHAPE", "HURDLE", "ZERO_LEVELS"}
+    kinds = {"POSTERIOR", "RANDOM_TERMS", "PENALISED_SHAPE", "HURDLE", "LIMITS", "ZERO_LEVELS"}
     assert {feature.name for feature in set(Feature) - swept} == kinds

@@ -26,13 +26,24 @@ def route(feature=None, not_for=()):
 # The log-likelihood of the MIXED is marginal, and `params` lack some of what a prediction needs.
 # A posterior averages over its draws, while its law is at their mean.
 POSTERIOR = ("posterior",)
+# Its rows are measured against what could be seen of them, as `test_censored_outputs.py` checks.
+CENSORED = ("censored",)
 
 
 def average(res, which="mean", **changes):
     return np.average(res.predict(DATA.assign(**changes), which=which), weights=DATA.k)
 
 
-@route(Feature.LIKELIHOOD, not_for=MIXED + POSTERIOR)
+@route(Feature.LIKELIHOOD, not_for=(*MIXED, *POSTERIOR, "gamma", "hurdle"))
+def llf_is_the_sum_of_log_chances(case):
+    law, is_exact = case.results.get_distribution(), case.has_density(DATA)
+    low = np.maximum(DATA.yc.mask(DATA.under, 0.0), DATA.floor)
+    chances = law.sf(low) - law.sf(DATA.top.mask(DATA.over, np.inf))
+    terms = np.log(np.where(is_exact, law.pdf(DATA.y), chances) / law.sf(DATA.floor))
+    return [case.results.llf, -case.results.log_score() @ DATA.k], [terms @ DATA.k] * 2, 1e-10
+
+
+@route(Feature.LIKELIHOOD, not_for=MIXED + POSTERIOR + CENSORED)
 def llf_is_the_sum_of_log_densities(case):
     law = case.results.get_distribution()
     return case.results.llf, law.logpdf(DATA[case.response]) @ DATA.k, 1e-10
@@ -48,13 +59,13 @@ def moments_are_those_of_the_law(case):
     )
 
 
-@route(not_for=POSTERIOR)
+@route(not_for=POSTERIOR + CENSORED)
 def pearson_residuals_use_the_predicted_moments(case):
     res, y = case.results, DATA[case.response]
     return res.resid_pearson, (y - res.predict()) / np.sqrt(res.predict(which="var")), 1e-9
 
 
-@route(Feature.LAW_RESIDUALS)
+@route(Feature.LAW_RESIDUALS, not_for=CENSORED)
 def residuals_standardise_by_the_law(case):
     res, y = case.results, DATA[case.response]
     law, is_random = res.get_distribution(), y == 0
@@ -71,9 +82,10 @@ def a_payment_is_an_integral_of_the_tail(case):
 @route(Feature.SCORING_RULES)
 def crps_is_an_integral_of_squared_errors(case):
     law, y = case.results.get_distribution(NEW), NEW[case.response].to_numpy()
+    whole = NEW.drop(columns=["over", "under", "top", "floor"])
     below = quad_vec(lambda share: y * law.cdf(share * y) ** 2, 0, 1, epsrel=1e-6)[0]
     above = quad_vec(lambda gap: law.sf(y + gap) ** 2, 0, np.inf, epsrel=1e-6)[0]
-    return case.results.crps(NEW), below + above, 1e-5
+    return case.results.crps(whole), below + above, 1e-5
 
 
 @route(Feature.SIMULATION)
@@ -186,6 +198,7 @@ def cells():
     for (family, kind), (name, (_, feature, not_for)) in product(FITS, ROUTES.items()):
         if not {family, kind} & {*not_for} and not as_given(family, kind).obstacles(feature):
             is_quick = kind in ("plain", "elastic net", "smooth", "random")
+            is_quick = is_quick and (family != "censored" or kind == "plain")
             yield pytest.param(family, kind, name, marks=() if is_quick else pytest.mark.slow)
 
 

@@ -19,7 +19,7 @@ from ..._numerics.problem import Problem
 from ..._numerics.solvers.reml import determines_shape
 from ..._numerics.solvers.solution import Solution, Status
 from ..._typing import Array
-from .hidden import hidden_cause, shape_has_vanished
+from .hidden import hidden_cause, is_hidden
 
 # Responses that differ by less than this share are equal but for rounding.
 _ROUNDING = 1e-13
@@ -29,7 +29,7 @@ _MOST_LEVELS = 20
 
 def with_cause_from_data(solution: Solution, layout: Layout) -> Solution:
     """Rounding decides where a search for an infinite shape ends, but the data says why."""
-    if shape_has_vanished(solution):
+    if is_hidden(solution, layout):
         return replace(solution, status=Status.HIDDEN)
     is_stuck = solution.status in (Status.STALLED, Status.MAXITER)
     if is_stuck and _tied_terms(solution.problem, layout):
@@ -105,8 +105,10 @@ def warn_unless_converged(solution: Solution, layout: Layout, shrunk: bool = Fal
             "The fit did not converge: the marginal likelihood has no clear maximum here. Use the "
             "log link, fewer random effects, or (x || g) in place of (x | g)."
         )
-    if solution.status is Status.HIDDEN:
-        messages[Status.HIDDEN] = f"The fit did not converge: {hidden_cause(solution, layout)}"
+    if layout.family.has_limits:
+        cause = hidden_cause(solution, layout)
+        messages[Status.HIDDEN] = f"The fit did not converge: {cause}"
+        messages[Status.STALLED] += f" It may also be that {cause}"
     if shrunk:
         messages[Status.UNBOUNDED] = (
             "The fit did not converge: the likelihood is unbounded. At this alpha the mean fits "

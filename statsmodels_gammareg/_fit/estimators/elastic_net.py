@@ -27,7 +27,7 @@ from ..._typing import Array
 from ..record import Fit, Shrinkage, StandardErrors
 from ..specification import Specification
 from .convergence import warn_unless_converged
-from .hidden import shape_has_vanished
+from .hidden import is_hidden, mean_slides
 from .likelihood import as_fit
 from .quasi.zeros import refuse_zero_cells
 
@@ -118,6 +118,8 @@ def fit_elastic_net(
     penalty = net_penalty(problem, weights, shrinkage.l1_wt, shrinkage.standardize)
     free = constant | (weights == 0) if spec.layout.full_rank else constant
     solution = minimize(problem, penalty, free, start, maxiter)
+    if solution.converged and mean_slides(problem, solution.params, ~penalty.is_penalised):
+        solution = replace(solution, status=Status.HIDDEN)
     if not (solution.converged or spec.layout.family.has_likelihood) and spec.layout.full_rank:
         refuse_zero_cells(spec, problem)  # A weak lasso does not hold up their mean.
     return shrunk_fit(spec, solution, shrinkage)
@@ -128,7 +130,7 @@ def shrunk_fit(spec: Specification, solution: Solution, shrinkage: Shrinkage) ->
     problem = solution.problem
     if spec.layout.family.has_likelihood:  # The solution's value has the penalty in it.
         solution = Solution.at(problem, solution.theta, solution.status, solution.iterations)
-    if shape_has_vanished(solution):
+    if is_hidden(solution, spec.layout):
         solution = replace(solution, status=Status.HIDDEN)
     errors = StandardErrors(Covariance(np.zeros((problem.size, 1))), "none")
     warn_unless_converged(solution, spec.layout, shrunk=True)

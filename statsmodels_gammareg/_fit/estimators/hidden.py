@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,14 @@ from ..._messages import listing
 from ..._numerics.algebra.operations import dense, row_keys
 from ..._numerics.algebra.rank import outside_span
 from ..._numerics.likelihood import MEAN, SHAPE
+from ..._numerics.problem import Problem
 from ..._numerics.rows import Rows
-from ..._numerics.solvers.solution import Solution
+from ..._numerics.solvers.maximize import is_determined
+from ..._numerics.solvers.newton import local_maximum
+from ..._numerics.solvers.solution import Solution, Status
+from ..._numerics.solvers.start_values import NoValidStartError
 from ..._typing import Array
+from ..specification import Specification
 
 # A coefficient of variation of 300. No search stops above this on its way to zero.
 _VANISHED = 1e-5
@@ -22,10 +28,45 @@ _VANISHED = 1e-5
 _MOST_LEVELS = 20
 
 
-def shape_has_vanished(solution: Solution) -> bool:
+def is_hidden(solution: Solution, layout: Layout) -> bool:
+    """Whether the data say that limits leave no estimate, wherever rounding ended the search."""
+    if not layout.family.has_limits:
+        return False
+    has_failed = solution.status is not Status.CONVERGED
+    return _has_vanished(solution) or (
+        has_failed and bool(_censored_levels(solution.problem, layout))
+    )
+
+
+def mean_slides(problem: Problem, params: Array, is_free: Array) -> bool:
+    """Whether the mean's coefficients in a mask have no maximum, with all others as they are."""
+    if not problem.family.has_limits:
+        return False
+    own = problem.mean_and_shape()
+    (mean, shape), free = own.parts, np.flatnonzero(is_free[own.parts[MEAN]])
+    held = own.holding(SHAPE, params[shape]).holding(MEAN, params[mean], free)
+    if not (len(free) and is_determined(held)):
+        return False
+    return not local_maximum(held, held.theta(params[free]), warm=True).converged
+
+
+@contextmanager
+def naming_hidden_levels(spec: Specification) -> Iterator[None]:
+    """A search that finds no start may well have met a level that is all censored."""
+    try:
+        yield
+    except NoValidStartError:
+        if spec.layout.family.has_limits and (
+            levels := _censored_levels(spec.problem, spec.layout)
+        ):
+            raise ValueError(f"The fit failed: {levels}") from None
+        raise
+
+
+def _has_vanished(solution: Solution) -> bool:
     """Above a truncation, the law tends to one with the density exp(−y·a/μ)/y as a goes to zero."""
     problem = solution.problem.mean_and_shape()
-    if not (problem.family.has_limits and problem.sizes[SHAPE]):
+    if not problem.sizes[SHAPE]:
         return False
     rows = problem.rows.head
     assert rows.limits is not None
@@ -36,12 +77,9 @@ def shape_has_vanished(solution: Solution) -> bool:
 
 def hidden_cause(solution: Solution, layout: Layout) -> str:
     """What the limits hide, and what to do."""
-    if levels := list(_censored_levels(solution.problem.mean_and_shape().rows.head, layout)):
-        return (
-            f"{'; '.join(levels)}, so the likelihood rises without end as that mean moves away, "
-            "and there is no estimate. Merge such levels, or make the factor a random term."
-        )
-    if shape_has_vanished(solution):
+    if levels := _censored_levels(solution.problem, layout):
+        return levels
+    if _has_vanished(solution):
         return (
             "the shape runs to zero under the truncation, so there is no estimate: the rows that "
             "were seen have a heavier tail than any gamma law, and do not tell how many lie below. "
@@ -55,19 +93,23 @@ def hidden_cause(solution: Solution, layout: Layout) -> str:
     )
 
 
-def _censored_levels(rows: Rows, layout: Layout) -> Iterator[str]:
-    """The levels of the mean's terms whose rows are all censored on one side."""
+def _censored_levels(problem: Problem, layout: Layout) -> str | None:
+    """Name some levels of a term of the mean whose rows are all censored on one side."""
+    rows, names = problem.mean_and_shape().rows.head, np.array(layout.parts[MEAN].names)
     assert rows.limits is not None
     for kind in ("right-censored", "left-censored"):
         if (censored := rows.limits.censoring[kind]).all():
-            yield f"all rows are {kind}"
-            continue
-        for name, term in layout.terms.items():
-            if term.part == MEAN and censored.any():
-                labels = np.array(layout.parts[MEAN].names)[term.columns]
-                found = _levels_within(rows, term.columns, censored)
-                if own := [":".join(labels[row != 0]) or f"{name}[reference]" for row in found]:
-                    yield f"all rows of {listing(own)} are {kind}"
+            return f"all rows are {kind}, so the mean has no estimate. Check the flags."
+        for name, term in layout.terms.items() if censored.any() else ():
+            if term.part == MEAN and len(found := _levels_within(rows, term.columns, censored)):
+                columns = (":".join(names[term.columns][row != 0]) for row in found)
+                levels = [own or f"the reference level of {name}" for own in columns]
+                return (
+                    f"all rows of {listing(levels)} are {kind}, so the likelihood rises without "
+                    "end as that mean moves away, and it has no estimate. Merge such levels, or "
+                    "make the factor a random term."
+                )
+    return None
 
 
 def _levels_within(rows: Rows, columns: range, chosen: Array) -> Array:

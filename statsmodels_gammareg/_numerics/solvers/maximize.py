@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -10,12 +11,13 @@ import numpy as np
 from ..._messages import Tick, no_tick
 from ..._typing import Array
 from ..algebra.operations import as_coded
-from ..algebra.rank import is_well_conditioned
+from ..algebra.rank import has_full_rank, is_well_conditioned
 from ..covariance import inverse_information
 from ..likelihood import MEAN, SHAPE
 from ..link_functions import LogLink, PowerLink
 from ..problem import Problem
 from .batch_newton import FAR_BELOW, maximize_many
+from .hidden import is_heavily_truncated, other_shapes
 from .newton import SETTLED, SETTLED_IF_LARGE, in_mean_and_shape, local_maximum
 from .random_starts import is_cheap_to_search, random_starts
 from .solution import FAIR_TRY, MAXITER, Solution, Status
@@ -32,6 +34,10 @@ _SAME_VALUE = 1e-5
 
 # Rows × coefficients², past which a search from many starts would take more than some seconds.
 _MOST_WORK = 2e8
+# Enough rows to show another maximum, and few enough for a dozen searches within a second.
+_SEARCHED_ROWS = 2000
+# Limits make plateaus, on which quick searches seem to end. So many are followed to their end.
+_MOST_PLATEAUS = 2
 # A response below this share of its mean can draw the mean down to itself.
 _TINY_RESPONSE = 0.05
 
@@ -42,7 +48,14 @@ def maximize(problem: Problem, maxiter: int = MAXITER, tick: Tick = no_tick) -> 
         value = float(problem.evaluate(np.empty(0)).value)
         status = Status.CONVERGED if np.isfinite(value) else Status.BOUNDARY
         return Solution(problem, np.empty(0), value, status, 0)
-    return best_of_many_starts(first_maximum(problem, maxiter, tick), problem, maxiter)
+    found = best_of_many_starts(first_maximum(problem, maxiter, tick), problem, maxiter)
+    return _best_under_truncation(found, maxiter)
+
+
+def is_determined(problem: Problem) -> bool:
+    """Whether the rows that bear on each predictor determine its coefficients."""
+    designs = map(problem.informative_design, range(len(problem.parts)))
+    return problem.penalty is not None or all(map(has_full_rank, designs))
 
 
 def is_large(problem: Problem) -> bool:
@@ -70,7 +83,8 @@ def rough_start(problem: Problem) -> Array:
         return np.empty(0)
     for own in filter(None, [None if problem.is_coded else _subsample(problem), problem]):
         with suppress(NoValidStartError):
-            theta = problem.theta((solution := first_maximum(own, rough=True)).params)
+            solution = _best_under_truncation(first_maximum(own, rough=True))
+            theta = problem.theta(solution.params)
             if solution.converged and (own is problem or _is_valid(problem, theta)):
                 return theta
     return default_start(problem)
@@ -167,9 +181,46 @@ def _from_many_starts(first: Solution, problem: Problem, maxiter: int) -> Soluti
         known = [s.value for s in found if s.converged]
         if ends.value[index] < max(known, default=-np.inf) - FAR_BELOW:
             break
+        if problem.family.has_limits and len(found) - len(known) > _MOST_PLATEAUS:
+            break
         if ends.converged[index] and not _among(ends.value[index], known):
-            found.append(local_maximum(problem, ends.theta[index], maxiter, warm=True))
+            steps = min(maxiter, FAIR_TRY) if problem.family.has_limits else maxiter
+            found.append(local_maximum(problem, ends.theta[index], steps, warm=True))
     return _best(found, runaway=float(ends.value[ends.runaway].max(initial=-np.inf)))
+
+
+def _best_under_truncation(first: Solution, maxiter: int = MAXITER) -> Solution:
+    problem = first.problem
+    if not problem.family.has_limits or problem.penalty is not None or maxiter < FAIR_TRY:
+        return first
+    return in_mean_and_shape(first, lambda own: _from_other_shapes(own, maxiter))
+
+
+def _from_other_shapes(first: Solution, maxiter: int) -> Solution:
+    """Under heavy truncation, a low mean with a low shape may fit as well as the reverse."""
+    problem = first.problem
+    rows = problem.rows.head if problem.is_coded else problem.rows.head.sample(_SEARCHED_ROWS)
+    some, found, tried = replace(problem, rows=rows), [first], []
+    with np.errstate(all="ignore"):
+        if not is_heavily_truncated(problem, first.theta, rows) or not is_determined(some):
+            return first
+        start = first.params if first.converged else some.params(default_start(some))
+        if rows.n_rows < problem.n_rows:  # Where the estimate itself leads, among these rows.
+            tried.append(local_maximum(some, some.theta(start), FAIR_TRY, warm=True).value)
+        for shape in other_shapes(some, start):
+            end = _from_shape(some, shape)
+            is_new = not _among(end.value, [first.value, *tried])
+            if is_new and end.status in (Status.CONVERGED, Status.HIDDEN):
+                tried.append(end.value)
+                found.append(local_maximum(problem, problem.theta(end.params), maxiter, warm=True))
+    return _best(found, -np.inf, first.others)
+
+
+def _from_shape(problem: Problem, shape: Array) -> Solution:
+    """Fit the mean to these coefficients of the shape, and then free them."""
+    held = problem.holding(SHAPE, shape)
+    mean = local_maximum(held, default_start(held), FAIR_TRY, tolerance=_ROUGH).params
+    return local_maximum(problem, problem.theta(np.r_[mean, shape]), FAIR_TRY, warm=True)
 
 
 def _worth_exploring(first: Solution, problem: Problem, maxiter: int) -> bool:
@@ -197,8 +248,11 @@ def _among(value: float, values: list[float]) -> bool:
     return any(abs(value - other) < _SAME_VALUE for other in values)
 
 
-def _best(found: list[Solution], runaway: float) -> Solution:
-    """`runaway` is the highest value that a search towards an infinite shape reached."""
+def _best(found: list[Solution], runaway: float, known: Sequence[float] = ()) -> Solution:
+    """`runaway` is the highest value that a search towards an infinite shape reached.
+
+    The values of other maxima may be `known` already.
+    """
     maxima: list[Solution] = []
     for solution in found:
         if solution.converged and not _among(solution.value, [m.value for m in maxima]):
@@ -209,6 +263,7 @@ def _best(found: list[Solution], runaway: float) -> Solution:
     if hidden := [s for s in found if s.status is Status.HIDDEN and s.value > best.value]:
         return hidden[0]
     others = [solution.value for solution in rest]
+    others += [value for value in known if not _among(value, [best.value, *others])]
     if runaway > best.value or any(s.status is Status.UNBOUNDED for s in found):
         others.insert(0, np.inf)
     return replace(best, others=others)

@@ -18,6 +18,7 @@ from ..likelihood import MEAN, SHAPE
 from ..link_functions import LinkFunction, PowerLink, can_saturate
 from ..problem import Problem, Sums
 from ..rows import Rows
+from . import hidden
 from .line_search import line_search
 from .solution import SHAPE_GROWTH, Solution, Status, rounding_floor, runs_away, value_noise
 
@@ -39,9 +40,8 @@ _CANCELLED = 1e-12
 
 # Log odds of a chance of 0.7%, and of 1e-11.
 _UNLIKELY, _CERTAIN = 5.0, 25.0
-# A step with less than this decrement is a thousandth of a standard error. Where a chance is that
-# near to one, the step that gains the rest is still 1/14 in the log of a parameter.
-_NO_GAIN, _SLIDE, _MOST_SLIDES = 1e-6, 0.01, 3
+# With limits, so many steps of under a thousandth of a standard error must bring a search to rest.
+_NO_GAIN, _MOST_SLIDES = 1e-6, 3
 
 
 def in_mean_and_shape(solution: Solution, search: Callable[[Solution], Solution]) -> Solution:
@@ -146,26 +146,10 @@ class _NewtonSolver:
         return previous / 4 < self.decrement < self._floor
 
     def _slides(self, step: Array) -> bool:
-        """Whether a step gains next to nothing, and yet moves the law of a row with limits.
-
-        Where they hide a parameter, the likelihood levels off like exp(−c·η), and Newton's steps
-        keep their length. At a maximum, however flat, they shrink at once.
-        """
-        problem, theta = self.problem, self.point.theta
+        problem = self.problem
         small = max(_NO_GAIN, min(self.tolerance, SETTLED_IF_LARGE) * problem.nobs, self._floor)
-        if not problem.family.has_limits or self.decrement > small:
-            return False
-
-        def moves(block: Rows) -> tuple[Array]:
-            before, after = (problem.linear(block, at) for at in (theta, theta + step))
-            mean, shape = (problem.links[k].inverse(before[k]) for k in (MEAN, SHAPE))
-            a = shape.value if block.var_weights is None else shape.value * block.var_weights
-            # In standard deviations of y if those are small, and else in its logarithm.
-            of_mean = mean.score(after[MEAN] - before[MEAN]) * np.sqrt(np.maximum(a, 1.0))
-            of_shape = shape.score(after[SHAPE] - before[SHAPE])
-            return (np.sum(np.maximum(np.abs(of_mean), np.abs(of_shape)) > _SLIDE),)
-
-        return bool(problem.rows.sum(moves)[0])
+        is_small = problem.family.has_limits and self.decrement < small
+        return is_small and hidden.slides(problem, self.point.theta, step)
 
     def _advance(self, step: Array | None) -> bool:
         if step is not None:
@@ -270,6 +254,9 @@ class _NewtonSolver:
     def _finish(self, step: Array) -> Solution:
         if self._separates(step):
             return self._end(Status.SEPARATED)
+        factor = self.factor if self.problem.family.has_limits else None
+        if factor is not None and hidden.is_on_a_plateau(self.problem, self.point.theta, factor):
+            return self._end(Status.HIDDEN)
         if self._drifts(step) or self._cancels():
             return self._end(Status.BOUNDARY)
         solution = self._end(Status.CONVERGED)

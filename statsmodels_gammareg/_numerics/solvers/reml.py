@@ -22,7 +22,7 @@ from ..link_functions import LogLink
 from ..problem import Problem
 from ..rows import Rows
 from .bfgs import SearchState, maximize_bfgs
-from .maximize import is_large, refit
+from .maximize import is_determined, is_large, refit
 from .newton import SETTLED_IF_LARGE, in_mean_and_shape, local_maximum
 from .solution import SHAPE_GROWTH, Solution, Status, rounding_floor, runs_away, value_noise
 from .start_values import default_start
@@ -232,12 +232,6 @@ def _profile(problem: Problem, theta: Array) -> _Restricted | None:
     value = float(expected.value - np.log(factors[0].diagonal()).sum())
     gradient, curvature = expected.score[shape] - adjustment, expected.information[shape, shape]
     return _Restricted(problem, theta, value, gradient, square(curvature), expected.max_shape)
-
-
-def is_determined(problem: Problem) -> bool:
-    """Whether the rows that bear on each predictor determine its coefficients."""
-    designs = map(problem.informative_design, range(len(problem.parts)))
-    return problem.penalty is not None or all(map(has_full_rank, designs))
 
 
 def estimate_or_nan(problem: Problem, start: Array, reml: bool) -> Array | float:

@@ -18,15 +18,15 @@ from ...._numerics.problem import Problem
 from ...._numerics.resources.threads import serial_blas
 from ...._numerics.smoothing.criterion import penalised
 from ...._numerics.solvers.constraints import Constraints, Reduction
-from ...._numerics.solvers.maximize import first_maximum
-from ...._numerics.solvers.newton import local_maximum
-from ...._numerics.solvers.reml import determines_shape, is_determined
+from ...._numerics.solvers.maximize import first_maximum, is_determined
+from ...._numerics.solvers.reml import determines_shape
 from ...._numerics.solvers.solution import PENALISED_MAXITER, Solution, Status, runs_away
 from ...._typing import Array
 from ...covariances.robust import CovarianceRequest
 from ...covariances.whole_groups import clustered_errors
 from ...record import Fit
 from ...specification import Specification
+from ..hidden import mean_slides, naming_hidden_levels
 from ..identifiability import undetermined_variances, unpenalised_design
 from ..likelihood import as_fit_within, ended
 from ..smooths import penalty_diagonals
@@ -50,7 +50,7 @@ def fit_mixed(
 ) -> Fit:
     """Smoothing parameters that are NaN are chosen. Constraints exclude those, and `reml`."""
     undetermined, reduction = undetermined_variances(spec, sp), Reduction(spec.problem, constraints)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), naming_hidden_levels(spec):
         search, curvature, sp = _maximum(spec, reduction, sp, reml, maxiter, tick)
         mode, solution = search.point, as_solution(search)
         solution.status = _status(mode, search.status)
@@ -110,16 +110,11 @@ def _status(mode: Mode, status: Status) -> Status:
 
 def _mean_is_hidden(mode: Mode) -> bool:
     """Whether the fixed terms would slide on, with the effects and the shape as they are."""
-    problem = mode.marginal.problem
-    params, added = problem.params(mode.theta), mode.on_rows[2]
-    problem = penalised(problem, mode.marginal.penalty[: problem.size])
-    rows = problem.rows.in_memory()
+    problem, added = mode.marginal.problem, mode.on_rows[2]
+    rows, is_free = problem.rows.in_memory(), mode.marginal.penalty[: problem.size] == 0
     offsets = tuple(b if o is None else o + b for o, b in zip(rows.offsets, added, strict=True))
-    held = replace(problem, rows=replace(rows, offsets=offsets)).mean_and_shape()
-    mean, shape = held.parts
-    assert held.penalty is not None
-    held = penalised(held.holding(SHAPE, params[shape]), held.penalty.root[mean] ** 2)
-    return local_maximum(held, held.theta(params[mean]), warm=True).status is Status.HIDDEN
+    given_effects = replace(problem, rows=replace(rows, offsets=offsets))
+    return mean_slides(given_effects, problem.params(mode.theta), is_free)
 
 
 def _lacks_a_shape(fit: Fit, solution: Solution) -> bool:
