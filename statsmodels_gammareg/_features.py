@@ -52,7 +52,7 @@ class Feature(Enum):
     REPLICATES = "A posterior predictive sample"
     PAYMENT = "expected_payment"
     SCORING_RULES = "log_score or crps"
-    EXACT_RESPONSES = "crps, actual_expected or gini of rows with limits"
+    EXACT_RESPONSES = "crps, actual_expected or gini"
     LAW_RESIDUALS = "A quantile or log residual"
     LIKELIHOOD = "llf, aic, bic or the model's loglike"
     SHAPE_TESTS = "A likelihood test of the shape"

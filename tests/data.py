@@ -147,3 +147,26 @@ def with_zeros(data, seed=0):
     """About a third of the responses set to zero, more of them where z is high."""
     chance = 1 / (1 + np.exp(0.8 - data.z))
     return data.assign(y=data.y * (np.random.default_rng(seed).random(len(data)) > chance))
+
+
+def capped(data, limit):
+    """`seen` is y up to a limit, and `over` flags the rows beyond it."""
+    return data.assign(seen=data.y.clip(upper=limit), over=data.y > limit)
+
+
+# The keywords for the columns of `with_limits`.
+LIMITS = {"right_censored": "over", "left_censored": "under", "upper": "top"}
+LIMITS |= {"truncated_below": "floor", "truncated_above": "ceiling"}
+
+
+def with_limits(data):
+    """Every kind of limit. The truth of `seen` lies from `low` to `high`."""
+    row = np.arange(len(data))
+    data = data.assign(floor=np.where(row % 2, 2.5, 0.0), ceiling=np.where(row % 3, np.inf, 9.0))
+    data = data.assign(over=data.y > 8, under=data.y < 3)
+    is_band = (row % 5 == 0) & data.y.between(3, 8)
+    data["seen"] = data.y.clip(3, 8).mask(is_band, np.floor(data.y))
+    data["top"] = data.seen + is_band
+    data["low"] = np.maximum(data.seen.mask(data.under, 0.0), data.floor)
+    data["high"] = np.minimum(data.top.mask(data.over, np.inf), data.ceiling)
+    return data[data.y.between(data.floor, data.ceiling)]

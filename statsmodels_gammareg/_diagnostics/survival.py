@@ -15,6 +15,8 @@ from .._typing import Array
 
 # Steps of the fitted curve, and the rows at risk that each averages over. A plot shows no more.
 _STEPS, _MOST_AT_RISK = 100, 2000
+# One event then moves the curve by 3%.
+_ENOUGH_AT_RISK = 30
 
 
 class Curves(NamedTuple):
@@ -45,10 +47,13 @@ def survival_curves(fit: Fit, groups: list[Array]) -> list[Curves]:
     limits = sample.limits or Limits.exact(sample.y)
     sign = _direction(limits[np.concatenate(groups)])
     found = []
-    for rows in groups:
-        own = limits[rows]
+    for group in groups:
+        own = limits[group]
         entry, time = (own.floor, own.low) if sign > 0 else (-own.ceiling, -own.high)
-        durations = _Durations(sign, entry, time, ~own.is_censored, sample.counts[rows])
+        start = _start(entry, time, sample.counts[group])
+        rows, kept = group[time >= start], time >= start
+        seen = np.maximum(entry[kept], start), time[kept], ~own.is_censored[kept]
+        durations = _Durations(sign, *seen, sample.counts[rows])
         fitted = _expected(durations, distribution.mean[rows], distribution.a[rows])
         curves = Curves(*_kaplan_meier(durations), fitted)
         found.append(curves if sign > 0 else _turned(curves))
@@ -68,6 +73,14 @@ def _direction(limits: Limits) -> int:
     )
 
 
+def _start(entry: Array, time: Array, counts: Array) -> float:
+    """The first entry with enough rows at risk. Before it, one event can take the curve to zero."""
+    points, place = np.unique(np.r_[entry, time], return_inverse=True)
+    entered, left = (np.bincount(at, counts, len(points)) for at in np.split(place, 2))
+    at_risk = np.cumsum(entered - left) + left
+    return points[np.argmax(at_risk >= min(_ENOUGH_AT_RISK, at_risk.max() / 2))]
+
+
 def _turned(curves: Curves) -> Curves:
     def of(pairs: Array) -> Array:
         return np.array([-pairs[0], 1 - pairs[1]])
@@ -81,10 +94,11 @@ def _kaplan_meier(rows: _Durations) -> tuple[Array, Array, Array]:
     with np.errstate(all="ignore"):
         curve = SurvfuncRight(rows.time, rows.is_exact, entry, freq_weights=rows.counts)
         chance, events, at_risk = curve.surv_prob, curve.n_events, curve.n_risk
+        chance = np.where(np.cumsum(events >= at_risk) > 0, 0.0, chance)  # and not 1e-16
         # Greenwood's, on the scale of log(−log S). With weights, statsmodels' own are another kind.
         errors = np.sqrt(np.cumsum(events / (at_risk * (at_risk - events)))) / -np.log(chance)
         band = np.where(chance > 0, chance ** np.exp(np.outer([1.96, -1.96], errors)), 0.0)
-    times = np.r_[_start(rows), curve.surv_times, rows.time.max()]
+    times = np.r_[_first_shown(rows), curve.surv_times, rows.time.max()]
     steps = np.r_[0 : len(chance) + 1, len(chance)]
     chance, band = np.r_[1.0, chance][steps], np.c_[[1.0, 1.0], band][:, steps]
     censored = np.unique(rows.time[~rows.is_exact])
@@ -92,7 +106,7 @@ def _kaplan_meier(rows: _Durations) -> tuple[Array, Array, Array]:
     return np.array([times, chance]), band, np.array(marks)
 
 
-def _start(rows: _Durations) -> float:
+def _first_shown(rows: _Durations) -> float:
     return rows.time.min() if np.isinf(first := rows.entry.min()) else first
 
 
@@ -102,7 +116,7 @@ def _expected(rows: _Durations, mean: Array, a: Array) -> Array:
     The plain average of the rows' curves is not what Kaplan and Meier estimate, if limits differ
     with the covariates.
     """
-    grid = np.linspace(_start(rows), rows.time.max(), _STEPS)
+    grid = np.linspace(_first_shown(rows), rows.time.max(), _STEPS)
     grid = np.union1d(grid, np.quantile(rows.time, np.linspace(0, 1, _STEPS)))
     factors = np.ones(len(grid))
     for j, step in enumerate(zip(np.r_[rows.entry.min(), grid[:-1]], grid, strict=True)):

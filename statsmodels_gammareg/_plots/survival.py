@@ -33,7 +33,7 @@ def plot_survival(fit: Fit, by: Any, ax: Axes | None) -> Figure:
         title = by if isinstance(by, str) else ""
         canvas.legend_beside(ax, ax.lines[-3 * len(curves) :: 3], list(groups), title)
     is_truncated = fit.sample.limits is not None and fit.sample.limits.is_truncated.any()
-    chance = "Chance of a larger value" + (", within the truncation" if is_truncated else "")
+    chance = "Chance of a larger value" + (", under the truncation" if is_truncated else "")
     title = "" if by is None else "Steps: Kaplan–Meier. Dashes: fitted"
     canvas.label(ax, fit.layout.response, chance, title)
     ax.set_ylim(-0.02, 1.02)

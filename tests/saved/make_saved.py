@@ -14,7 +14,7 @@ import numpy as np
 from statsmodels_gammareg import GammaGAM, GammaMeanShape, GammaQL, gammareg, links
 from statsmodels_gammareg._models.saving import FORMAT_VERSION
 
-from ..data import designs, simulated, with_zeros
+from ..data import capped, designs, simulated, with_zeros
 
 NEW = {"x": [0.5, 1.5], "z": [-1.0, 0.3], "g": ["b", "c"], "t": [1.2, 1.9], "w": [1.0, 2.0]}
 NEW_ARRAYS = {"exog": [[1, 0.5], [1, 1.5]], "exog_shape": [[1, -1.0], [1, 0.3]]}
@@ -41,6 +41,8 @@ def fits():
     yield "constrained", plain.fit_constrained("x = 0.5")
     yield "quasi", gammareg("y ~ s(x, k=4) + (1 | g)", with_zeros(data, 1), family=GammaQL()).fit()
     yield "mixed_reml", gammareg("y ~ x + (1 | g)", data).fit(reml=True)
+    limits = {"right_censored": "over", "truncated_below": 1}
+    yield "censored", gammareg("seen ~ x", capped(data, 7).query("y > 1"), **limits).fit()
 
 
 def readings(name, results):

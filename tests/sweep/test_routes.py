@@ -184,14 +184,12 @@ def the_sandwich_is_made_of_scores_and_hessian(case):
 @route(Feature.INFLUENCE)
 def influence_foresees_a_refit(case):
     res, influence = case.results, case.results.get_influence()
-    row = np.argsort(influence.cooks_distance[0])[-20]
+    changes = influence.d_params[:, res.params.index.get_loc("x")]
+    row = np.argsort(np.abs(changes))[-20]
+    assert row not in influence.refitted
     without = replace(case, statement=Statement(lambda data: data.drop(row)))
     refit = without.model.fit(sp=res.sp) if len(res.sp) else without.results
-    return (
-        influence.d_params[row, res.params.index.get_loc("x")],
-        (res.params - refit.params).x,
-        0.05,
-    )
+    return changes[row], (res.params - refit.params).x, 0.05
 
 
 def cells():

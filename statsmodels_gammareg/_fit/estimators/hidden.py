@@ -17,7 +17,7 @@ from ..._numerics.problem import Problem
 from ..._numerics.rows import Rows
 from ..._numerics.solvers.maximize import is_determined
 from ..._numerics.solvers.newton import local_maximum
-from ..._numerics.solvers.solution import Solution, Status
+from ..._numerics.solvers.solution import Solution
 from ..._numerics.solvers.start_values import NoValidStartError
 from ..._typing import Array
 from ..specification import Specification
@@ -32,10 +32,9 @@ def is_hidden(solution: Solution, layout: Layout) -> bool:
     """Whether the data say that limits leave no estimate, wherever rounding ended the search."""
     if not layout.family.has_limits:
         return False
-    has_failed = solution.status is not Status.CONVERGED
-    return _has_vanished(solution) or (
-        has_failed and bool(_censored_levels(solution.problem, layout))
-    )
+    if _vanished(solution).any():
+        return True
+    return not solution.converged and bool(_censored_levels(solution.problem, layout))
 
 
 def mean_slides(problem: Problem, params: Array, is_free: Array) -> bool:
@@ -63,28 +62,28 @@ def naming_hidden_levels(spec: Specification) -> Iterator[None]:
         raise
 
 
-def _has_vanished(solution: Solution) -> bool:
-    """Above a truncation, the law tends to one with the density exp(−y·a/μ)/y as a goes to zero."""
+def _vanished(solution: Solution) -> Array:
+    """The rows whose shape has run to zero, where a truncated law tends to exp(−y·a/μ)/y."""
     problem = solution.problem.mean_and_shape()
-    if not problem.sizes[SHAPE]:
-        return False
     rows = problem.rows.head
     assert rows.limits is not None
     shape = problem.links[SHAPE].inverse(problem.linear(rows, solution.theta)[SHAPE]).value
     a = shape * (1.0 if rows.var_weights is None else np.maximum(rows.var_weights, 1.0))
-    return bool(((a < _VANISHED) & (rows.limits.floor > 0)).any())
+    return (a < _VANISHED) & (rows.limits.floor > 0) & (problem.sizes[SHAPE] > 0)
 
 
 def hidden_cause(solution: Solution, layout: Layout) -> str:
     """What the limits hide, and what to do."""
     if levels := _censored_levels(solution.problem, layout):
         return levels
-    if _has_vanished(solution):
+    if count := np.count_nonzero(_vanished(solution)):
+        terms = [name for name, term in layout.terms_of(SHAPE).items() if term.factors]
+        fewer = f"drop {listing(terms)}, " if terms and layout.recipes else ""
         return (
-            "the shape runs to zero under the truncation, so there is no estimate: the rows that "
-            "were seen have a heavier tail than any gamma law, and do not tell how many lie below. "
-            "Add terms that explain their spread, or fix the shape by shape_formula='~ 0' and "
-            "offset_shape."
+            f"the shape runs to zero under the truncation in {count} rows, so there is no "
+            "estimate: they have a heavier tail than any gamma law, and do not tell how many lie "
+            f"below. Add terms that explain their spread, {fewer}or fix the shape by "
+            "shape_formula='~ 0' and offset_shape."
         )
     return (
         "the censored or truncated rows leave a mean or a shape without an estimate, as when a "

@@ -50,7 +50,8 @@ def without_rows(fit: Fit) -> Fit:
 
 
 def _statistics(fit: Fit) -> list[Callable[[Fit], object]]:
-    needed: list[Callable[[Fit], object]] = [fit_statistics.row_counts] * fit.family.has_limits
+    of_limits = fit_statistics.row_counts, fit_statistics.law_misfit
+    needed: list[Callable[[Fit], object]] = [*of_limits] if fit.family.has_limits else []
     if fit.posterior is not None:
         return needed
     needed.append(fit_statistics.shape_correction)

@@ -330,7 +330,8 @@ def plot_survival(results: Any, *, by: Any = None, ax: Axes | None = None) -> Fi
 
     The fitted curve is the one that the model expects of the rows at risk, so both agree if it
     holds, even where limits differ with the covariates. Rows may be censored on the right and
-    truncated below, or the reverse. With a hurdle, the curves are those of the positive values.
+    truncated below, or the reverse. Under truncation both begin where 30 rows are at risk, or half
+    of the most that ever are. With a hurdle, the curves are those of the positive values.
 
     Parameters
     ----------
