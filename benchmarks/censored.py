@@ -143,7 +143,7 @@ def with_groups(scheme: str, groups: int, size: int, seed: int) -> list[float]:
 
 def groups() -> None:
     rows = []
-    for count, size, samples in ((12, 8, 400), (200, 3, 100)):
+    for count, size, samples in ((12, 8, 500), (200, 3, 100)):
         for scheme in (*SCHEMES[:3], SCHEMES[5]):
             found = in_parallel(partial(with_groups, scheme, count, size), range(samples))
             found = np.array(found, dtype=float)

@@ -217,7 +217,7 @@ def defined_values(
             break
     if learn:
         _warn_of_undefined(gaps, lacking)
-        _warn_of_open_ends(gaps)
+        _warn_of_open_ends(vectors, lacking)
     if not rows.all():
         values = {code: value[rows] for code, value in values.items()}
     trimmed = {c: v.without_unused() if isinstance(v, Categories) else v for c, v in values.items()}
@@ -232,12 +232,14 @@ def _warn_of_undefined(gaps: Mapping[str, Array], lacking: Mapping[str, Array]) 
         warn_of_undefined(undefined, np.any(list(undefined.values()), axis=0).sum())
 
 
-def _warn_of_open_ends(gaps: Mapping[str, Array]) -> None:
+def _warn_of_open_ends(vectors: Mapping[str, Array], lacking: Mapping[str, Array]) -> None:
     """Other software reads a missing limit as none, and dropping such rows biases the fit."""
-    others = np.any([gap for name, gap in gaps.items() if name not in _NO_LIMIT], axis=0)
     for name, way_out in _NO_LIMIT.items():
-        if name in gaps and (count := np.count_nonzero(gaps[name] & ~others)):
-            warn(f"{count} rows lack only {name}, and are dropped. {way_out}")
+        if name not in vectors:
+            continue
+        is_complete = ~np.any(list(lacking.values()), axis=0)
+        if count := np.count_nonzero(np.isnan(vectors[name]) & is_complete):
+            warn(f"{count} rows lack {name}, and are dropped. {way_out}")
 
 
 def warn_of_undefined(codes: Iterable[str], count: int) -> None:

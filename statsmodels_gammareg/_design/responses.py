@@ -23,24 +23,28 @@ class Responses(NamedTuple):
 
 def seen_responses(rows: NewRows, endog: ArrayLike | None, zeros: bool) -> Responses:
     """Checked responses. Exact `zeros` may be allowed."""
-    y, layout = rows.response(endog), rows.layout
-    given = {name: values for name in LIMITS if (values := rows.extra(name)) is not None}
+    y, layout, given = rows.response(endog), rows.layout, _limits_of(rows)
     for values in given.values():
         y = np.where(np.isnan(values), np.nan, y)
     known = ~np.isnan(y)
     check_response(y[known], layout.response, rows.index[known], zeros or bool(given))
-    limits = Limits.of(y, given)
-    if limits is not None and zeros and not layout.family.odds:
-        known &= limits.high > 0
-    own = {name: values[known] for name, values in given.items()}
-    columns = layout.extras | {n: v if isinstance(v, str) else None for n, v in rows.extras.items()}
-    check_limits(layout.family, y[known], own, columns, rows.index[known])
+    if (limits := Limits.of(y, given)) is not None:
+        known &= (limits.high > 0) | (not zeros)
+        passed = {name: v if isinstance(v, str) else None for name, v in rows.extras.items()}
+        own = {name: values[known] for name, values in given.items()}
+        check_limits(layout.family, y[known], own, layout.extras | passed, rows.index[known])
     return Responses(y, limits)
 
 
-def exact_responses(rows: NewRows, endog: ArrayLike | None) -> Array:
-    """The same, for what cannot allow for limits."""
-    y, limits = seen_responses(rows, endog, zeros=True)
-    if limits is not None and (limits.is_censored | limits.is_truncated).any():
-        raise refusal(Feature.EXACT_RESPONSES, "censored")
-    return y
+def refuse_limits(rows: NewRows, endog: ArrayLike | None) -> None:
+    """For what would take a limit for a value. A limit that is missing may be one too."""
+    if given := _limits_of(rows):
+        limits = seen_responses(rows, endog, zeros=True).limits
+        assert limits is not None
+        is_unknown = np.isnan(list(given.values())).any(axis=0) & ~np.isnan(rows.response(endog))
+        if (limits.is_censored | limits.is_truncated | is_unknown).any():
+            raise refusal(Feature.EXACT_RESPONSES, "censored")
+
+
+def _limits_of(rows: NewRows) -> dict[str, Array]:
+    return {name: values for name in LIMITS if (values := rows.extra(name)) is not None}

@@ -11,7 +11,7 @@ from .._design.clusters import row_labels
 from .._design.columns import check_index, column, has_index, kind_of, to_numbers, to_pandas
 from .._design.new_rows import NewRows, warn_of_absent
 from .._design.other_rows import counts_of, usable
-from .._design.responses import exact_responses
+from .._design.responses import refuse_limits
 from .._fit.covariates import equal_bands
 from .._fit.prediction.distribution import Distribution
 from .._fit.prediction.outputs import predicted
@@ -32,7 +32,8 @@ class _Outcomes(NamedTuple):
 
 
 def _outcomes(fit: Fit, distribution: Distribution, endog: Any, purpose: str) -> _Outcomes:
-    y = exact_responses(distribution.rows, endog)
+    refuse_limits(distribution.rows, endog)
+    y = distribution.rows.response(endog)
     expected = np.asarray(predicted(fit, distribution, "mean"))
     counts = counts_of(distribution.rows)
     if "var_weights" in fit.layout.extras and distribution.rows.extra("var_weights") is None:

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._design.layout import Placed
-from .._design.responses import exact_responses, seen_responses
+from .._design.responses import refuse_limits, seen_responses
 from .._families.gamma_residuals import RESIDUALS
 from .._families.interface import Residuals
 from .._fit.covariates import factor_values
@@ -89,6 +89,7 @@ def log_score(distribution: Distribution, endog: ArrayLike | None) -> Labelled:
 
 def crps(distribution: Distribution, endog: ArrayLike | None) -> Labelled:
     """The continuous ranked probability score, in the units of the response. Lower is better."""
-    y = exact_responses(distribution.rows, endog)
+    refuse_limits(distribution.rows, endog)
+    y = seen_responses(distribution.rows, endog, zeros=True).y
     with np.errstate(over="ignore"):
         return distribution.labelled(distribution.law().crps(y))

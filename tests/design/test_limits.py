@@ -81,8 +81,9 @@ def test_ways_to_state_the_same_limits():
 
 
 def test_a_missing_limit_is_not_taken_for_none():
-    with pytest.warns(ValueWarning, match="1 rows lack only upper, and are dropped.* give inf"):
+    with pytest.warns(ValueWarning, match="1 rows lack upper, and are dropped.* give inf"):
         assert gammareg("y ~ x", with_row(same=np.nan), **UPPER).nobs == len(DATA) - 1
+    gammareg("y ~ upper", with_row(x=np.nan).rename(columns={"x": "upper"}))  # only a covariate
     y, x, _ = designs(DATA)
     with pytest.raises(ValueError, match=r"upper is missing \(NaN\) in 1 of 200 rows \(at 5\)"):
         GammaMeanShape(y, x, upper=with_row(same=np.nan).same.to_numpy())

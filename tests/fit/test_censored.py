@@ -13,8 +13,10 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning, ValueWarning
 
 from statsmodels_gammareg import GammaHurdle, GammaMeanShape, gammareg, links, lr_test
+from statsmodels_gammareg._fit.estimators.mixed.maximum import effects_of, marginal_of
+from statsmodels_gammareg._numerics.mixed.laplace import Marginal
 
-from ..data import LIMITS, capped, designs, grouped, reference, simulated, with_limits
+from ..data import LIMITS, capped, designs, grouped, panel, reference, simulated, with_limits
 
 DATA = with_limits(simulated(300))
 
@@ -180,6 +182,18 @@ def test_heavy_truncation_has_a_second_maximum():
     assert res.llf > local.llf + 1
     assert_allclose(res.mle_retvals["other_maxima"], [local.llf])
     assert_allclose(res.params, model.fit(start_params=[0, 0.5, -0.7, 0.4]).params, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_restricted_search_gives_up_a_wild_trial(monkeypatch):
+    data = capped(panel(12, 8, shape=2, sd=0.5), 2)
+    res = gammareg("seen ~ 1 + (1 | g)", data, right_censored="over").fit(reml=True)
+    spec, searches, search = res._fit.spec, [], Marginal.mode_of
+    monkeypatch.setattr(Marginal, "mode_of", lambda *args: searches.append(1) or search(*args))
+    restricted = marginal_of(spec.problem, effects_of(spec), reml=True)
+    with np.errstate(all="ignore"):
+        assert restricted.at(np.array([1.0, -8.0, 10.0]), np.zeros(12)) is None
+    assert len(searches) < 30
 
 
 ALL_CENSORED = capped(simulated(), 7).assign(over=lambda d: d.over | (d.g == "a"))

@@ -339,7 +339,7 @@ def plot_survival(results: Any, *, by: Any = None, ax: Axes | None = None) -> Fi
         A gamma GLM, or any fit of this package that has a law.
     by : str or array_like, optional
         A column, which need not be in the model, or a label for each row. Each level gets its own
-        pair of curves.
+        pair of curves. On Dask it must be a column that the model reads.
     ax : Axes, optional
         Where to draw.
 

@@ -116,8 +116,8 @@ class Marginal:
     def _some_rows(self) -> Rows:
         return self.problem.rows.sample(_SOME_ROWS)
 
-    def leaps(self, theta: Array, step: Array) -> bool:
-        """Whether a step multiplies some row's parameter by more than a shape may grow.
+    def leaps(self, theta: Array, step: Array, factor: float = SHAPE_GROWTH) -> bool:
+        """Whether a step multiplies some row's parameter by more than a `factor`.
 
         Far below its maximum the likelihood is nearly linear in the log shape, so BFGS proposes
         such steps. The search for a mode there is long and leads nowhere.
@@ -126,7 +126,7 @@ class Marginal:
         before, after = (problem.linear(self._some_rows, at) for at in (theta, theta + step))
         for link, old, new in zip(problem.links, before, after, strict=True):
             ratios = link.inverse(new).value / link.inverse(old).value
-            if ((ratios > SHAPE_GROWTH) | (ratios < 1 / SHAPE_GROWTH)).any():
+            if ((ratios > factor) | (ratios < 1 / factor)).any():
                 return True
         return False
 

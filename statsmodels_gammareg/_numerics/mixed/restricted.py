@@ -24,6 +24,10 @@ from .laplace import MOST_MODE_STEPS, Marginal, Mode, settled_decrement
 from .precision import Precision
 from .search import Search, confirm_maximum, continued
 
+# At a wild trial's tiny shape, censored rows draw the mean up until it overflows. Means that have
+# grown by this factor are on that way, and creeping to its end would take minutes.
+_ASTRAY = 1e40
+
 
 @dataclass(frozen=True)
 class Restricted(Marginal):
@@ -40,8 +44,9 @@ class Restricted(Marginal):
     def at(self, parameters: Array, u: Array, near: Precision | None = None) -> Mode | None:
         """Find the joint mode by Newton steps in the coefficients, with the effects at theirs."""
         mode = self.unrestricted.cheap.at(parameters, u, None if self.is_dear else near)
+        start = parameters[: self.problem.size]
         for _ in range(MOST_MODE_STEPS):
-            if mode is None:
+            if mode is None or self.leaps(start, mode.theta - start, _ASTRAY):
                 break
             left = _of_the_mean(mode := mode.by_row())
             if not (np.isfinite(left.penalised).all() and left.penalised.diagonal().all()):

@@ -59,8 +59,7 @@ def _rows_moved(problem: Problem, theta: Array, step: Array, bounds: list[float]
 
 def is_heavily_truncated(problem: Problem, theta: Array, rows: Rows) -> bool:
     """Whether the estimate has much of its laws outside the truncations of some `rows`."""
-    if rows.limits is None or not rows.limits.is_truncated.any():
-        return False
+    assert rows.limits is not None
     terms = problem.terms(theta, rows)
     mean = terms.inverse_links[MEAN].value
     seen = log_chance(rows.limits.floor, rows.limits.ceiling, mean, terms.a).value

@@ -36,6 +36,8 @@ _SAME_VALUE = 1e-5
 _MOST_WORK = 2e8
 # Enough rows to show another maximum, and few enough for a dozen searches within a second.
 _SEARCHED_ROWS = 2000
+# A sample would lack rare levels, so coded rows are searched whole, while that takes seconds.
+_MOST_CODED_ROWS = 20_000
 # Limits make plateaus, on which quick searches seem to end. So many are followed to their end.
 _MOST_PLATEAUS = 2
 # A response below this share of its mean can draw the mean down to itself.
@@ -190,8 +192,10 @@ def _from_many_starts(first: Solution, problem: Problem, maxiter: int) -> Soluti
 
 
 def _best_under_truncation(first: Solution, maxiter: int = MAXITER) -> Solution:
-    problem = first.problem
-    if not problem.family.has_limits or problem.penalty is not None or maxiter < FAIR_TRY:
+    problem, limits = first.problem, first.problem.rows.head.limits
+    if limits is None or not limits.is_truncated.any() or problem.penalty is not None:
+        return first
+    if maxiter < FAIR_TRY or (problem.is_coded and problem.rows.head.n_rows > _MOST_CODED_ROWS):
         return first
     return in_mean_and_shape(first, lambda own: _from_other_shapes(own, maxiter))
 
