@@ -252,6 +252,24 @@ def test_a_censored_row_far_out_in_a_covariate_is_no_cause_for_alarm():
     assert_allclose(fits[1].params, fits[0].params, 1e-7)
 
 
+def test_nor_is_a_truncated_row_whose_covariate_leaves_it_no_shape():
+    data = simulated(1000).query("y > 1")
+    far = pd.concat([data, data[:1].assign(z=-40.0, y=1e7)])
+    res = gammareg("y ~ x", far, shape_formula="~ z", truncated_below=1).fit()
+    assert res.converged
+    assert res.fitted_shape.min() < 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["plain", "no penalty", "random"])
+def test_a_level_of_the_shape_that_is_all_censored(kind):
+    data, (terms, fit) = simulated().eval("over = g == 'a'"), FITS[kind]
+    data["y"] = data.y.mask(data.over, 1.0)
+    model = gammareg(f"y ~ x{terms}", data, shape_formula="~ g", right_censored="over")
+    with pytest.warns(ConvergenceWarning, match="all censored alike"):
+        assert not fit(model).converged
+
+
 @pytest.mark.slow
 def test_heavy_tails_are_told_and_limits_alone_are_not():
     rng = np.random.default_rng(0)

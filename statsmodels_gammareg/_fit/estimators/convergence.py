@@ -19,7 +19,7 @@ from ..._numerics.problem import Problem
 from ..._numerics.solvers.reml import determines_shape
 from ..._numerics.solvers.solution import Solution, Status
 from ..._typing import Array
-from .hidden import hidden_cause, is_hidden
+from .censoring import hidden_cause, is_hidden
 
 # Responses that differ by less than this share are equal but for rounding.
 _ROUNDING = 1e-13

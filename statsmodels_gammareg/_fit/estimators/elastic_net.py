@@ -26,8 +26,8 @@ from ..._numerics.solvers.start_values import NoValidStartError, default_start
 from ..._typing import Array
 from ..record import Fit, Shrinkage, StandardErrors
 from ..specification import Specification
+from .censoring import is_hidden, slides_on
 from .convergence import warn_unless_converged
-from .hidden import is_hidden, mean_slides
 from .likelihood import as_fit
 from .quasi.zeros import refuse_zero_cells
 
@@ -118,7 +118,7 @@ def fit_elastic_net(
     penalty = net_penalty(problem, weights, shrinkage.l1_wt, shrinkage.standardize)
     free = constant | (weights == 0) if spec.layout.full_rank else constant
     solution = minimize(problem, penalty, free, start, maxiter)
-    if solution.converged and mean_slides(problem, solution.params, ~penalty.is_penalised):
+    if solution.converged and slides_on(problem, solution.params, ~penalty.is_penalised):
         solution = replace(solution, status=Status.HIDDEN)
     if not (solution.converged or spec.layout.family.has_likelihood) and spec.layout.full_rank:
         refuse_zero_cells(spec, problem)  # A weak lasso does not hold up their mean.

@@ -22,8 +22,8 @@ from ..._numerics.solvers.solution import Status
 from ..._typing import Array, Seed
 from ..record import Fit, Posterior, StandardErrors
 from ..specification import Specification
+from .censoring import hidden_cause
 from .convergence import with_cause_from_data
-from .hidden import hidden_cause
 
 
 class Prior(NamedTuple):

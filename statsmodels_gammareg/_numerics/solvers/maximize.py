@@ -17,7 +17,7 @@ from ..likelihood import MEAN, SHAPE
 from ..link_functions import LogLink, PowerLink
 from ..problem import Problem
 from .batch_newton import FAR_BELOW, maximize_many
-from .hidden import is_heavily_truncated, other_shapes
+from .censoring import is_heavily_truncated, other_shapes
 from .newton import SETTLED, SETTLED_IF_LARGE, in_mean_and_shape, local_maximum
 from .random_starts import is_cheap_to_search, random_starts
 from .solution import FAIR_TRY, MAXITER, Solution, Status

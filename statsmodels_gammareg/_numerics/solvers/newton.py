@@ -18,7 +18,7 @@ from ..likelihood import MEAN, SHAPE
 from ..link_functions import LinkFunction, PowerLink, can_saturate
 from ..problem import Problem, Sums
 from ..rows import Rows
-from . import hidden
+from . import censoring
 from .line_search import line_search
 from .solution import SHAPE_GROWTH, Solution, Status, rounding_floor, runs_away, value_noise
 
@@ -149,7 +149,7 @@ class _NewtonSolver:
         problem = self.problem
         small = max(_NO_GAIN, min(self.tolerance, SETTLED_IF_LARGE) * problem.nobs, self._floor)
         is_small = problem.family.has_limits and self.decrement < small
-        return is_small and hidden.slides(problem, self.point.theta, step)
+        return is_small and censoring.slides(problem, self.point.theta, step)
 
     def _advance(self, step: Array | None) -> bool:
         if step is not None:
@@ -255,7 +255,7 @@ class _NewtonSolver:
         if self._separates(step):
             return self._end(Status.SEPARATED)
         factor = self.factor if self.problem.family.has_limits else None
-        if factor is not None and hidden.is_on_a_plateau(self.problem, self.point.theta, factor):
+        if factor is not None and censoring.is_on_a_plateau(self.problem, self.point.theta, factor):
             return self._end(Status.HIDDEN)
         if self._drifts(step) or self._cancels():
             return self._end(Status.BOUNDARY)

@@ -26,7 +26,7 @@ from ...covariances.robust import CovarianceRequest
 from ...covariances.whole_groups import clustered_errors
 from ...record import Fit
 from ...specification import Specification
-from ..hidden import mean_slides, naming_hidden_levels
+from ..censoring import naming_hidden_levels, slides_on
 from ..identifiability import undetermined_variances, unpenalised_design
 from ..likelihood import as_fit_within, ended
 from ..smooths import penalty_diagonals
@@ -99,7 +99,7 @@ def _status(mode: Mode, status: Status) -> Status:
     without_effects = penalised(problem, mode.marginal.penalty[: problem.size])
     if problem.family.odds and first_maximum(without_effects).status is Status.SEPARATED:
         return Status.SEPARATED  # Random effects cannot undo it.
-    if problem.family.has_limits and _mean_is_hidden(mode):
+    if problem.family.has_limits and _is_hidden(mode):
         return Status.HIDDEN
     # Rounding ends the search to an infinite shape: it stalls, or even looks like a maximum.
     largest = mode.conditional.largest_shape(mode.added)
@@ -108,13 +108,15 @@ def _status(mode: Mode, status: Status) -> Status:
     return status
 
 
-def _mean_is_hidden(mode: Mode) -> bool:
-    """Whether the fixed terms would slide on, with the effects and the shape as they are."""
+def _is_hidden(mode: Mode) -> bool:
+    """Whether the fixed terms would slide on, with the effects as they are."""
     problem, added = mode.marginal.problem, mode.on_rows[2]
     rows, is_free = problem.rows.in_memory(), mode.marginal.penalty[: problem.size] == 0
+    # Given their effects, rows in bands may all fit, though the marginal likelihood has a shape.
+    is_free[problem.parts[SHAPE]] &= not problem.has_one_shape
     offsets = tuple(b if o is None else o + b for o, b in zip(rows.offsets, added, strict=True))
     given_effects = replace(problem, rows=replace(rows, offsets=offsets))
-    return mean_slides(given_effects, problem.params(mode.theta), is_free)
+    return slides_on(given_effects, problem.params(mode.theta), is_free)
 
 
 def _lacks_a_shape(fit: Fit, solution: Solution) -> bool:

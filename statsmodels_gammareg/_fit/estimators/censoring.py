@@ -17,7 +17,8 @@ from ..._numerics.problem import Problem
 from ..._numerics.rows import Rows
 from ..._numerics.solvers.maximize import is_determined
 from ..._numerics.solvers.newton import local_maximum
-from ..._numerics.solvers.solution import Solution
+from ..._numerics.solvers.reml import suffice_for_shape
+from ..._numerics.solvers.solution import FAIR_TRY, Solution
 from ..._numerics.solvers.start_values import NoValidStartError
 from ..._typing import Array
 from ..specification import Specification
@@ -32,21 +33,25 @@ def is_hidden(solution: Solution, layout: Layout) -> bool:
     """Whether the data say that limits leave no estimate, wherever rounding ended the search."""
     if not layout.family.has_limits:
         return False
-    if _vanished(solution).any():
-        return True
-    return not solution.converged and bool(_censored_levels(solution.problem, layout))
+    vanished = _vanished(solution)
+    if solution.converged:  # A row far out in a covariate may have no shape left, in a sound fit.
+        return not suffice_for_shape(solution.problem.mean_and_shape().rows.head, ~vanished)
+    return bool(vanished.any() or _censored_levels(solution.problem, layout))
 
 
-def mean_slides(problem: Problem, params: Array, is_free: Array) -> bool:
-    """Whether the mean's coefficients in a mask have no maximum, with all others as they are."""
+def slides_on(problem: Problem, params: Array, is_free: Array) -> bool:
+    """Whether a mask's coefficients of the mean, or of the shape, have no maximum by themselves."""
     if not problem.family.has_limits:
         return False
     own = problem.mean_and_shape()
-    (mean, shape), free = own.parts, np.flatnonzero(is_free[own.parts[MEAN]])
-    held = own.holding(SHAPE, params[shape]).holding(MEAN, params[mean], free)
-    if not (len(free) and is_determined(held)):
-        return False
-    return not local_maximum(held, held.theta(params[free]), warm=True).converged
+    for k, other in ((MEAN, SHAPE), (SHAPE, MEAN)):
+        free, values = np.flatnonzero(is_free[own.parts[k]]), params[own.parts[k]]
+        held = own.holding(other, params[own.parts[other]]).holding(k, values, free)
+        if len(free) and is_determined(held):
+            found = local_maximum(held, held.theta(values[free]), FAIR_TRY, warm=True)
+            if not found.converged:
+                return True
+    return False
 
 
 @contextmanager
