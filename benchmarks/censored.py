@@ -110,7 +110,7 @@ def covered(scheme: str, seed: int) -> list[float]:
         found = []
         for method in ("wald", "profile"):
             low, high = res.conf_int(method=method).to_numpy().T
-            inside = ~(low > truth) & ~(high < truth)
+            inside = ~(low > truth) & ~(high < truth)  # A profile that levels off has NaN.
             found += [inside[:3].mean(), inside[3:].mean()]
         if not (reduced := fit(data.drop(columns="x1"), options)).converged:
             return [*found, np.nan, np.nan]

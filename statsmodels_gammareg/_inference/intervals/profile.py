@@ -55,9 +55,11 @@ def _limit(profile: _Profile, sign: int, alpha: float, name: str) -> float:
     try:
         return profile.limit(sign, stats.norm.isf(alpha / 2))
     except _NoMaximumError:
+        obstacle = "an unbounded likelihood or a higher maximum"
+        if profile.fit.fit.family.has_limits:
+            obstacle = "a likelihood that levels off, as where the data set no limit at all"
         warn(
-            f"The profile of {name!r} meets an unbounded likelihood or a higher maximum, so a "
-            "limit is NaN. Use fewer shape terms.",
+            f"The profile of {name!r} meets {obstacle}, so a limit is NaN. Use fewer shape terms.",
             ConvergenceWarning,
         )
         return np.nan

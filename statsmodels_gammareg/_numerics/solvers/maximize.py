@@ -118,8 +118,9 @@ def _subsample_starts(problem: Problem) -> list[Array]:
         return []
     if solution is None or not solution.converged:
         return []
-    root = inverse_information(solution, problem.family.fisher).root
-    theta = problem.theta(solution.params)
+    if problem.family.has_limits:  # The score then costs as much as a whole Newton step.
+        return [problem.theta(solution.params)]
+    theta, root = problem.theta(solution.params), inverse_information(solution, "expected").root
     sums, root = problem.evaluate(theta), problem.theta(root.T).T
     if not np.isfinite(sums.value):
         return []
