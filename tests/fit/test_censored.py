@@ -27,7 +27,7 @@ def veterans():
 
 
 def in_months(data):
-    month = 30 * (data.time // 30)
+    month = 30.0 * (data.time // 30)
     return data.assign(y=month, top=(month + 30).mask(data.alive, np.inf))
 
 
