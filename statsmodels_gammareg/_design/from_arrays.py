@@ -18,6 +18,7 @@ from .columns import shared_index, to_design, to_pandas, to_vector
 from .design import Design
 from .formula.coding import Term
 from .layout import Layout, Part
+from .limit_checks import check_limit_type
 from .limits import check_size
 from .sample import Sample
 from .validation import validated
@@ -65,6 +66,7 @@ def _complete(arrays: Iterable[Matrix]) -> Array | None:
 def _extra(values: object, name: str, n_rows: int) -> Array:
     if isinstance(values, str):
         raise TypeError(f"{name}={values!r} names a column, which needs a formula. Pass values.")
+    check_limit_type(values, name, name)
     return to_vector(values, name, n_rows)
 
 

@@ -25,6 +25,7 @@ from .formula.random_terms import learn_random_terms
 from .formula.recipe import Recipe
 from .formula.syntax import Syntax, parse
 from .layout import Layout, Part
+from .limit_checks import check_limit_type
 from .sample import Sample
 from .smooths.build import build_smooths
 from .validation import validated
@@ -152,12 +153,14 @@ def _response(parsed: list[Syntax], formulas: Sequence[str]) -> str:
 
 
 def read_extra(values: Any, name: str, frame: pd.DataFrame, index: pd.Index | None) -> Array:
-    """An offset, exposure or weight for each row of `frame`, from its column or its values."""
+    """An offset, weight or limit for each row of `frame`, from its column or its values."""
+    label = name
     if isinstance(values, str):
-        return to_vector(column(frame, values, name), f"{name} ({values!r})")
-    if index is not None and has_index(values):
+        values, label = column(frame, values, name), f"{name} ({values!r})"
+    elif index is not None and has_index(values):
         check_index(name, values.index, "the data", index)
-    return to_vector(values, name, len(frame))
+    check_limit_type(values, name, label)
+    return to_vector(values, label, len(frame))
 
 
 def subset_positions(subset: Any, frame: pd.DataFrame) -> Array:

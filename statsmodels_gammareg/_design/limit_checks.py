@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._families.interface import Family
+from .._messages import listing
 from .._numerics.limits import FLAGS, LIMITS, Limits
 from .._typing import Array
 from .checks import where
+from .columns import TextError, as_series, kind_of, to_pandas
 
 HURDLE_TRUNCATION = (
     "The truncation acts on the positive part alone, and the zero part describes the rows as they "
@@ -19,6 +22,27 @@ HURDLE_TRUNCATION = (
 )
 # A mask of the rows at fault, what is wrong with them, and the way out.
 Fault = tuple[Array, str, str]
+
+
+def check_limit_type(values: Any, name: str, label: str) -> None:
+    """Text is no flag, and a flag is no limit, though it would pass for the numbers 0 and 1."""
+    if name not in LIMITS:
+        return
+    values = to_pandas(values)
+    cells = as_series(values if isinstance(values, pd.Series) else np.ravel(values))
+    if kind_of(cells) == "category":
+        cells = cells.astype(object)
+    if name in FLAGS and kind_of(cells) == "text":
+        raise TextError(
+            f"{label} must be boolean or 0/1, but holds text such as "
+            f"{listing(cells.dropna().unique(), 3)}. Pass a comparison that is true of the "
+            "censored rows, such as data.capped == 'yes'."
+        )
+    if name not in FLAGS and kind_of(cells) == "boolean":
+        raise ValueError(
+            f"{label} holds True and False, but must give the limit itself, on the scale of the "
+            "response. Only right_censored and left_censored are flags."
+        )
 
 
 def check_limits(

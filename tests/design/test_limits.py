@@ -89,9 +89,24 @@ def test_a_missing_limit_is_not_taken_for_none():
         GammaMeanShape(y, x, upper=with_row(same=np.nan).same.to_numpy())
 
 
+@pytest.mark.parametrize(
+    ("name", "column", "message"),
+    [
+        ("right_censored", "g", "must be boolean or 0/1, but holds text such as '.'.* comparison"),
+        ("truncated_below", "over", "holds True and False, but must give the limit itself"),
+        ("upper", "over", "holds True and False"),
+    ],
+)
+def test_flags_and_limits_are_not_taken_for_each_other(name, column, message):
+    tables = DATA, DATA.astype({column: "category"}), dd.from_pandas(DATA, 2)
+    for data in tables:
+        with pytest.raises(ValueError, match=f"{name} .'{column}'. {message}"):
+            gammareg("y ~ x", data, **{name: column})
+    with pytest.raises(ValueError, match=f"{name} {message}"):
+        GammaMeanShape(*designs(DATA)[:2], **{name: DATA[column].tolist()})
+
+
 def test_other_refusals():
-    with pytest.raises(ValueError, match="right_censored .'g'. must be numeric, but holds text"):
-        gammareg("y ~ x", DATA, right_censored="g")
     with pytest.raises(TypeError, match="Did you mean 'right_censored'"):
         gammareg("y ~ x", DATA, right_censor="over")
     with pytest.raises(ValueError, match="Censoring or truncation is not available with family="):

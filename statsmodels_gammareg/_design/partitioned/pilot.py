@@ -21,6 +21,7 @@ from ..columns import to_vector
 from ..formula.column_types import ColumnType
 from ..formula.expression import Expression, is_na
 from ..formula.factors import Categories, Value, evaluate, is_missing
+from ..from_formula import read_extra
 from .tasks import Contents, DaskFrame, first_pass
 
 # Enough for knots, start values and plots, and about as many as one block of a pass.
@@ -57,7 +58,7 @@ class Survey:
         values, whole = self._values(part), ~part.isna().any(axis=1).to_numpy()
         for value in values.values():
             whole &= ~is_missing(value)
-        vectors = [(name, to_vector(part[at], f"{name} ({at!r})")) for name, at in self.extras]
+        vectors = [(name, read_extra(at, name, part, None)) for name, at in self.extras]
         complete = {code: v[whole] for code, v in values.items()}
         self._check(part.index[whole], complete, [(name, v[whole]) for name, v in vectors])
         # Zeros, rows of weight zero and rows with gaps cannot stand for the others of their level.
