@@ -160,19 +160,21 @@ def censoring_of(limits: Limits | None, rows: Index) -> Marks:
     return {} if limits is None else limits[rows].censoring
 
 
-def cloud(ax: Axes, x: Array, y: Array, log_x: bool = False, marks: Marks | None = None) -> None:
-    """Points, or for many of them a density in which a lone outlier still shows.
-
-    Censored rows have `marks` of their own, and of many a share is drawn.
-    """
+def mark_censored(ax: Axes, x: Array, y: Array, marks: Marks) -> Array:
+    """Draw the censored rows, or of many a share. Returns a mask of the others."""
     is_plain, every = np.ones(len(x), dtype=bool), 1 + (len(x) - 1) // _MOST_POINTS
-    for kind, rows in (marks or {}).items():
+    for kind, rows in marks.items():
         if rows.any():
             style: Options = {"facecolors": "none", "edgecolors": _GREEN, "linewidths": 0.6}
             style |= {"s": 14, "marker": _MARKERS[kind], "alpha": 0.7, "zorder": 1.5}
             ax.scatter(x[rows][::every], y[rows][::every], label=kind, **style)
             is_plain &= ~rows
-    if is_plain.any():
+    return is_plain
+
+
+def cloud(ax: Axes, x: Array, y: Array, log_x: bool = False, marks: Marks | None = None) -> None:
+    """Points, or for many of them a density in which a lone outlier still shows."""
+    if (is_plain := mark_censored(ax, x, y, marks or {})).any():
         _plain_cloud(ax, x[is_plain], y[is_plain], log_x)
     if log_x:
         ax.set_xscale("log")

@@ -43,12 +43,18 @@ def plot_diagnostics(fit: Fit, kind: str | None, fig: Figure | None, rng: Seed) 
 
 def _check_law(left: Axes, right: Axes, fit: Fit, values: Array, kind: str, rng: Seed) -> None:
     band, name = envelope(fit, values, kind, rng), f"{kind.capitalize()} residual"
-    _ordered(left, band, 0.0)
+    _ordered(left, band, 0.0, marks := _marks_in_order(fit, values, band))
     canvas.label(left, "Normal quantile", name, "Q–Q plot with a 95% envelope")
     if kind != "quantile":
         band = envelope(fit, residuals(fit, "quantile"), "quantile", rng)
-    _ordered(right, band, band.scores)
+    _ordered(right, band, band.scores, marks)
     canvas.label(right, "Normal quantile", "Quantile residual − normal quantile", "Worm plot")
+
+
+def _marks_in_order(fit: Fit, values: Array, band: Envelope) -> canvas.Marks:
+    """Censored rows are drawn from the fitted law, so their fitting it is no evidence."""
+    marks = canvas.censoring_of(fit.sample.limits, rows := fit.sample.counted)
+    return {kind: np.isin(band.ordered, values[rows][own]) for kind, own in marks.items()}
 
 
 def _variance_function(ax: Axes, mean: Array, squares: Array, counts: Array) -> None:
@@ -92,8 +98,10 @@ def _against(
     ax.legend(loc="upper right", **canvas.LEGEND)
 
 
-def _ordered(ax: Axes, band: Envelope, trend: Array | float) -> None:
+def _ordered(ax: Axes, band: Envelope, trend: Array | float, marks: canvas.Marks) -> None:
     low, high = band.low - trend, band.high - trend
     ax.fill_between(band.scores, low, high, color=canvas.SKY, alpha=0.35, linewidth=0)
     ax.plot(band.scores, band.middle - trend, color=canvas.BLUE, linewidth=1)
-    ax.plot(band.scores, band.ordered - trend, ".", color=canvas.GREY, markersize=4)
+    shown = band.ordered - trend
+    is_plain = canvas.mark_censored(ax, band.scores, shown, marks)
+    ax.plot(band.scores[is_plain], shown[is_plain], ".", color=canvas.GREY, markersize=4)

@@ -128,6 +128,10 @@ def test_plots_mark_censored_rows(res):
     for figure in (*figures, fitted := res.plot_fit("x")):
         marked = {c.get_label(): len(c.get_offsets()) for c in figure.axes[0].collections}
         assert {kind: marked[kind] for kind in counts} == pytest.approx(counts, abs=3)
+    for ordered in figures[0].axes[2:]:
+        marked = {c.get_label(): len(c.get_offsets()) for c in ordered.collections}
+        assert {kind: marked[kind] for kind in counts} == counts
+        assert len(ordered.lines[-1].get_xdata()) == (~IS_CENSORED).sum()
     assert "floor" not in fitted.axes[0].get_title()
 
 
