@@ -134,22 +134,25 @@ def with_groups(scheme: str, groups: int, size: int, seed: int) -> list[float]:
     law = rng.gamma(2, np.exp(1 + 0.5 * rng.normal(size=10**5)) / 2)
     y = rng.gamma(2, np.exp(1 + 0.5 * rng.normal(size=groups)[g]) / 2)
     data, options = limited(pd.DataFrame({"y": y, "g": g, "t": g % 2 - 0.5}), scheme, law)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         res = gammareg("y ~ t + (1 | g)", data, **options).fit(reml=True)
     sd = np.sqrt(res.cov_re["g"].iloc[0, 0])
-    return [sd, res.params["Intercept"], res.pvalues["t"] < 0.05] if res.converged else [np.nan] * 3
+    is_told = any("thinned" in str(warning.message) for warning in caught)
+    found = [sd, res.params["Intercept"], res.pvalues["t"] < 0.05, is_told]
+    return found if res.converged else [np.nan] * 4
 
 
 def groups() -> None:
     rows = []
     for count, size, samples in ((12, 8, 500), (200, 3, 100)):
-        for scheme in (*SCHEMES[:3], SCHEMES[5]):
+        for scheme in (*SCHEMES[:3], SCHEMES[5], "40% deductible"):
             found = in_parallel(partial(with_groups, scheme, count, size), range(samples))
             found = np.array(found, dtype=float)
             failed = np.isnan(found[:, 0]).mean()
             rows.append([f"{count} × {size}", scheme, *np.nanmean(found, axis=0), failed])
-    show(pd.DataFrame(rows, columns=["groups", "rows", "sd", "intercept", "size", "no estimate"]))
+    names = ["groups", "rows", "sd", "intercept", "size", "warned", "no estimate"]
+    show(pd.DataFrame(rows, columns=names))
 
 
 REAL = {

@@ -33,6 +33,7 @@ from .._fit.estimators.optimizers import GLM_STEERING, OPTIMIZERS, optimizer_opt
 from .._fit.estimators.posterior import fit_posterior, read_prior, warn_if_only_the_prior_tells
 from .._fit.estimators.smooths import fixed_sp
 from .._fit.outlasting.fit_statistics import warn_of_heavy_tails
+from .._fit.outlasting.limit_statistics import warn_of_selected_groups
 from .._fit.record import Fit, Shrinkage
 from .._fit.specification import Specification
 from .._messages import (
@@ -263,6 +264,7 @@ class GammaModel(StatsmodelsInterface):
                 start, reml = self._start(start_params), bool(reml)
                 fit = by.free(spec, request, start, method, maxiter, reml, options, tick)
             warn_of_heavy_tails(fit)
+            warn_of_selected_groups(fit)
         return self._wrapped(fit, use_t)
 
     def _for(self, feature: Feature, maxiter: int) -> Specification:
@@ -322,6 +324,7 @@ class GammaModel(StatsmodelsInterface):
             else:
                 fit = by.constrained(spec, held, request, start, maxiter, tick)
             warn_of_heavy_tails(fit)
+            warn_of_selected_groups(fit)
         return self._wrapped(fit, use_t)
 
     def fit_regularized(

@@ -185,6 +185,30 @@ def test_heavy_truncation_has_a_second_maximum():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "limit", "side"), [("truncated_below", 2, "high"), ("truncated_above", 5, "low")]
+)
+def test_groups_that_truncation_has_thinned_are_told(name, limit, side):
+    whole = panel(1000, 4, shape=8, sd=0.5)
+    seen = whole[(whole.y > limit) == (side == "high")]
+    with pytest.warns(SpecificationWarning, match=f"means may be too {side}") as caught:
+        res = gammareg("y ~ 1 + (1 | g)", seen, **{name: limit}).fit()
+    told = int(re.search(r"by (\d+)%", str(caught[0].message))[1]) / 100
+    bias = res.params["Intercept"] - gammareg("y ~ 1 + (1 | g)", whole).fit().params["Intercept"]
+    assert told < (bias if side == "high" else -bias) < 3 * told
+    res.remove_data()
+    assert "how many of its rows" in " ".join(str(res.summary()).split())
+
+
+@pytest.mark.slow
+def test_large_groups_under_truncation_need_no_warning():
+    whole = panel(30, 60, shape=4, sd=0.4)
+    res = gammareg("y ~ 1 + (1 | g)", whole.query("y > 1.5"), truncated_below=1.5).fit()
+    want = gammareg("y ~ 1 + (1 | g)", whole).fit()
+    assert_allclose(res.params["Intercept"], want.params["Intercept"], atol=0.03)
+
+
+@pytest.mark.slow
 def test_a_restricted_search_gives_up_a_wild_trial(monkeypatch):
     data = capped(panel(12, 8, shape=2, sd=0.5), 2)
     res = gammareg("seen ~ 1 + (1 | g)", data, right_censored="over").fit(reml=True)

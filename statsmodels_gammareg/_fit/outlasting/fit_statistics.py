@@ -5,8 +5,7 @@ from __future__ import annotations
 from functools import reduce
 
 import numpy as np
-import pandas as pd
-from scipy import special, stats
+from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 from ..._design.layout import Placed
@@ -23,11 +22,6 @@ from ..._numerics.solvers.maximize import maximize
 from ..._numerics.solvers.reml import log_det_gradient
 from ..._typing import Array
 from ..record import Fit, outlasting_rows
-
-# Fits to real costs that missed half of the mean were further off than this, and most others less.
-_PLAIN_DISTANCE, _JUDGED_ROWS = 0.035, 20_000
-# Times 1/√n, it is passed by one in a thousand samples of a known law, and fewer of a fitted one.
-_BY_CHANCE = 1.95
 
 
 @outlasting_rows
@@ -63,39 +57,6 @@ def variance_ratio(fit: Fit) -> float:
     ratio = pearson_excess(fit.conditional, fit.params, _edf_of_effects(fit))
     # With random effects that mean is approximate, and a low statistic does not mislead.
     return ratio if fit.random is None else max(ratio, 1.0)
-
-
-@outlasting_rows
-def row_counts(fit: Fit) -> dict[str, float]:
-    """How many observations are exact, censored in each way, and truncated at each end."""
-
-    def block_sums(block: Rows) -> tuple[pd.Series]:
-        limits = block.limits
-        assert limits is not None
-        masks = {"exact": ~limits.is_censored, **limits.censoring}
-        masks |= {"truncated below": limits.floor > 0, "truncated above": limits.ceiling < np.inf}
-        return (pd.Series({kind: block.counts @ mask for kind, mask in masks.items()}),)
-
-    return {str(kind): float(n) for kind, n in fit.spec.problem.rows.sum(block_sums)[0].items()}
-
-
-@outlasting_rows
-def law_misfit(fit: Fit) -> float:
-    """Kolmogorov's distance of the quantile residuals if that is plainly not zero, and else zero.
-
-    Fitted random effects make residuals too small, so such fits are not judged.
-    """
-    if fit.random is not None:
-        return 0.0
-    problem = fit.spec.problem.unconditioned().mean_and_shape()
-    rows = problem.rows.head.sample(_JUDGED_ROWS)
-    assert rows.limits is not None
-    law = fit.family.inner.law_at(problem, fit.params, rows).seen_within(rows.limits)
-    chances = special.ndtr(law.residuals(rows.y, "quantile"))
-    order, shares = np.argsort(chances), rows.counts / rows.nobs
-    distance = np.abs(np.cumsum(shares[order]) - shares[order] / 2 - chances[order]).max()
-    is_plain = distance > max(_PLAIN_DISTANCE, _BY_CHANCE * np.sqrt(shares @ shares))
-    return float(distance) if is_plain else 0.0
 
 
 def _edf_of_effects(fit: Fit) -> float:

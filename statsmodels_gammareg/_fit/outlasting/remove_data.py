@@ -19,6 +19,7 @@ from ..record import Fit
 from . import fit_statistics
 from .covariate_kinds import centred_terms, column_summary, keep_variable_summary
 from .grid_variables import grid_variables, groupings_of, lists_rows
+from .limit_statistics import law_misfit, row_counts, selection_shift
 from .tariff_cells import level_weights, tariff
 from .variance_parts import variance_parts
 
@@ -50,7 +51,7 @@ def without_rows(fit: Fit) -> Fit:
 
 
 def _statistics(fit: Fit) -> list[Callable[[Fit], object]]:
-    of_limits = fit_statistics.row_counts, fit_statistics.law_misfit
+    of_limits = row_counts, law_misfit, selection_shift
     needed: list[Callable[[Fit], object]] = [*of_limits] if fit.family.has_limits else []
     if fit.posterior is not None:
         return needed

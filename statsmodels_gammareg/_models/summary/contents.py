@@ -18,13 +18,12 @@ from ..._fit.estimators.quasi.zeros import zero_level_notes
 from ..._fit.estimators.smooths import small_group_notes
 from ..._fit.outlasting.fit_statistics import (
     deviance_explained,
-    law_misfit,
     pearson_facts,
-    row_counts,
     smooth_tests,
     variance_advice,
     variance_ratio,
 )
+from ..._fit.outlasting.limit_statistics import limit_notes, row_counts
 from ..._fit.record import Fit
 from ..._inference.comparison.ratio_tests import FEW_ROWS, too_few
 from ..._inference.intervals.variance_components import singular_groups, variance_table
@@ -177,16 +176,7 @@ def _notes_on_validity(fit: Fit) -> Iterator[str]:
         yield f"The fit did not converge ({fit.convergence.status}): the estimates are not valid."
     elif fit.errors.cov_type in ("nonrobust", "Bayesian") and (ratio := variance_ratio(fit)) != 1:
         yield variance_note(ratio, variance_advice(fit))
-    yield from _notes_on_the_law(fit)
-
-
-def _notes_on_the_law(fit: Fit) -> Iterator[str]:
-    if fit.family.has_limits and fit.converged and (distance := law_misfit(fit)):
-        yield (
-            f"The rows that were seen do not follow a gamma law: its chances are off by up to "
-            f"{distance:.0%}. So the mean, and all else beyond the limits, may be far off. See "
-            "plot_survival or plot_diagnostics."
-        )
+    yield from limit_notes(fit)
 
 
 def _notes_on_the_maximum(fit: Fit) -> Iterator[str]:
@@ -259,7 +249,7 @@ def regularized_report(fit: Fit, model: str, title: str | None) -> Report:
         ("Converged:", str(fit.converged)),
     ]
     blocks = _blocks(fit, pd.DataFrame({"coef": fit.params}, fit.layout.names), [number])
-    left, notes = _model_facts(fit, model), [*fit.family.notes, *_notes_on_the_law(fit)]
+    left, notes = _model_facts(fit, model), [*fit.family.notes, *limit_notes(fit)]
     return Report(title or f"{model} Elastic Net", left, right, blocks, notes)
 
 
@@ -281,7 +271,7 @@ def posterior_report(fit: Fit, model: str, table: pd.DataFrame, title: str | Non
     right = [("Chains:", str(chains)), ("Draws per chain:", str(draws))]
     right += [(f"Accepted, {move}:", f"{rate:.1%}") for move, rate in posterior.acceptance.items()]
     left = [*_model_facts(fit, model), ("Converged:", str(not doubts(fit)))]
-    notes = [*fit.family.notes, *_notes_on_the_law(fit), *doubts(fit)]
+    notes = [*fit.family.notes, *limit_notes(fit), *doubts(fit)]
     if posterior.is_default.any():
         notes.insert(len(fit.family.notes), _default_prior_note(fit.family))
     return Report(title or f"{model} Posterior", left, right, blocks, notes)

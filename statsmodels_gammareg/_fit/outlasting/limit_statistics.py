@@ -1,0 +1,109 @@
+"""What a summary says of censored and truncated rows: their numbers, and reasons for doubt."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from ..._messages import warn
+from ..._numerics.gamma_functions import TINY
+from ..._numerics.incomplete_gamma import log_chance
+from ..._numerics.likelihood import MEAN
+from ..._numerics.rows import Rows
+from ..record import Fit, outlasting_rows
+
+# Fits to real costs that missed half of the mean were further off than this, and most others less.
+_PLAIN_DISTANCE, _JUDGED_ROWS = 0.035, 20_000
+# Times 1/√n, it is passed by one in a thousand samples of a known law, and fewer of a fitted one.
+_BY_CHANCE = 1.95
+# Where the estimated shift was below this, the true one was under half a standard error.
+_PLAIN_SHIFT = 0.03
+
+
+@outlasting_rows
+def row_counts(fit: Fit) -> dict[str, float]:
+    """How many observations are exact, censored in each way, and truncated at each end."""
+
+    def block_sums(block: Rows) -> tuple[pd.Series]:
+        limits = block.limits
+        assert limits is not None
+        masks = {"exact": ~limits.is_censored, **limits.censoring}
+        masks |= {"truncated below": limits.floor > 0, "truncated above": limits.ceiling < np.inf}
+        return (pd.Series({kind: block.counts @ mask for kind, mask in masks.items()}),)
+
+    return {str(kind): float(n) for kind, n in fit.spec.problem.rows.sum(block_sums)[0].items()}
+
+
+@outlasting_rows
+def law_misfit(fit: Fit) -> float:
+    """Kolmogorov's distance of the quantile residuals if that is plainly not zero, and else zero.
+
+    Fitted random effects make residuals too small, so such fits are not judged.
+    """
+    if fit.random is not None:
+        return 0.0
+    problem = fit.spec.problem.unconditioned().mean_and_shape()
+    rows = problem.rows.head.sample(_JUDGED_ROWS)
+    assert rows.limits is not None
+    law = fit.family.inner.law_at(problem, fit.params, rows).seen_within(rows.limits)
+    chances = special.ndtr(law.residuals(rows.y, "quantile"))
+    order, shares = np.argsort(chances), rows.counts / rows.nobs
+    distance = np.abs(np.cumsum(shares[order]) - shares[order] / 2 - chances[order]).max()
+    is_plain = distance > max(_PLAIN_DISTANCE, _BY_CHANCE * np.sqrt(shares @ shares))
+    return float(distance) if is_plain else 0.0
+
+
+@outlasting_rows
+def selection_shift(fit: Fit) -> float:
+    """About how far the log means are off, if truncation has thinned some groups more than others.
+
+    The likelihood gives the effects b of the seen rows their normal law. If hidden rows just drop
+    out, that law is weighted by the chance P(b) to be seen, which to first order moves a group's
+    effect by its conditional variance times the slope of log P. That variance is about 1/n in
+    a group of n rows, so as a row's weight it counts groups alike, as the intercept does.
+    """
+    if fit.random is None or (part := fit.distribution().random_part(MEAN)) is None:
+        return 0.0
+    problem = fit.conditional.mean_and_shape()
+    rows, z = problem.rows.in_memory(), part.matrix(len(fit.sample.y))
+    if rows.limits is None or not rows.limits.is_truncated.any():
+        return 0.0
+    terms = problem.terms(fit.params)
+    mean, own = terms.inverse_links[MEAN], fit.sample.informative(MEAN)
+    variances = mean.expected(fit.random.own_covariance(z, z)[own])  # of log μ
+    slopes = log_chance(rows.limits.floor, rows.limits.ceiling, mean.value, terms.a).by_mean
+    weights = rows.counts * variances
+    return float(weights @ (variances * slopes) / max(weights.sum(), TINY))
+
+
+def limit_notes(fit: Fit) -> Iterator[str]:
+    """Why the estimates of a fit with limits may be off."""
+    if fit.family.has_limits and fit.converged and (distance := law_misfit(fit)):
+        yield (
+            f"The rows that were seen do not follow a gamma law: its chances are off by up to "
+            f"{distance:.0%}. So the mean, and all else beyond the limits, may be far off. See "
+            "plot_survival or plot_diagnostics."
+        )
+    yield from _selection_notes(fit)
+
+
+def _selection_notes(fit: Fit) -> Iterator[str]:
+    shift = selection_shift(fit) if fit.family.has_limits and fit.converged else 0.0
+    if abs(shift) > _PLAIN_SHIFT:
+        yield (
+            "The fit assumes that a group's effect has no bearing on how many of its rows are "
+            "seen. If truncation has thinned or removed groups, as a deductible does, the means "
+            f"may be too {'high' if shift > 0 else 'low'} by {np.expm1(abs(shift)):.0%} or more, "
+            "and the groups' spread too small. Ratios suffer less. Explain more of that spread by "
+            "other terms, or make large groups a fixed factor."
+        )
+
+
+def warn_of_selected_groups(fit: Fit) -> None:
+    """The rows that are hidden are not known, so no fit can allow for them."""
+    for note in _selection_notes(fit):
+        warn(note, SpecificationWarning)
