@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .._typing import Array
 from .gamma_functions import half_deviance, shape_terms
@@ -23,6 +24,12 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _NODES, _WEIGHTS = (_NODES[:, None] + 1) / 2, _WEIGHTS / 2
 # Below this x = a·r, or below the mean at such a shape, a tail is too long in log r for the nodes.
 _SERIES_X, _SERIES_SHAPE = 1.5, 12.0
+# Below this shape P is 1 − O(a), and log P must keep its digits for the sake of 1 − P.
+_TINY_SHAPE = 0.01
+# log Γ(1 + a) = −γa + Σ ζ(k)(−a)ᵏ/k, in rising powers of −a. At a tiny shape nine are enough.
+_LOG_GAMMA = np.r_[0.0, np.euler_gamma, special.zeta(np.arange(2, 10)) / np.arange(2, 10)]
+# Past these orders, xᵏ/k! is below 1e-17 for any x up to `_SERIES_X`.
+_ORDERS = np.arange(1.0, 23.0)[:, None]
 # An interval is integrated whole up to this width in log r, and this variation of a·d. Its two
 # tails would cancel.
 _NARROW_WIDTH, _NARROW_VARIATION = 2.0, 8.0
@@ -182,16 +189,38 @@ def _by_series(a: Array, ratio: Array, deviance: Array) -> Array:
     # a and a² times the derivatives of log P in a at a fixed x; a·log r is x − a − a·d.
     in_a = x - a - a * deviance + slope - 1 + first
     in_a_twice = second - first * first - (curvature + a - 1)
+    value = norm - a * deviance - np.log(h)
+    if len(at := np.flatnonzero(a < _TINY_SHAPE)):
+        value[at], in_a[at], in_a_twice[at] = _at_tiny_shapes(a[at], ratio[at], deviance[at])
     h_in_x, h_in_a = h * (a - x - h), h * (1 - first)
     return np.array(
         [
-            norm - a * deviance - np.log(h),
+            value,
             -h,
             in_a + h,
             -h_in_x,
             h_in_x + h_in_a,
             -(in_a + in_a_twice + 2 * h_in_a + h_in_x),
         ]
+    )
+
+
+def _at_tiny_shapes(a: Array, ratio: Array, deviance: Array) -> tuple[Array, Array, Array]:
+    """log P, and a and a² times its derivatives in a at a fixed x, from terms that are all O(a).
+
+    Integrating the series of e⁻ᵗ gives P = xᵃ(1 + aT)/Γ(1 + a), with T = Σ (−x)ᵏ/(k!(a + k)) from
+    k = 1. A term's a/(a + k) has the derivatives k/(a + k)² and −2k/(a + k)³.
+    """
+    log_x = np.log(a) + np.where(ratio < 1, ratio - 1 - deviance, np.log(ratio))  # r may underflow
+    inverse = 1 / (a + _ORDERS)
+    terms = a * inverse * np.cumprod(-a * ratio / _ORDERS, axis=0)
+    excess = terms.sum(axis=0)
+    terms *= _ORDERS * inverse / (1 + excess)
+    first, second = terms.sum(axis=0), -2 * a * (terms * inverse).sum(axis=0)
+    return (
+        a * log_x - np.polynomial.polynomial.polyval(-a, _LOG_GAMMA) + np.log1p(excess),
+        a * (log_x - special.digamma(1 + a)) + first,
+        second - first * first - a * a * special.zeta(2, 1 + a),
     )
 
 

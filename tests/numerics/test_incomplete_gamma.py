@@ -63,14 +63,21 @@ def test_against_quadrature_in_many_digits(a):
     assert (np.abs(got - want) / (sizes + np.abs(want)) < [1e-12, 1e-11, 1e-11] + [1e-9] * 3).all()
 
 
-@pytest.mark.parametrize(("low", "high", "a"), [(0, 0.2, 3), (2, np.inf, 0.01), (0.9, 30, 40)])
+# A search towards a shape of zero keeps a/μ, and would crawl if 1 − P lost its digits there.
+TINY = [(x / a, top / a, a) for a in (0.009, 1e-10) for x, top in ((1.4, np.inf), (1e-13, 0.1))]
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "a"), [(0, 0.2, 3), (2, np.inf, 0.01), (0.9, 30, 40), *TINY]
+)
 def test_against_derivatives_of_the_incomplete_gamma_function(low, high, a):
     def value(log_mean, log_a):
         rate = mp.exp(log_a - log_mean)
         return mp.log(mp.gammainc(mp.exp(log_a), low * rate, high * rate, regularized=True))
 
     orders = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)
-    want = [float(mp.diff(value, (0, mp.log(a)), order)) for order in orders]
+    with mp.workdps(30):
+        want = [float(mp.diff(value, (0, mp.log(a)), order)) for order in orders]
     assert_allclose(log_chance(low, high, 1.0, a), np.multiply(want, [1, 1, 1, -1, -1, -1]), 1e-11)
 
 
