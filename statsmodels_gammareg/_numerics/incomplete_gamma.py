@@ -194,14 +194,7 @@ def _by_series(a: Array, ratio: Array, deviance: Array) -> Array:
         value[at], in_a[at], in_a_twice[at] = _at_tiny_shapes(a[at], ratio[at], deviance[at])
     h_in_x, h_in_a = h * (a - x - h), h * (1 - first)
     return np.array(
-        [
-            value,
-            -h,
-            in_a + h,
-            -h_in_x,
-            h_in_x + h_in_a,
-            -(in_a + in_a_twice + 2 * h_in_a + h_in_x),
-        ]
+        [value, -h, in_a + h, -h_in_x, h_in_x + h_in_a, -(in_a + in_a_twice + 2 * h_in_a + h_in_x)]
     )
 
 

@@ -13,8 +13,10 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning, ValueWarning
 
 from statsmodels_gammareg import GammaHurdle, GammaMeanShape, gammareg, links, lr_test
+from statsmodels_gammareg._fit.estimators.censoring import is_hidden
 from statsmodels_gammareg._fit.estimators.mixed.maximum import effects_of, marginal_of
 from statsmodels_gammareg._numerics.mixed.laplace import Marginal
+from statsmodels_gammareg._numerics.solvers.solution import Solution
 
 from ..data import LIMITS, capped, designs, grouped, panel, reference, simulated, with_limits
 
@@ -260,12 +262,31 @@ def test_other_ways_to_have_no_estimate():
         gammareg("y ~ v", by_a_number, right_censored="over").fit()
     with pytest.warns(ConvergenceWarning, match="all rows are right-censored"):
         gammareg("y ~ x", by_a_number, right_censored=True).fit()
-    with pytest.raises(ValueError, match="reference level of g' are right-censored"):
+    with pytest.warns(ConvergenceWarning, match="reference level of g' are right-censored"):
         gammareg("seen ~ g + s(x, k=4) + (1 | cluster)", ALL_CENSORED, right_censored="over").fit()
     with pytest.warns(ConvergenceWarning, match="reference level of g' are right-censored"):
         gammareg("seen ~ g", dd.from_pandas(ALL_CENSORED, 2), right_censored="over").fit()
     with pytest.warns(ValueWarning, match="rests on the prior alone.*right-censored"):
         gammareg("seen ~ g", ALL_CENSORED, right_censored="over").fit_bayes(rng=0)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit assumes that a group's effect")
+def test_groups_explain_a_tail_that_has_no_estimate_without_them():
+    data = panel(30, 20, shape=3, sd=1.2).query("y > 2")
+    with pytest.warns(ConvergenceWarning, match="the shape runs to zero"):
+        gammareg("y ~ s(x, k=5)", data, truncated_below=2).fit()
+    res = gammareg("y ~ s(x, k=5) + (1 | g)", data, truncated_below=2).fit()
+    assert abs(res.params["shape_Intercept"] - np.log(3)) < 2 * res.bse["shape_Intercept"]
+
+
+@pytest.mark.slow
+def test_a_search_that_rests_on_the_way_to_a_shape_of_zero_has_not_converged():
+    model = gammareg("y ~ 1 + (1 | g)", PARETO.assign(g=PARETO.cluster), truncated_below=1)
+    on_the_way = Solution.given(model._spec.problem, np.log([1e-3, 2e-4]))
+    assert is_hidden(on_the_way, model._spec.layout)
+    with pytest.warns(ConvergenceWarning, match="the shape runs to zero"):
+        assert not model.fit(reml=True).converged
 
 
 def test_a_censored_row_far_out_in_a_covariate_is_no_cause_for_alarm():

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import numpy as np
 import pandas as pd
 
@@ -19,12 +16,11 @@ from ..._numerics.solvers.maximize import is_determined
 from ..._numerics.solvers.newton import local_maximum
 from ..._numerics.solvers.reml import suffice_for_shape
 from ..._numerics.solvers.solution import FAIR_TRY, Solution
-from ..._numerics.solvers.start_values import NoValidStartError
 from ..._typing import Array
-from ..specification import Specification
 
-# A coefficient of variation of 300. No search stops above this on its way to zero.
-_VANISHED = 1e-5
+# A coefficient of variation of 30. On the way to zero the likelihood is level from here on, and
+# searches with random effects have come to rest at a tenth of it.
+_VANISHED = 1e-3
 # A number with repeated values can have thousands that are no levels.
 _MOST_LEVELS = 20
 
@@ -35,7 +31,8 @@ def is_hidden(solution: Solution, layout: Layout) -> bool:
         return False
     vanished = _vanished(solution)
     if solution.converged:  # A row far out in a covariate may have no shape left, in a sound fit.
-        return not suffice_for_shape(solution.problem.mean_and_shape().rows.head, ~vanished)
+        rows = solution.problem.mean_and_shape().rows.head
+        return rows.counts @ vanished > rows.nobs / 2 or not suffice_for_shape(rows, ~vanished)
     return bool(vanished.any() or _censored_levels(solution.problem, layout))
 
 
@@ -52,19 +49,6 @@ def slides_on(problem: Problem, params: Array, is_free: Array) -> bool:
             if not found.converged:
                 return True
     return False
-
-
-@contextmanager
-def naming_hidden_levels(spec: Specification) -> Iterator[None]:
-    """A search that finds no start may well have met a level that is all censored."""
-    try:
-        yield
-    except NoValidStartError:
-        if spec.layout.family.has_limits and (
-            levels := _censored_levels(spec.problem, spec.layout)
-        ):
-            raise ValueError(f"The fit failed: {levels}") from None
-        raise
 
 
 def _vanished(solution: Solution) -> Array:

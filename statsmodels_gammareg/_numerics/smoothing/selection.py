@@ -82,13 +82,13 @@ class Selection:
             # Far out the criterion is too level for a search to bend a straight term again.
             if not ((point.wiggly_edf < _STRAIGHT) & (point.derivatives[0] < 0)).any():
                 yield point
-        start = self._unpenalised_start()
+        start = self.unpenalised_start()
         information = self.problem.unconditioned().evaluate(start, "expected").information
         rho = half_penalised(information.diagonal(), self.diagonals)
         for extra in (0, 3, 6, 12):
             yield self._fit(rho + extra, start, warm=False)
 
-    def _unpenalised_start(self) -> Array:
+    def unpenalised_start(self) -> Array:
         """Start from the columns that no penalty reaches, which have full rank."""
         free, problem = self.fixed + self.diagonals.sum(axis=0) == 0, self.problem
         if not all(free[part].any() for part in problem.parts):
@@ -141,8 +141,11 @@ def smooth_start(problem: Problem, diagonals: Array, fixed: Array) -> tuple[Arra
     """A first fit and its log smoothing parameters, from which another search can go on."""
     if not len(diagonals) and not fixed.any():
         return rough_start(problem), np.empty(0)
-    points = Selection(problem, diagonals, fixed).first_points()
-    point = next((p for p in points if p.solution.converged), None)
-    if point is None:
-        raise NoValidStartError("The smooths have no maximum to start from. Lower k, or fix sp.")
-    return problem.theta(point.solution.params), point.rho
+    selection = Selection(problem, diagonals, fixed)
+    for point in selection.first_points():
+        if point.solution.converged:
+            return problem.theta(point.solution.params), point.rho
+    # Limits may hide the shape only here, where the groups' spread looks like a heavy tail.
+    if problem.family.has_limits:
+        return problem.theta(selection.unpenalised_start()), next(selection.first_points()).rho
+    raise NoValidStartError("The smooths have no maximum to start from. Lower k, or fix sp.")

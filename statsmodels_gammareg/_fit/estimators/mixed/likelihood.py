@@ -26,7 +26,7 @@ from ...covariances.robust import CovarianceRequest
 from ...covariances.whole_groups import clustered_errors
 from ...record import Fit
 from ...specification import Specification
-from ..censoring import naming_hidden_levels, slides_on
+from ..censoring import slides_on
 from ..identifiability import undetermined_variances, unpenalised_design
 from ..likelihood import as_fit_within, ended
 from ..smooths import penalty_diagonals
@@ -50,7 +50,7 @@ def fit_mixed(
 ) -> Fit:
     """Smoothing parameters that are NaN are chosen. Constraints exclude those, and `reml`."""
     undetermined, reduction = undetermined_variances(spec, sp), Reduction(spec.problem, constraints)
-    with np.errstate(all="ignore"), naming_hidden_levels(spec):
+    with np.errstate(all="ignore"):
         search, curvature, sp = _maximum(spec, reduction, sp, reml, maxiter, tick)
         mode, solution = search.point, as_solution(search)
         solution.status = _status(mode, search.status)
