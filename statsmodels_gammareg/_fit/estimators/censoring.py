@@ -32,7 +32,8 @@ def is_hidden(solution: Solution, layout: Layout) -> bool:
     vanished = _vanished(solution)
     if solution.converged:  # A row far out in a covariate may have no shape left, in a sound fit.
         rows = solution.problem.mean_and_shape().rows.head
-        return rows.counts @ vanished > rows.nobs / 2 or not suffice_for_shape(rows, ~vanished)
+        is_most = bool(rows.counts @ vanished > rows.nobs / 2)
+        return is_most or not suffice_for_shape(rows, ~vanished)
     return bool(vanished.any() or _censored_levels(solution.problem, layout))
 
 
