@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWar
 from statsmodels_gammareg import GammaHurdle, GammaMeanShape, gammareg, links, lr_test
 from statsmodels_gammareg._fit.estimators.censoring import is_hidden
 from statsmodels_gammareg._fit.estimators.mixed.maximum import effects_of, marginal_of
+from statsmodels_gammareg._fit.outlasting.limit_statistics import selection_shift
 from statsmodels_gammareg._numerics.mixed.laplace import Marginal
 from statsmodels_gammareg._numerics.solvers.solution import Solution
 
@@ -200,6 +201,20 @@ def test_groups_that_truncation_has_thinned_are_told(name, limit, side):
     assert told < (bias if side == "high" else -bias) < 3 * told
     res.remove_data()
     assert "how many of its rows" in " ".join(str(res.summary()).split())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit assumes that a group's effect")
+def test_the_shift_by_thinned_groups_is_alike_under_other_links():
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(100), 6)
+    data = pd.DataFrame({"g": g, "x": rng.normal(size=600), "k": rng.integers(0, 3, 600)})
+    data["y"] = rng.gamma(3, np.exp(0.5 * rng.normal(size=100)[g]))
+    seen = data[(data.y > 2) & (data.index % 4 > 0)]  # One group's mean is then near zero.
+    models = (
+        gammareg("y ~ x + (1 | g)", seen, truncated_below=2, link=k) for k in ("log", "identity")
+    )
+    of_log, of_identity = (selection_shift(model.fit()._fit) for model in models)
+    assert of_log / 2 < of_identity < 3 * of_log
 
 
 @pytest.mark.slow

@@ -74,10 +74,12 @@ def selection_shift(fit: Fit) -> float:
         return 0.0
     terms = problem.terms(fit.params)
     mean, own = terms.inverse_links[MEAN], fit.sample.informative(MEAN)
-    variances = mean.expected(fit.random.own_covariance(z, z)[own])  # of log μ
+    variances = fit.random.own_covariance(z, z)[own]
     slopes = log_chance(rows.limits.floor, rows.limits.ceiling, mean.value, terms.a).by_mean
     weights = rows.counts * variances
-    return float(weights @ (variances * slopes) / max(weights.sum(), TINY))
+    # The first order fails for a mean near the end of its link's range, whose shift has no bound.
+    shifts = np.clip(mean.expected(variances) * slopes, -1.0, 1.0)
+    return float(weights @ shifts / max(weights.sum(), TINY))
 
 
 def limit_notes(fit: Fit) -> Iterator[str]:
