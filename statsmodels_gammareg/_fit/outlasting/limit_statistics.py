@@ -66,12 +66,13 @@ def selection_shift(fit: Fit) -> float:
     effect by its conditional variance times the slope of log P. That variance is about 1/n in
     a group of n rows, so as a row's weight it counts groups alike, as the intercept does.
     """
-    if fit.random is None or (part := fit.distribution().random_part(MEAN)) is None:
+    if fit.random is None or (limits := fit.sample.limits) is None or not limits.is_truncated.any():
+        return 0.0
+    if (part := fit.distribution().random_part(MEAN)) is None:
         return 0.0
     problem = fit.conditional.mean_and_shape()
     rows, z = problem.rows.in_memory(), part.matrix(len(fit.sample.y))
-    if rows.limits is None or not rows.limits.is_truncated.any():
-        return 0.0
+    assert rows.limits is not None
     terms = problem.terms(fit.params)
     mean, own = terms.inverse_links[MEAN], fit.sample.informative(MEAN)
     variances = fit.random.own_covariance(z, z)[own]
