@@ -17,7 +17,7 @@ from ._models.glm.family import GammaQL
 from ._models.glm.model import GammaGLM
 from ._models.public_classes import GammaGAM, GammaHurdle, GammaMeanShape, GammaMixed, gammareg
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "GammaGAM",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from importlib.util import find_spec
 from inspect import signature
 from typing import Any
 
@@ -14,10 +15,11 @@ from statsmodels.base.data import ModelData, PandasData
 from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults
 
-from ._typing import Array
+from ._typing import Array, T
 
 # scipy 1.12 renamed it.
 _RELATIVE_TOLERANCE = "rtol" if "rtol" in signature(cg).parameters else "tol"
+_GLM_SPEC_NAME = "model_spec" if find_spec("statsmodels.formula._manager") else "design_info"
 
 
 def conjugate_gradients(
@@ -38,10 +40,13 @@ def unwrap(results: object) -> Any:
 def remove_glm_data(results: GLMResults) -> None:
     """0.14 calls ``super(self.__class__, self)`` here, which never ends in a subclass."""
     own, results.__class__ = type(results), GLMResults
+    cache = vars(results)["_cache"]
+    statistics = {name: value for name, value in cache.items() if isinstance(value, float)}
     try:
         results.remove_data()
     finally:
         results.__class__ = own
+    cache.update(statistics)  # 0.14 also clears the single numbers that a summary shows.
 
 
 class _OnDemand:
@@ -113,7 +118,7 @@ def initialize_model(
 
 def glm_terms(model: GLM) -> list[tuple[str, range, frozenset[str]]] | None:
     """Name, columns and factors of each term of a GLM, if it came from a formula."""
-    spec = _glm_spec(model)
+    spec = glm_spec(model)
     if spec is None:
         return None
     terms = []
@@ -128,8 +133,51 @@ def glm_terms(model: GLM) -> list[tuple[str, range, frozenset[str]]] | None:
     return terms if sum(len(term[1]) for term in terms) == model.exog.shape[1] else None
 
 
-def _glm_spec(model: GLM) -> Any:
+# Where 0.15 and 0.14 keep the design that a formula has learned.
+GLM_SPEC_NAMES = ("model_spec", "design_info")
+
+
+def glm_spec(model: GLM) -> Any:
+    """That design; None if the model came from arrays."""
     return getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
+
+
+def set_glm_spec(model: GLM, spec: object) -> None:
+    for name in GLM_SPEC_NAMES:
+        vars(model.data).pop(f"restore_{name}", None)
+    setattr(model.data, _GLM_SPEC_NAME, spec)
+
+
+def has_lost_glm_spec(model: GLM) -> bool:
+    """Each version flags a pickled formula under its own name, and passes over the other's flag."""
+    return any(f"restore_{name}" in vars(model.data) for name in GLM_SPEC_NAMES)
+
+
+def add_missing_glm_attributes(model: GLM) -> None:
+    """Give a model that 0.14 saved what 0.15 expects of it."""
+    defaults: dict[str, object] = {"_optim_hessian": None}
+    for name in ("offset", "exposure", "freq_weights", "var_weights"):
+        defaults[f"_{name}_name"] = None
+    for name in ("offset", "exposure"):
+        defaults[f"_has_{name}"] = getattr(model, name, None) is not None
+    vars(model).update(defaults | vars(model))
+
+
+def with_attributes(like: T, attributes: Any) -> T:
+    """An object of the same class. Copying statsmodels' data would evaluate its formula again."""
+    made = object.__new__(type(like))
+    vars(made).update(attributes)
+    return made
+
+
+def forget_row_labels(data: ModelData) -> None:
+    """Empty the tables from which a model's data takes its labels, and keep the names."""
+    names = {"ynames": data.ynames, "xnames": data.xnames}
+    for name in ("orig_endog", "orig_exog"):
+        table = getattr(data, name)
+        is_labelled = isinstance(table, pd.Series | pd.DataFrame)
+        setattr(data, name, table.iloc[:0].reset_index(drop=True).copy() if is_labelled else None)
+    vars(data)["_cache"] = names
 
 
 def glm_design(results: object, frame: pd.DataFrame) -> Array:
@@ -140,7 +188,7 @@ def glm_design(results: object, frame: pd.DataFrame) -> Array:
 def glm_frame(model: GLM) -> pd.DataFrame | None:
     """The rows of its data that a formula GLM was fitted to, if they can be told."""
     frame, labels = getattr(model.data, "frame", None), model.data.row_labels
-    if _glm_spec(model) is None or not isinstance(frame, pd.DataFrame):
+    if glm_spec(model) is None or not isinstance(frame, pd.DataFrame):
         return None
     if len(frame) > len(labels):
         frame = frame.iloc[np.delete(np.arange(len(frame)), dropped_positions(model))]

@@ -34,7 +34,7 @@ class Feature(Enum):
     LIMITS = "Censoring or truncation"
     ZERO_LEVELS = "A random level of only zeros, with GammaQL"
     REML = "reml=True"
-    OPTIMIZERS = "A choice of start_params or method"
+    OPTIMIZERS = "A choice of method"
     EXPECTED_INFORMATION = "The expected information"
     ROBUST = "An HC covariance"
     HAC = "A HAC covariance"
@@ -150,7 +150,7 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.EXPECTED_INFORMATION: _without_the_design(
         "Use the observed one, which is the default."
     ),
-    Feature.OPTIMIZERS: _with_penalties("a penalised fit has its own search. Leave them out."),
+    Feature.OPTIMIZERS: _with_penalties("a penalised fit has its own search. Leave it out."),
     Feature.ROBUST: {"random": _NO_SUM},
     Feature.HAC: {"random": _NO_SUM, "dask": _IN_MEMORY},
     Feature.UNCONDITIONAL: {

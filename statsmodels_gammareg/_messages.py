@@ -29,6 +29,8 @@ _HINTS = {
 
 # The seconds after which work shows its progress without being asked.
 _PATIENCE = 2.0
+# The largest count of refits, draws, bands or lags. A larger one is a slip, and would take hours.
+MOST_REPEATS = 10_000_000
 
 Tick = Callable[[int], object]
 
@@ -134,10 +136,12 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
         raise ValueError(f"{name}={value!r} is not known. Use one of {listing(choices, 20)}.")
 
 
-def check_count(name: str, value: object, least: int = 1) -> None:
-    """Refuse an option that is not a whole number of at least `least`."""
+def check_count(name: str, value: object, least: int = 1, most: float = np.inf) -> None:
+    """Refuse an option that is not a whole number from `least` to `most`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if value.__index__() > most:
+        raise ValueError(f"{name}={value:,} is too large: the limit is {most:,}. Use fewer.")
 
 
 def check_alpha(alpha: float) -> None:

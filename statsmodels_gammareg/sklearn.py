@@ -48,7 +48,7 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
     alpha, l1_ratio : float
         The elastic net: `alpha` and `L1_wt` of ``fit_regularized``. Without a penalty, columns
         that others span are dropped with a warning.
-    link : {"log", "identity", "inverse"} or statsmodels link, optional
+    link : {"log", "identity", "inverse", "sqrt"} or statsmodels link, optional
         The link of the mean: by default that of `family`, or else the log.
     family : GammaQL, optional
         Assume only the mean and the variance. That takes zeros, and gives no quantiles.

@@ -33,6 +33,12 @@ class Subgrid(NamedTuple):
         first = self.weights.indices[self.weights.indptr[:-1]]
         return replace(term, codes=term.codes[first], values=self.weights @ term.values)
 
+    def covariances(self, values: Array) -> Array:
+        """The covariance of some columns within each averaged row, as rows × columns × columns."""
+        means = self.weights @ values
+        squares = np.stack([self.weights @ (values * own[:, None]) for own in values.T], axis=1)
+        return squares - means[:, :, None] * means[:, None, :]
+
 
 def extra_names(layout: Layout) -> dict[str, Hashable]:
     """The name of each offset, exposure or variance weight: its column's, or its argument's."""
@@ -73,6 +79,10 @@ class AveragedRows(NewRows):
     ) -> None:
         super().__init__(layout, None, [cells], exclude=exclude, random_effects=random_effects)
         self._subgrids = subgrids
+        self._slope_covariances: dict[str, Array] = {}
+
+    def slope_covariances(self, name: str) -> Array | None:
+        return self._slope_covariances.get(name)
 
     def _of_term(self, k: int, factors: Collection[str]) -> tuple[Design, Subgrid]:
         """The design on the subgrid of some factors. The other factors are not read."""
@@ -107,7 +117,10 @@ class AveragedRows(NewRows):
                 design, grid = self._of_term(k, {*term.group, *term.slopes})
                 is_bar = name in self.layout.random
                 own, given = (bars, design.random) if is_bar else (smooths, design.smooth_groups)
-                own.append(grid.of_groups(given[len(own)]))
+                on_the_grid = given[len(own)]
+                own.append(grid.of_groups(on_the_grid))
+                if len(grid.frame) > 1 and term.slopes:
+                    self._slope_covariances[name] = grid.covariances(on_the_grid.values)
         return Design(np.empty(0), random=tuple(bars), smooth_groups=tuple(smooths))
 
     def _offset(self, k: int) -> Array:

@@ -9,7 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._typing import Array
-from .columns import check_index, has_index, to_pandas
+from .columns import check_index, has_index, kind_of, to_pandas
+from .formula.factors import warn_of_lookalikes
 from .sample import Sample
 
 
@@ -25,7 +26,13 @@ def read_groups(groups: Any, sample: Sample) -> list[Array]:
         columns = [groups]
     if not 1 <= len(columns) <= 2:
         raise ValueError(f"groups has {len(columns)} columns, but clustering is one- or two-way.")
-    return [pd.factorize(fitted_values(values, sample, "groups"))[0] for values in columns]
+    ways = []
+    for given in columns:
+        codes, labels = pd.factorize(values := fitted_values(given, sample, "groups"))
+        if kind_of(values) == "text":
+            warn_of_lookalikes(labels.tolist(), values.name or "groups", "make them categorical")
+        ways.append(codes)
+    return ways
 
 
 def fitted_values(given: Any, sample: Sample, name: str) -> pd.Series:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -18,8 +18,12 @@ from .._numerics.algebra.operations import Matrix
 from .._typing import Array, Table
 
 _NUMBER_KINDS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
-# Under copy-on-write, a shallow copy is already safe from the caller's later changes.
+# polars' integers that Int64 cannot hold, such as hashes.
+_WIDE_INTEGERS = {"UInt64": "UInt64", "Int128": "object", "UInt128": "object"}
+# Under copy-on-write, a shallow copy is safe from what the caller later does to the frame.
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+# Up to this many cells, copying a whole frame is quicker than copying some of its columns.
+_SMALL_FRAME = 2**18
 
 
 def _library(value: object) -> str:
@@ -44,7 +48,8 @@ def to_pandas(value: Any) -> Any:
         zone = getattr(value.dtype, "time_zone", None)
         return times if zone is None else times.dt.tz_localize("UTC").dt.tz_convert(zone)
     values = value.to_numpy() if value.dtype.is_float() else value.to_list()
-    return pd.Series(values, name=value.name, dtype="Int64" if value.dtype.is_integer() else None)
+    dtype = _WIDE_INTEGERS.get(str(value.dtype), "Int64" if value.dtype.is_integer() else None)
+    return pd.Series(values, name=value.name, dtype=dtype)
 
 
 def as_series(values: object) -> pd.Series:
@@ -77,6 +82,23 @@ def as_frame(data: Table) -> pd.DataFrame:
         "A formula needs named columns: a pandas or polars DataFrame, or a dict of columns, "
         f"not {type(data).__name__}."
     )
+
+
+def with_own_columns(frame: pd.DataFrame, names: Collection[Hashable]) -> pd.DataFrame:
+    """A frame from `as_frame`, in which these columns share no memory with the caller's.
+
+    Copy-on-write does not see a change to the array that a frame was made from with copy=False.
+    """
+    if not _COPY_ON_WRITE:
+        return frame
+    wanted = set(names)
+    positions = [j for j, name in enumerate(frame.columns) if name in wanted]
+    if frame.size <= _SMALL_FRAME or 2 * len(positions) >= frame.shape[1]:
+        return frame.copy()
+    frame = frame.copy(deep=False)
+    for j in positions:
+        frame.isetitem(j, frame.iloc[:, j].copy())
+    return frame
 
 
 def _frame_from_mapping(data: Mapping[Hashable, Any]) -> pd.DataFrame:

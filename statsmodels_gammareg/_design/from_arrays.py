@@ -18,7 +18,7 @@ from .columns import shared_index, to_design, to_pandas, to_vector
 from .design import Design
 from .formula.coding import Term
 from .layout import Layout, Part
-from .limit_checks import check_limit_type
+from .limit_checks import check_limit_type, count_lost_limits, warn_of_lost_limits
 from .limits import check_size
 from .sample import Sample
 from .validation import validated
@@ -48,7 +48,10 @@ def read_arrays(
         labelled=any(isinstance(v, pd.Series | pd.DataFrame) for v in (endog, *given.values())),
     )
     arrays |= {"endog": y, **{name: _extra(v, name, len(y)) for name, v in extras.items()}}
-    at, borrowed = _complete(arrays.values()) if missing == "drop" else None, Borrowed()
+    at, borrowed = None, Borrowed()
+    if missing == "drop" and (gaps := _gaps(arrays.values())).any():
+        at, in_designs = np.flatnonzero(~gaps), _gaps(arrays[name] for name in given)
+        warn_of_lost_limits(count_lost_limits(np.isnan(y), arrays, [in_designs]))
     kept = {name: borrowed.secure(name, v) if at is None else v[at] for name, v in arrays.items()}
     designs, extras = tuple(Design(kept[name]) for name in given), {n: kept[n] for n in extras}
     index = pd.RangeIndex(len(y)) if index is None else index
@@ -56,11 +59,10 @@ def read_arrays(
     return validated(layout, sample, collinear)
 
 
-def _complete(arrays: Iterable[Matrix]) -> Array | None:
-    """The positions of the rows without NaN, unless those are all."""
+def _gaps(arrays: Iterable[Matrix]) -> Array:
+    """Which rows have a NaN."""
     totals = [abs(v) @ np.ones(v.shape[1]) if len(v.shape) > 1 else dense(v) for v in arrays]
-    gaps = np.isnan(totals).any(axis=0)
-    return np.flatnonzero(~gaps) if gaps.any() else None
+    return np.asarray(np.isnan(totals).any(axis=0))
 
 
 def _extra(values: object, name: str, n_rows: int) -> Array:

@@ -13,28 +13,39 @@ import pandas as pd
 from .._families.interface import Family
 from .._messages import as_names, check_choice, listing, warn
 from .._numerics.likelihood import MEAN
+from .._numerics.limits import LIMITS
 from .._typing import Array, Names, Scope
 from . import checks
 from .aliasing import Aliasing, lost_to_cells
-from .columns import as_frame, check_index, column, has_index, kind_of, to_pandas, to_vector
+from .columns import (
+    as_frame,
+    check_index,
+    column,
+    has_index,
+    kind_of,
+    to_pandas,
+    to_vector,
+    with_own_columns,
+)
 from .formula.coding import learn_coding
 from .formula.expression import Expression
-from .formula.factors import Categories, Value, check_levels, evaluate, is_missing
+from .formula.factors import (
+    Categories,
+    Value,
+    check_levels,
+    evaluate,
+    is_missing,
+    warn_of_lookalikes,
+)
 from .formula.probes import is_logical_code, study
 from .formula.random_terms import learn_random_terms
 from .formula.recipe import Recipe
 from .formula.syntax import Syntax, parse
 from .layout import Layout, Part
-from .limit_checks import check_limit_type
+from .limit_checks import check_limit_type, count_lost_limits, warn_of_lost_limits
 from .sample import Sample
 from .smooths.build import build_smooths
 from .validation import validated
-
-_NO_LIMIT = {
-    "upper": "For no upper limit give inf, and for an exact row the response.",
-    "truncated_below": "For no truncation give 0.",
-    "truncated_above": "For no truncation give inf.",
-}
 
 
 class Formulas(NamedTuple):
@@ -90,6 +101,8 @@ def read_formulas(
     check_choice("missing", missing, ("none", "drop", "raise"))
     source = as_frame(data)
     parsed, response, expressions, kinds = bind_formulas(formulas, source, scope, smooths)
+    read = [name for expression in expressions.values() for name in expression.columns]
+    source = with_own_columns(source, read + [v for v in extras.values() if isinstance(v, str)])
     known, nobs = ({}, 0.0) if learned is None else learned
     expressions, codes = expressions | known, [code for syntax in parsed for code in syntax.factors]
 
@@ -108,6 +121,8 @@ def read_formulas(
     pairs = zip(formulas, parsed, strict=True)
     recipes = [_recipe(*pair, expressions, values, context_bound, counts) for pair in pairs]
     named = {name: given if isinstance(given, str) else None for name, given in extras.items()}
+    if _is_a_column(extras.get("freq_weights"), source):  # Averages of new rows then find theirs.
+        named["freq_weights"] = extras["freq_weights"].name
     parts = tuple(map(_part, recipes))
     layout = Layout(family, response, parts, named, True, expressions[response])
     designs = tuple(r.design(values, len(y)) for r in recipes)
@@ -122,6 +137,12 @@ def read_formulas(
         return lost_to_cells(aliasing, recipes[k].coding, values, rows)
 
     return validated(layout, sample, collinear, lost, unwanted=as_names(drop_cols))
+
+
+def _is_a_column(values: object, frame: pd.DataFrame) -> bool:
+    if not (isinstance(values, pd.Series) and isinstance(values.name, str)):
+        return False
+    return values.equals(frame.get(values.name))
 
 
 def _check_informative_levels(
@@ -220,7 +241,9 @@ def defined_values(
             break
     if learn:
         _warn_of_undefined(gaps, lacking)
-        _warn_of_open_ends(vectors, lacking)
+    if learn and vectors.keys() & LIMITS:
+        lacks_response, *others = lacking.values()  # The response is the first expression.
+        warn_of_lost_limits(count_lost_limits(lacks_response, vectors, others))
     if not rows.all():
         values = {code: value[rows] for code, value in values.items()}
     trimmed = {c: v.without_unused() if isinstance(v, Categories) else v for c, v in values.items()}
@@ -233,16 +256,6 @@ def _warn_of_undefined(gaps: Mapping[str, Array], lacking: Mapping[str, Array]) 
     undefined = {code: gap & ~explained for code, gap in gaps.items() if (gap & ~explained).any()}
     if undefined:
         warn_of_undefined(undefined, np.any(list(undefined.values()), axis=0).sum())
-
-
-def _warn_of_open_ends(vectors: Mapping[str, Array], lacking: Mapping[str, Array]) -> None:
-    """Other software reads a missing limit as none, and dropping such rows biases the fit."""
-    for name, way_out in _NO_LIMIT.items():
-        if name not in vectors:
-            continue
-        is_complete = ~np.any(list(lacking.values()), axis=0)
-        if count := np.count_nonzero(np.isnan(vectors[name]) & is_complete):
-            warn(f"{count} rows lack {name}, and are dropped. {way_out}")
 
 
 def warn_of_undefined(codes: Iterable[str], count: int) -> None:
@@ -269,6 +282,10 @@ def _check_factors(
             checks.check_factor(value, code, index)
         elif code not in groups:
             check_levels(value, code, nobs)
+        else:
+            # We put the grouping factor of a term such as (1 | g) in brackets, not the user.
+            name = code[1:-1] if code.startswith("(") and code.endswith(")") else code
+            warn_of_lookalikes(value.levels, name, None if value.declared else f"write C({name})")
 
 
 def _recipe(

@@ -102,6 +102,13 @@ class Layout:
         """One for each predictor, or none if the model came from arrays."""
         return [part.recipe for part in self.parts if part.recipe is not None]
 
+    @property
+    def columns_read(self) -> set[Hashable]:
+        """The columns of the data that any formula, offset, weight or limit reads."""
+        response = [] if self.response_code is None else self.response_code.columns
+        variables = (name for recipe in self.recipes for name in recipe.variables)
+        return {*response, *variables, *filter(None, self.extras.values())}
+
     @cached_property
     def terms(self) -> dict[str, Placed]:
         """The ordinary terms of all predictors."""

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._families.interface import Family
-from .._messages import listing
-from .._numerics.limits import FLAGS, LIMITS, Limits
+from .._messages import listing, warn
+from .._numerics.limits import FLAGS, LIMITS, Limits, matched_to_responses
 from .._typing import Array
 from .checks import where
 from .columns import TextError, as_series, kind_of, to_pandas
@@ -20,6 +20,18 @@ HURDLE_TRUNCATION = (
     "were seen. So the overall mean and payments leave out how often a value was hidden: use "
     "which='mean-nonzero', or fit the positive rows alone."
 )
+# Other software reads these gaps as values. Dropping such rows biases the fit.
+_NO_LIMIT = {
+    "upper": "For no upper limit give inf, and for an exact row the response.",
+    "truncated_below": "For no truncation give 0.",
+    "truncated_above": "For no truncation give inf.",
+    **dict.fromkeys(FLAGS, "For a row that is not censored give False."),
+}
+_NO_RESPONSE = {
+    "upper": "Give the lower end of the interval as the response, or 0 if there is none.",
+    "left_censored": "Give the detection limit as their response.",
+    "right_censored": "Give the value that they are known to exceed as their response.",
+}
 # A mask of the rows at fault, what is wrong with them, and the way out.
 Fault = tuple[Array, str, str]
 
@@ -45,6 +57,37 @@ def check_limit_type(values: Any, name: str, label: str) -> None:
         )
 
 
+def count_lost_limits(
+    lacks_response: Array, extras: Mapping[str, Array], other_gaps: Iterable[Array]
+) -> dict[tuple[str, str], int]:
+    """How many rows are dropped for want of a "limit", or are censored and have no "response".
+
+    Rows in any mask of `other_gaps` lack a covariate too, and are not counted.
+    """
+    counts: dict[tuple[str, str], int] = {}
+    has_covariates = ~np.any([np.zeros(len(lacks_response), dtype=bool), *other_gaps], axis=0)
+    for name in (name for name in LIMITS if name in extras):
+        is_missing = np.isnan(extras[name])
+        counts["limit", name] = int(np.sum(is_missing & ~lacks_response & has_covariates))
+        if name in _NO_RESPONSE:
+            is_censored = extras[name] == 1 if name in FLAGS else np.isfinite(extras[name])
+            lost = is_censored & lacks_response & has_covariates
+            counts["response", name] = int(lost.sum())
+    return counts
+
+
+def warn_of_lost_limits(counts: Mapping[tuple[str, str], int]) -> None:
+    """Warn of what `count_lost_limits` has found."""
+    for (lacking, name), count in counts.items():
+        if count and lacking == "limit":
+            warn(f"{count} rows lack {name}, and are dropped. {_NO_LIMIT[name]}")
+        elif count:
+            warn(
+                f"{count} rows are censored by {name} and have no response, so they are dropped, "
+                f"which biases the fit. {_NO_RESPONSE[name]}"
+            )
+
+
 def check_limits(
     family: Family,
     y: Array,
@@ -55,7 +98,7 @@ def check_limits(
     """Refuse limits that no response can have. `columns` has the name of each, if it has one."""
     if (limits := Limits.of(y, extras)) is None:
         return
-    given = {name: extras[name] for name in LIMITS if name in extras}
+    given = matched_to_responses(y, {name: extras[name] for name in LIMITS if name in extras})
     names = {n: n if columns.get(n) is None else f"{n}={columns[n]!r}" for n in given}
     faults = (
         *_of_values(given, names),

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 from .._numerics.resources.memory import memory_bytes
 
@@ -49,3 +50,16 @@ def check_size(widths: Mapping[str, int], n_rows: int, coded: int = 0, eliminate
         f"The design would have {total:,} columns, {widths[widest]:,} of them from "
         f"{_short(widest)}, but {cause}. Merge levels, lower k or df, or drop that term."
     )
+
+
+@contextmanager
+def refusing_deep_code() -> Iterator[None]:
+    """Explain Python's limit on recursion, which a term reaches at a few hundred operations."""
+    try:
+        yield
+    except RecursionError:
+        raise ValueError(
+            "A term of the formula has too many operations for Python to read, as a sum of "
+            "hundreds of columns inside I() has. Compute it beforehand, as in "
+            "data['total'] = data[columns].sum(axis=1, skipna=False)."
+        ) from None

@@ -128,6 +128,10 @@ class NewRows:
         self.design(k)
         return self._groups[k]
 
+    def slope_covariances(self, name: str) -> Array | None:
+        """For rows that are averages, how the design of a term in `groups` varies within each."""
+        return None
+
     def _read_groups(self, k: int, design: Design) -> Iterator[tuple[str, RandomDesign]]:
         bars = {name: term for name, (part, term) in self.layout.random.items() if part == k}
         # Rows of which none is complete have no random designs, and nor have bare matrices.

@@ -14,15 +14,19 @@ from .._numerics.limits import LIMITS
 from .._typing import Array
 from .checks import check_extra
 from .from_formula import read_extra
-from .new_rows import NewRows
+from .new_rows import NewRows, warn_of_absent
 from .sample import Sample
 
 
 def counts_of(rows: NewRows) -> Array:
     """How many observations each row stands for; for new rows, by the column that the fit named."""
+    if "freq_weights" in rows.extras and (given := rows.extra("freq_weights")) is not None:
+        return given
     if rows.sample is not None:
         return rows.sample.counts
     label, frame = rows.layout.extras.get("freq_weights"), rows.tables.get(MEAN)
+    if label is None and "freq_weights" in rows.layout.extras:
+        warn_of_absent("freq_weights")
     if label is None or not isinstance(frame, pd.DataFrame) or label not in frame.columns:
         return np.ones(len(rows.index))
     counts = read_extra(label, "freq_weights", frame, None)

@@ -16,19 +16,29 @@ from .._fit.covariates import equal_bands
 from .._fit.prediction.distribution import Distribution
 from .._fit.prediction.outputs import predicted
 from .._fit.record import Fit
-from .._messages import check_count
+from .._messages import MOST_REPEATS, check_count, silenced
 from .._numerics.likelihood import MEAN
+from .._numerics.link_functions import LogLink
+from .._numerics.rows import are_exposures
 from .._typing import Array
+
+# Deciles, as is usual.
+_BANDS = 10
 
 
 class _Outcomes(NamedTuple):
-    """The rows `used`, which count and have a prediction. `weights` are of both kinds."""
+    """The rows `used`, which count and have a prediction. `weights` are of both kinds.
+
+    If the variance weights are the exposures, the responses are totals that already hold them.
+    `actual` and `expected` are then divided by `scale`, the exposure, so that it counts once.
+    """
 
     actual: Array
     expected: Array
     weights: Array
     counts: Array
     used: Array
+    scale: Array | None
 
 
 def _outcomes(fit: Fit, distribution: Distribution, endog: Any, purpose: str) -> _Outcomes:
@@ -42,17 +52,33 @@ def _outcomes(fit: Fit, distribution: Distribution, endog: Any, purpose: str) ->
     used = usable(np.isfinite(y + expected + weights) | (counts == 0), purpose) & (counts > 0)
     if (y[used] < 0).any() or not used.any():
         raise ValueError(f"Responses must be positive or zero for {purpose}, and some must count.")
-    return _Outcomes(y[used], expected[used], weights[used], counts[used], used)
+    y, expected, scale = y[used], expected[used], None
+    if _weights_are_exposures(distribution, used):
+        scale = distribution.var_weights[used]
+        y, expected = y / scale, expected / scale
+    return _Outcomes(y, expected, weights[used], counts[used], used, scale)
+
+
+def _weights_are_exposures(distribution: Distribution, used: Array) -> bool:
+    """Whether they are given as exposure= or, by their logarithms, as the offsets."""
+    weights, exposure = distribution.var_weights[used], distribution.rows.extra("exposure")
+    if exposure is not None and are_exposures(weights, np.log(exposure[used])):
+        return True
+    is_log = isinstance(distribution.link_functions[MEAN], LogLink)
+    offsets = np.broadcast_to(distribution.offset(MEAN), len(used))[used]
+    return is_log and are_exposures(weights, offsets)
 
 
 def actual_expected(
-    fit: Fit, distribution: Distribution, endog: Any, by: Any, bins: int
+    fit: Fit, distribution: Distribution, endog: Any, by: Any, bins: int | None
 ) -> pd.DataFrame:
     """Weighted means of both, their ratio, and the standard error "se" of their difference."""
-    check_count("bins", bins, 2)
-    y, expected, weights, counts, used = _outcomes(fit, distribution, endog, "the comparison")
+    check_count("bins", _BANDS if bins is None else bins, 2, MOST_REPEATS)
+    y, expected, weights, counts, used, scale = _outcomes(
+        fit, distribution, endog, "the comparison"
+    )
     if by is None:
-        keys = [pd.Series(1 + equal_bands(expected, weights, bins), name="band")]
+        keys = [pd.Series(1 + equal_bands(expected, weights, bins or _BANDS), name="band")]
     else:
         keys = [_banded(own[used], weights, bins) for own in _columns(distribution.rows, by)]
     sums = pd.DataFrame({"weight": weights, "actual": weights * y, "expected": weights * expected})
@@ -60,11 +86,21 @@ def actual_expected(
     table, own = groups.sum(), groups.transform("sum")
     # From the residuals themselves, so that it holds whatever the variance is.
     centred = y - expected - (own.actual - own.expected) / own.weight
-    of_rows = pd.DataFrame({"squares": (weights * centred) ** 2 / counts, "count": counts})
-    squares, count = of_rows.groupby(groups.ngroup()).sum().to_numpy().T
+    # A cell without claims has no scatter in its residuals, so the model's variance is the floor.
+    variances = _variances(distribution)[used] / (1.0 if scale is None else scale**2)
+    of_rows = pd.DataFrame(np.c_[centred**2, variances] * (weights**2 / counts)[:, None])
+    squares = of_rows.groupby(groups.ngroup()).sum().max(axis=1).to_numpy()
     table[["actual", "expected"]] = table[["actual", "expected"]].div(table.weight, axis=0)
-    errors = np.where(count > 1, np.sqrt(squares), np.nan) / table.weight
-    return table.assign(ratio=table.actual / table.expected, se=errors)
+    return table.assign(ratio=table.actual / table.expected, se=np.sqrt(squares) / table.weight)
+
+
+def _variances(distribution: Distribution) -> Array:
+    """The variance of each row under the model; zero if the rows lack what the shape reads."""
+    try:
+        with silenced():
+            return np.nan_to_num(distribution.select("var"))
+    except ValueError:
+        return np.zeros(len(distribution.rows.index))
 
 
 def _columns(rows: NewRows, by: Any) -> list[pd.Series]:
@@ -87,15 +123,18 @@ def _of_new_rows(rows: NewRows, given: Any) -> pd.Series:
     return values
 
 
-def _banded(values: pd.Series, weights: Array, bins: int) -> pd.Series:
-    """A measurement as bands of equal weight, named by their ranges. Whole numbers may be codes."""
-    if kind_of(values) != "float" or values.nunique() <= bins:
+def _banded(values: pd.Series, weights: Array, bins: int | None) -> pd.Series:
+    """Numbers as bands of equal weight, named by their ranges.
+
+    Whole numbers may be codes, and are cut only if `bins` is given.
+    """
+    if kind_of(values) not in ("float", "integer") or values.nunique() <= (bins or _BANDS):
         return values
     x = to_numbers(values, repr(values.name))
-    if not (x[np.isfinite(x)] % 1).any():
+    if bins is None and not (x[np.isfinite(x)] % 1).any():
         return values
     known, codes = ~np.isnan(x), np.full(len(x), -1)
-    codes[known] = equal_bands(x[known], weights[known], bins)
+    codes[known] = equal_bands(x[known], weights[known], bins or _BANDS)
     ends = pd.Series(x[known]).groupby(codes[known]).agg(["min", "max"])
     ranges = pd.IntervalIndex.from_arrays(ends["min"], ends["max"], closed="both")
     return pd.Series(pd.Categorical.from_codes(codes, ranges, ordered=True), name=values.name)
@@ -103,10 +142,10 @@ def _banded(values: pd.Series, weights: Array, bins: int) -> pd.Series:
 
 def gini(fit: Fit, distribution: Distribution, endog: Any, normalize: bool) -> float:
     """Of the responses in the order of their predictions; with an exposure, of the rates."""
-    y, expected, weights, _, used = _outcomes(fit, distribution, endog, "the Gini index")
-    exposure = distribution.rows.extra("exposure")
-    scale = 1.0 if exposure is None else exposure[used]
-    y, expected, weights = y / scale, expected / scale, weights * scale
+    y, expected, weights, _, used, scale = _outcomes(fit, distribution, endog, "the Gini index")
+    if scale is None and (exposure := distribution.rows.extra("exposure")) is not None:
+        scale = exposure[used]
+        y, expected, weights = y / scale, expected / scale, weights * scale
     if not y.any() or (normalize and not np.ptp(y)):
         raise ValueError("The responses are all the same, so there is nothing to rank.")
     best = _concentration(y, y, weights) if normalize else 1.0

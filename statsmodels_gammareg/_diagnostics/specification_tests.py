@@ -31,10 +31,16 @@ from .._numerics.link_functions import LinkFunction, LogLink
 from .._numerics.rows import Rows
 from .._numerics.sandwich import cluster_totals
 from .._numerics.solvers.maximize import maximize
+from .._tables import with_notes
 from .._typing import Array
 
 # An instrument of which the model's own terms leave less than this share tests nothing.
 _ABSORBED = 1e-8
+_PARK_NOTE = (
+    "Park's test cannot tell a power other than 2 from a term that is missing in the shape: either "
+    "makes the dispersion change with the mean. Add the mean's covariates to shape_formula, and "
+    "test again."
+)
 
 
 class _Moment(NamedTuple):
@@ -62,7 +68,7 @@ def specification_tests(fit: Fit, clusters: list[Array] | None) -> pd.DataFrame:
             f"There is no test for {listing(untested)}: the model's own terms already fit what it "
             "looks for, as when each cell has its own mean, or there are too few rows or clusters."
         )
-    return table
+    return with_notes(table, [_PARK_NOTE]) if table.pvalue["park"] < 0.05 else table
 
 
 def _clusterings(fit: Fit, given: list[Array] | None) -> list[Array]:

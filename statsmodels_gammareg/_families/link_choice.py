@@ -11,7 +11,12 @@ from .._numerics.link_functions import BoundedLogLink, GeneralLink, LinkFunction
 from .._typing import LinkLike
 from ..links import BoundedLog
 
-_BY_NAME = {"log": links.Log, "identity": links.Identity, "inverse": links.InversePower}
+_BY_NAME = {
+    "log": links.Log,
+    "identity": links.Identity,
+    "inverse": links.InversePower,
+    "sqrt": links.Sqrt,
+}
 
 
 def resolve_link(link: LinkLike, name: str) -> links.Link:
@@ -21,8 +26,8 @@ def resolve_link(link: LinkLike, name: str) -> links.Link:
         return _BY_NAME[link]()
     if not isinstance(link, links.Link):
         raise TypeError(
-            f"{name} must be 'log', 'identity', 'inverse' or an instance of a statsmodels "
-            f"link, such as sm.families.links.Log(), not {link!r}."
+            f"{name} must be 'log', 'identity', 'inverse', 'sqrt' or an instance of a "
+            f"statsmodels link, such as sm.families.links.Log(), not {link!r}."
         )
     if getattr(link, "power", 1) == 0:
         raise ValueError(f"{name} is a power link with power 0. Use 'log'.")

@@ -146,7 +146,7 @@ class Specification:
                 f"Predictions are of the whole law, and take no {limits[0]}. For a layer of it, "
                 "use expected_payment."
             )
-        known = [n for n in self.layout.family.extras if n not in ("freq_weights", *LIMITS)]
+        known = [n for n in self.layout.family.extras if n not in LIMITS]
         refuse_unknown(extras, [*known, *others, "exclude", "random_effects"])
         exclude = self.layout.excluded(extras.pop("exclude", None))
         groups = extras.pop("random_effects", "fitted")

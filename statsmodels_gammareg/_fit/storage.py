@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
+
+import pandas as pd
 
 from .._design.aliasing import Aliasing
 from .._design.borrowed import Borrowed
@@ -15,6 +17,7 @@ from .._design.formula.expression import Expression
 from .._design.formula.random_terms import RandomTerm
 from .._design.formula.recipe import Recipe
 from .._design.layout import Layout, Part
+from .._design.portable import portable, without_foreign_columns
 from .._design.sample import Sample
 from .._design.smooths.bases import Curves, Surfaces, Tensor
 from .._design.smooths.terms import RandomEffect, Spline
@@ -88,6 +91,11 @@ def to_plain(value: object) -> object:
         return None  # Whoever loads the arrays owns them.
     if isinstance(value, Expression):
         value = value.packed()
+    if _is_table(value):
+        return portable(value)
+    if isinstance(value, Specification) and (rows := value.stored) and rows.source is not None:
+        source = without_foreign_columns(rows.source, value.layout.columns_read)
+        value = replace(value, stored=replace(rows, source=source))
     if (key := _KEYS.get(type(value))) is not None:
         assert is_dataclass(value)
         return {_TAG: key, **{f.name: to_plain(getattr(value, f.name)) for f in fields(value)}}
@@ -96,11 +104,18 @@ def to_plain(value: object) -> object:
 
 def from_plain(value: object, migrate: Callable[[str, Record], Record]) -> object:
     """The inverse of `to_plain`. `migrate` brings the fields of a kind of record up to date."""
+    if _is_table(value):
+        return portable(value, storage=None)
     value = _inside(value, lambda item: from_plain(item, migrate))
     if type(value) is not dict or _TAG not in value:
         return value
     kind = value.pop(_TAG)
     return _RECORDS[kind](**migrate(kind, value))
+
+
+def _is_table(value: object) -> bool:
+    """A subclass that a user has attached to the results is left as it is."""
+    return type(value) in (pd.DataFrame, pd.Series) or isinstance(value, pd.Index)
 
 
 def _inside(value: object, convert: Callable[[object], object]) -> object:

@@ -26,7 +26,7 @@ def chosen_family(default: Family, options: Options) -> Family:
     if not isinstance(given, GammaQL):
         raise TypeError(
             f"family must be GammaQL(), or be left out for the gamma law, but is {given!r}. Give "
-            "the gamma's link as link='log', 'identity' or 'inverse'."
+            "the gamma's link as link='log', 'identity', 'inverse' or 'sqrt'."
         )
     if default.inner is not default:
         raise refusal(Feature.HURDLE, "quasi")

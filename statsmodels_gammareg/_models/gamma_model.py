@@ -18,6 +18,7 @@ from .._design.formula.syntax import caller_scope, linear_constraint
 from .._design.from_arrays import read_arrays
 from .._design.from_formula import read_formulas
 from .._design.layout import Layout
+from .._design.limits import refusing_deep_code
 from .._design.partitioned.from_dask import read_dask
 from .._design.partitioned.tasks import is_dask
 from .._diagnostics.chains import doubts
@@ -32,11 +33,11 @@ from .._fit.estimators.elastic_net import fit_elastic_net, read_alpha, selection
 from .._fit.estimators.optimizers import GLM_STEERING, OPTIMIZERS, optimizer_options_for
 from .._fit.estimators.posterior import fit_posterior, read_prior, warn_if_only_the_prior_tells
 from .._fit.estimators.smooths import fixed_sp
-from .._fit.outlasting.fit_statistics import warn_of_heavy_tails
-from .._fit.outlasting.limit_statistics import warn_of_selected_groups
+from .._fit.outlasting.fitted_total import check_against_data
 from .._fit.record import Fit, Shrinkage
 from .._fit.specification import Specification
 from .._messages import (
+    MOST_REPEATS,
     UnavailableError,
     check_choice,
     check_count,
@@ -47,11 +48,12 @@ from .._messages import (
     warn,
 )
 from .._numerics.limits import LIMITS
+from .._numerics.resources.memory import check_memory
 from .._numerics.solvers.constraints import Constraints
 from .._numerics.solvers.solution import PENALISED_MAXITER
 from .._typing import Array, EvalEnv, Options, Seed, Subset, Table
 from .family_choice import chosen_family
-from .rebuilding import Origin, check_origin, on_other_data
+from .rebuilding import Origin, following_rows, on_other_data
 from .results.likelihood import LikelihoodResults
 from .results.posterior import GammaMeanShapePosterior
 from .results.regularized import GammaRegularizedResults
@@ -79,7 +81,7 @@ class GammaModel(StatsmodelsInterface):
     def _from_arrays(
         self, endog: ArrayLike, exogs: Sequence[ArrayLike | None], options: Options
     ) -> None:
-        check_origin(options.pop("formula", None))
+        options, exogs = following_rows(options, endog, exogs, self._family)
         family = chosen_family(self._family, options)
         links, extras, choices = _sorted(family, options, ["missing", "collinear"])
         read = read_arrays(family, endog, exogs, extras, **choices)
@@ -135,7 +137,7 @@ class GammaModel(StatsmodelsInterface):
             options["zero_formula"] = zero_formula
         spec = specification(cls._family, formula, data, subset, scope, options, cls._smooths)
         cls._check_terms(spec.layout)
-        return cls._from_state({"spec": spec})
+        return cls._from_state({"spec": spec, "for_a_tool": isinstance(formula, Origin)})
 
     @classmethod
     def _check_terms(cls, layout: Layout) -> None:
@@ -192,7 +194,8 @@ class GammaModel(StatsmodelsInterface):
         ----------
         start_params : array_like, optional
             None is needed. Given ones are followed to their own maximum; without them, small
-            samples are searched from many starts.
+            samples are searched from many starts. A fit with smooth or random terms takes them, as
+            statsmodels' MICE passes them, but always makes its own start.
         method : str
             "irls" alternates weighted least squares for the mean and the shape, and finishes
             with Newton steps. statsmodels' "newton", "bfgs", "lbfgs", "cg", "ncg", "nm",
@@ -212,8 +215,9 @@ class GammaModel(StatsmodelsInterface):
             With random terms there is only "cluster", whose clusters must hold whole groups.
         cov_kwds : dict, optional
             For "cluster": `groups` (values or a column's name; two for two-way clustering),
-            `use_correction`, `df_correction`. For "HAC": `maxlags`, `kernel`, `use_correction`.
-            For "hac-panel" also `groups` or `time`, and for "hac-groupsum" also `time`.
+            `use_correction`, `df_correction`. For "HAC": `maxlags`, `kernel`, `use_correction`,
+            and `time` (values or a column's name) unless the rows are in order of time. For
+            "hac-panel" also `groups` or `time`, and for "hac-groupsum" also `time`.
         use_t : bool, optional
             Use Student's t in place of the normal law; by default after REML with random terms.
         sp : float, sequence or dict, optional
@@ -249,7 +253,7 @@ class GammaModel(StatsmodelsInterface):
         cases = [*self._spec.cases, "smooth"] if self._smooths else self._spec.cases
         asked = {
             Feature.REML: reml,
-            Feature.OPTIMIZERS: start_params is not None or method != "irls",
+            Feature.OPTIMIZERS: method != "irls",
             Feature.UNCONDITIONAL: unconditional,
         }
         for feature in compress(asked, asked.values()):
@@ -262,16 +266,14 @@ class GammaModel(StatsmodelsInterface):
             _explain("With smooth or random terms, the information is the observed one.", True)
         with self._spec.progress(True if disp else progress) as tick:
             spec, steps = self._checked, PENALISED_MAXITER if maxiter is None else maxiter
-            by = self._estimators
+            by, start = self._estimators, self._start(start_params)
             if layout.random:
                 fit = by.mixed(spec, request, fixed_sp(layout, sp), bool(reml), None, steps, tick)
             elif is_penalised:
                 fit = by.smooths(spec, request, fixed_sp(layout, sp), unconditional, steps, tick)
             else:
-                start, reml = self._start(start_params), bool(reml)
-                fit = by.free(spec, request, start, method, maxiter, reml, options, tick)
-            warn_of_heavy_tails(fit)
-            warn_of_selected_groups(fit)
+                fit = by.free(spec, request, start, method, maxiter, bool(reml), options, tick)
+            check_against_data(fit)
         return self._wrapped(fit, use_t)
 
     def _for(self, feature: Feature, maxiter: int) -> Specification:
@@ -321,8 +323,6 @@ class GammaModel(StatsmodelsInterface):
         refuse_unknown(steering, [*GLM_STEERING, "cov_type", "cov_kwds", "information", "use_t"])
         request = read_request(cov_type, cov_kwds, information)
         _check_request(self._spec, request)
-        if start_params is not None:
-            self._spec.require(Feature.OPTIMIZERS)
         held = Constraints.independent(*linear_constraint(constraints, self.exog_names))
         with self._spec.progress(progress) as tick:
             spec, by, start = self._checked, self._estimators, self._start(start_params)
@@ -330,8 +330,7 @@ class GammaModel(StatsmodelsInterface):
                 fit = by.mixed(spec, request, np.empty(0), False, held, maxiter, tick)
             else:
                 fit = by.constrained(spec, held, request, start, maxiter, tick)
-            warn_of_heavy_tails(fit)
-            warn_of_selected_groups(fit)
+            check_against_data(fit)
         return self._wrapped(fit, use_t)
 
     def fit_regularized(
@@ -391,13 +390,12 @@ class GammaModel(StatsmodelsInterface):
         shrinkage = Shrinkage(weights, L1_wt, standardize=standardize)
         by = self._estimators
         fit = fit_elastic_net(spec, by.net, shrinkage, self._start(start_params), maxiter)
-        if not refit:
-            return GammaRegularizedResults(self, fit)
-        if (held := selection_of(fit)) is None:
-            return self._wrapped(by.free(spec, CovarianceRequest()))
-        return self._wrapped(
-            by.constrained(spec, held, CovarianceRequest(), None, maxiter, no_tick)
-        )
+        if refit and (held := selection_of(fit)) is not None:
+            fit = by.constrained(spec, held, CovarianceRequest(), None, maxiter, no_tick)
+        elif refit:
+            fit = by.free(spec, CovarianceRequest())
+        check_against_data(fit)
+        return self._wrapped(fit) if refit else GammaRegularizedResults(self, fit)
 
     def fit_regularized_path(
         self,
@@ -453,6 +451,7 @@ class GammaModel(StatsmodelsInterface):
             fit = fit_path(
                 spec, self._estimators.tracer, alphas, L1_wt, standardize, folds, maxiter, tick
             )
+        check_against_data(fit)
         return GammaRegularizedResults(self, fit)
 
     def fit_bayes(
@@ -498,13 +497,15 @@ class GammaModel(StatsmodelsInterface):
         """
         self._spec.require(Feature.POSTERIOR)
         refuse_positional(args, "draws")
-        check_count("draws", draws, 8)  # R-hat needs four in each half of a chain.
-        check_count("tune", tune, 0)
+        check_count("draws", draws, 8, MOST_REPEATS)  # R-hat needs four in each half of a chain.
+        check_count("tune", tune, 0, MOST_REPEATS)
         check_count("chains", chains)
+        check_memory((chains * draws, self.nparams), "A table of draws", "Lower draws or chains.")
         prior = read_prior(self._checked.problem, self.exog_names, prior_mean, prior_cov)
         with progress_bar(progress, "sampling", tune + draws) as tick:
             fit = fit_posterior(self._spec, prior, draws, tune, chains, rng, tick)
         warn_if_only_the_prior_tells(self._spec)
+        check_against_data(fit)
         for doubt in doubts(fit):
             warn(doubt, ConvergenceWarning)
         return GammaMeanShapePosterior(self, fit)
@@ -526,11 +527,11 @@ def specification(
     names = [f"{family.prefix(k)}formula" for k in range(1, len(family.predictors))]
     formulas = [formula, *(options.get(name, "~ 1") for name in names)]
     links, extras, choices = _sorted(family, options, ["missing", "collinear", "drop_cols"], names)
-    if is_dask(data):
-        partitioned = read_dask(family, formulas, data, subset, extras, scope, smooths, choices)
-        return Specification.of_partitions(*partitioned, links)
-    read = read_formulas(family, formulas, data, subset, extras, scope, smooths=smooths, **choices)
-    return Specification.of(*read, links)
+    given = family, formulas, data, subset, extras, scope
+    with refusing_deep_code():
+        if is_dask(data):
+            return Specification.of_partitions(*read_dask(*given, smooths, choices), links)
+        return Specification.of(*read_formulas(*given, smooths=smooths, **choices), links)
 
 
 def _sorted(

@@ -38,7 +38,7 @@ class GammaMeanShape(GammaModel):
         The mean's design. No intercept is added.
     exog_shape : array_like, optional
         The shape's design. By default the shape is constant.
-    link, link_shape : {"log", "identity", "inverse"} or statsmodels link
+    link, link_shape : {"log", "identity", "inverse", "sqrt"} or statsmodels link
         The links of the mean and of the shape; by default the log.
     family : GammaQL, optional
         Assume only the mean and the variance, and no law. That takes zeros, and keeps smooth and

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from .._design.columns import to_vector
+from .._design.columns import to_design, to_vector
 from .._design.new_rows import NewRows
 from .._design.other_rows import sample_of
 from .._design.sample import Sample, total_offset
 from .._design.validation import validated
+from .._families.interface import Family
 from .._fit.specification import Specification
 from .._messages import silenced
 from .._numerics.algebra.operations import dense
 from .._numerics.likelihood import MEAN
-from .._typing import Table
+from .._typing import Array, Options, Table
 from .glm.family import GammaQL
 
 
@@ -29,11 +32,48 @@ class Origin(str):
     """
 
     spec: Specification
+    by_row: dict[str, Array]  # the keywords beside it that have a value for each row
 
 
-def check_origin(formula: object) -> None:
-    if formula is not None and not isinstance(formula, Origin):
+def following_rows(
+    options: Options, endog: ArrayLike, exogs: Sequence[ArrayLike | None], family: Family
+) -> tuple[Options, list[ArrayLike | None]]:
+    """A constructor's arguments, with those of an `Origin` moved along with their rows.
+
+    The bootstrap of statsmodels' Mediation resamples the response and the mean's design, and
+    passes weights, offsets, limits and the other designs in their old order.
+    """
+    origin = options.get("formula")
+    if origin is not None and not isinstance(origin, Origin):
         raise TypeError("The constructor takes arrays. For a formula, use gammareg().")
+    given = {**options, **dict(zip(family.arguments("exog"), exogs, strict=True))}
+    given.pop("formula", None)
+    if origin is not None:
+        unmoved = [name for name, values in origin.by_row.items() if given.get(name) is values]
+        rows = _resampled_rows(origin.spec.sample, endog, exogs[MEAN]) if unmoved else None
+        if rows is not None:
+            given |= {name: given[name][rows] for name in unmoved}
+    return given, [given.pop(name) for name in family.arguments("exog")]
+
+
+def _resampled_rows(sample: Sample, endog: ArrayLike, exog: ArrayLike | None) -> Array | None:
+    """The position in `sample` of each given row; None unless they are a resample of its rows.
+
+    Rows with the same response and covariates cannot be told apart. A resample is equally likely
+    to have drawn each of them, so one is chosen at random, from a seed that the rows give.
+    """
+    design = sample.designs[MEAN].matrix
+    if exog is None or np.shape(endog) != sample.y.shape or np.shape(exog) != design.shape:
+        return None
+    own, given = (
+        pd.util.hash_pandas_object(pd.DataFrame(np.c_[y, dense(x)]), index=False).to_numpy()
+        for y, x in ((sample.y, design), (to_vector(endog, "endog"), to_design(exog, "exog")))
+    )
+    if np.array_equal(own, given) or not np.isin(given, own).all():
+        return None
+    order = np.argsort(own)
+    first, last = (np.searchsorted(own[order], given, side) for side in ("left", "right"))
+    return order[np.random.default_rng(given[:100]).integers(first, last)]
 
 
 def init_keywords(spec: Specification) -> dict[str, Any]:
@@ -51,9 +91,11 @@ def init_keywords(spec: Specification) -> dict[str, Any]:
             keywords[layout.family.argument("exog", k)] = dense(design.matrix)
     if not layout.family.has_likelihood:
         keywords["family"] = GammaQL(spec.links[MEAN], check_link=False)
-    if layout.recipes:
-        keywords["formula"] = origin = Origin(layout.recipes[MEAN].formula)
-        origin.spec = spec
+    by_row = {name: values for name, values in keywords.items() if isinstance(values, np.ndarray)}
+    if layout.recipes or by_row:
+        formula = layout.recipes[MEAN].formula if layout.recipes else ""
+        keywords["formula"] = origin = Origin(formula)
+        origin.spec, origin.by_row = spec, by_row
     return keywords
 
 
@@ -63,9 +105,6 @@ def on_other_data(origin: Origin, data: Table) -> Specification:
     unnamed = {name: stored.extras[name] for name, label in layout.extras.items() if label is None}
     rows = NewRows(layout, None, [data], unnamed)
     sample = sample_of(rows, y=rows.response())
-    if "freq_weights" in unnamed:
-        counts = to_vector(unnamed["freq_weights"], "freq_weights", len(sample.y))
-        sample.extras["freq_weights"] = counts
     try:
         with silenced():
             designs = validated(layout, sample)[1].designs
@@ -81,7 +120,7 @@ class ReadDesign(np.ndarray):
 
     def __getitem__(self, which: Any) -> Any:
         chosen = super().__getitem__(which)
-        if self.rows is not None and isinstance(which, slice):
+        if self.rows is not None and self.rows.tables and isinstance(which, slice):
             chosen.rows = NewRows(self.rows.layout, None, [self.rows.tables[MEAN].iloc[which]])
         return chosen
 
@@ -89,9 +128,13 @@ class ReadDesign(np.ndarray):
 def read_design(spec: Specification, frame: Table) -> tuple[None, ReadDesign]:
     """What the marginaleffects package calls to get a design, which it then gives to `predict`."""
     rows = spec.new_rows(frame)
-    design = dense(rows.design(MEAN).matrix).view(ReadDesign)
+    return None, with_rows(dense(rows.design(MEAN).matrix), rows)
+
+
+def with_rows(matrix: Array, rows: NewRows) -> ReadDesign:
+    design = matrix.view(ReadDesign)
     design.rows = rows
-    return None, design
+    return design
 
 
 def fitted_frame(sample: Sample | None) -> pd.DataFrame | None:

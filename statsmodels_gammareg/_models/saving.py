@@ -17,7 +17,7 @@ from .._fit.storage import Record, from_plain, to_plain
 from .._messages import silenced
 from .._typing import File
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _CLASSES: dict[str, type[Saved]] = {}
 
 

@@ -14,6 +14,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from .. import _compat
 from .._design.layout import Layout
+from .._design.new_rows import NewRows
 from .._design.sample import Sample, total_offset
 from .._features import Feature
 from .._fit.prediction.distribution import Distribution
@@ -26,20 +27,24 @@ from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.problem import Sums
 from .._numerics.sandwich import row_scores
 from .._typing import Array, Frozen, Table
-from .rebuilding import ReadDesign, fitted_frame, init_keywords, read_design
+from .rebuilding import ReadDesign, fitted_frame, init_keywords, read_design, with_rows
 from .saving import Saved
 
 Model = TypeVar("Model", bound="StatsmodelsInterface")
 
 
-def _dense_design(sample: Sample | None, k: int) -> Array | None:
-    return None if sample is None else dense(sample.designs[k].matrix)
+def _dense_design(sample: Sample | None, rows: NewRows | None, k: int) -> Array | None:
+    """A tool of statsmodels passes only `exog` on to `predict`, so it carries its `rows` along."""
+    if sample is None:
+        return None
+    design = dense(sample.designs[k].matrix)
+    return with_rows(design, rows) if rows is not None and k == MEAN else design
 
 
 class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
     """Presents a `Specification`. `GammaModel` adds the ways to make one, and to fit it."""
 
-    def _setup(self, spec: Specification) -> None:
+    def _setup(self, spec: Specification, for_a_tool: bool = False) -> None:
         self._spec, layout, sample = spec, spec.layout, spec.stored
         self.nobs, self.wnobs = spec.nobs, spec.wnobs
         for k, (part, link) in enumerate(zip(layout.parts, spec.links, strict=True)):
@@ -47,7 +52,7 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
             setattr(self, f"k_{layout.family.predictors[k]}", len(part.names))
         mean = layout.parts[MEAN]
         y, index = (None, pd.RangeIndex(0)) if sample is None else (sample.y, sample.index)
-        self._dense = cache(partial(_dense_design, sample))
+        self._dense = cache(partial(_dense_design, sample, spec.new_rows() if for_a_tool else None))
         names, labels = (layout.response, list(layout.names)), index if layout.labelled else None
         _compat.initialize_model(self, y, partial(self._dense, MEAN), labels, names)
         self.k_constant = self.data.k_constant = int(mean.has_constant)
@@ -95,7 +100,7 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
     @classmethod
     def _from_state(cls: type[Model], state: dict[str, Any]) -> Model:
         model = cls.__new__(cls)
-        model._setup(state["spec"])
+        model._setup(state["spec"], state.get("for_a_tool", False))
         return model
 
     @property

@@ -95,13 +95,16 @@ class Covariance:
         if isinstance(a, Numbers) and isinstance(b, Numbers):
             # Only here can large entries cancel, so the product is taken through a root.
             (x, rows), (z, columns) = _in_use(a.array, rows), _in_use(b.array, columns)
-            root = self.root_at(np.r_[rows, columns])
-            root = stacked_qr([root.T], len(root)).T if np.isfinite(root).all() else root[:, :1]
-            return row_products(x, root[: len(rows)], z, root[len(rows) :])
+            return self._of_dense_rows(x, rows, z, columns)
         if isinstance(a, Levels) and a.indicates and np.array_equal(rows, columns):
             return a.scaled(a.times(self.variances[rows]))
         middle, parts = self.block(rows, columns), row_blocks(n_rows, 2**17) or [slice(0)]
         return np.concatenate([bilinear(a.rows(part), middle, b.rows(part)) for part in parts])
+
+    def _of_dense_rows(self, x: Array, rows: Array, z: Array, columns: Array) -> Array:
+        root = self.root_at(np.r_[rows, columns])
+        root = stacked_qr([root.T], len(root)).T if np.isfinite(root).all() else root[:, :1]
+        return row_products(x, root[: len(rows)], z, root[len(rows) :])
 
 
 def _in_use(array: Array, at: Array) -> tuple[Array, Array]:
@@ -155,6 +158,14 @@ class LowRankCovariance(Covariance):
         if self.partner is self.root and not self._own_variances[rows].any():
             return self.root[rows]
         return symmetric_root(self.block(rows, rows))
+
+    def _of_dense_rows(self, x: Array, rows: Array, z: Array, columns: Array) -> Array:
+        if len(x) >= max(len(rows), len(columns)):
+            return super()._of_dense_rows(x, rows, z, columns)
+        # A few averages over a huge factor use all its columns, whose block is too large to factor.
+        shared = row_products(x, self.root[rows], z, self.partner[columns])
+        shared += row_products(x, self.partner[rows], z, self.root[columns])
+        return shared / 2 + np.sum((x @ self.own[rows, :]) * (z @ self.own[columns, :]), axis=1)
 
     def squared_traces(self, diagonals: Array) -> Array:
         own = self._own_variances

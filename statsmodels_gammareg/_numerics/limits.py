@@ -14,6 +14,20 @@ FLAGS, TRUNCATIONS = ("right_censored", "left_censored"), ("truncated_below", "t
 LIMITS = (*FLAGS, "upper", *TRUNCATIONS)
 
 
+def matched_to_responses(y: Array, given: Mapping[str, Array]) -> dict[str, Array]:
+    """The `given` limits, with each that is its response in another precision set equal to it.
+
+    In float32, 0.7 is 0.69999999. It would else lie below a limit of 0.7, or start an interval.
+    """
+    matched = dict(given)
+    with np.errstate(over="ignore"):
+        for name in given.keys() & {"upper", *TRUNCATIONS}:
+            limit = given[name]
+            is_same = (limit.astype(np.float32) == y) | (y.astype(np.float32) == limit)
+            matched[name] = np.where(is_same & (y > 0) & (limit > 0), y, limit)
+    return matched
+
+
 @dataclass(frozen=True)
 class Limits:
     """The truth lies from `low` to `high`, and a row is seen only from `floor` to `ceiling`.
@@ -31,6 +45,7 @@ class Limits:
         """From any of the `LIMITS` among the `given` arguments."""
         if not given.keys() & LIMITS:
             return None
+        given = matched_to_responses(y, given)
         low, high = y, given.get("upper", y)
         if "left_censored" in given:
             low = np.where(given["left_censored"] == 1, 0.0, low)

@@ -124,3 +124,15 @@ def whole_counts(freq_weights: Array, purpose: str) -> Array:
             "Weights that express precision belong in var_weights."
         )
     return freq_weights.astype(np.int64)
+
+
+def are_exposures(var_weights: Array | None, log_exposures: Array | None) -> bool:
+    """Whether variance weights are proportional to exposures that vary.
+
+    Each response is then a total over its exposure, and not an average that the weight multiplies.
+    """
+    if var_weights is None or log_exposures is None:
+        return False
+    gaps = np.log(var_weights) - log_exposures
+    # The tolerance lets either have passed through single precision.
+    return bool(np.ptp(gaps) < 1e-5 < np.ptp(log_exposures))

@@ -15,7 +15,7 @@ _MARKERS, _LINES = "os^Dv<>PX", ("-", "--", "-.", ":")
 
 
 def plot_means(
-    table: pd.DataFrame, n_by: int, is_curve: bool, quantity: str, ax: Axes | None
+    table: pd.DataFrame, n_by: int, is_curve: bool, quantity: str, title: str, ax: Axes | None
 ) -> Figure:
     """The first `n_by` levels of the table's index make the subgroups, and the rest the focus."""
     keys = table.index.to_frame(index=False)
@@ -39,7 +39,7 @@ def plot_means(
         handles += ax.plot(at, own.estimate, color=colour, **style)
     if names:
         canvas.name_levels(ax, names, whole=True)
-    canvas.label(ax, ":".join(map(str, focus)), quantity)
+    canvas.label(ax, ":".join(map(str, focus)), quantity, title)
     if n_by:
         canvas.legend_beside(ax, handles, labels, ", ".join(map(str, by)))
     return canvas.figure_of(ax)

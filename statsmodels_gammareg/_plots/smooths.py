@@ -4,25 +4,38 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import spatial
 
+from .._design.smooths.bases import Surfaces
 from .._design.smooths.terms import RandomEffect, Spline
 from .._diagnostics.basis_check import smooth_points
+from .._fit.outlasting.fit_statistics import smooth_baselines
 from .._fit.record import Fit, coefficient_variances
-from .._messages import UnavailableError, check_alpha, chosen_names
+from .._messages import UnavailableError, check_alpha, check_choice, chosen_names
 from .._numerics.algebra.factorizations import row_products
+from .._numerics.likelihood import MEAN
 from .._typing import Array, Axes, Figure, Names
 from . import canvas
 from .random_effects import caterpillar
 
+if TYPE_CHECKING:
+    from matplotlib.contour import ContourSet
+
+# With equal axes, a longer and thinner panel than this could not be read.
+_MOST_ELONGATED = 8
+
 
 def plot_smooths(
-    fit: Fit, terms: Names, alpha: float, ax: Axes | None, fig: Figure | None
+    fit: Fit, terms: Names, alpha: float, scale: str, ax: Axes | None, fig: Figure | None
 ) -> Figure:
     """The figure of ``plot_smooths``."""
     check_alpha(alpha)
+    check_choice("scale", scale, ("link", "response"))
     if not (smooths := fit.layout.smooths):
         raise UnavailableError("This fit has no smooth terms. Use plot_partial_residuals().")
     names = chosen_names("term", terms, smooths)
@@ -41,10 +54,21 @@ def plot_smooths(
             caterpillar(panel, smooth.levels, coefficients, margin)
         else:
             data = _data(fit, name)
+            shown: Callable[[Array], Array] = np.asarray
+            if scale == "response":
+                shown = partial(_on_response_scale, fit, part, smooth_baselines(fit)[name])
+                effect = f"{_quantity(fit, part)}\n(other terms at their average)"
             if len(smooth.variables) == 1:
-                _draw_curve(panel, smooth, fit, at, alpha, data)
+                _draw_curve(panel, smooth, fit, at, alpha, data, shown)
             else:
-                _draw_surface(panel, smooth, coefficients, fit.covariance.root_at(at), data, effect)
+                root = fit.covariance.root_at(at)
+                heights = _draw_surface(panel, smooth, coefficients, root, data)
+                # The colours stay evenly spaced on the link's scale, so no peak hides the rest.
+                bar = panel.figure.colorbar(heights, ax=panel)
+                bar.set_label(effect, parse_math=False)
+                if scale == "response":
+                    ticks = bar.get_ticks()
+                    bar.set_ticks(ticks.tolist(), labels=[*map(_rounded, shown(ticks))])
         canvas.label(panel, smooth.variables[0], (*smooth.variables, effect)[1], title)
         if smooth.level is not None and len(smooth.variables) == 1:
             families[name.rpartition("[")[0]].append(panel)
@@ -56,6 +80,25 @@ def plot_smooths(
     return fig
 
 
+def _on_response_scale(fit: Fit, part: int, baseline: float, effects: Array) -> Array:
+    values = fit.spec.link_functions[part].inverse(baseline + effects).value
+    return values / (1 + values) if part in fit.family.odds else values
+
+
+def _quantity(fit: Fit, part: int) -> str:
+    """What a predictor gives on the response's scale."""
+    if part in fit.family.odds:
+        return f"Probability of a {fit.family.predictors[part]}"
+    if part != MEAN:
+        return fit.family.predictors[part].capitalize()
+    return f"{fit.layout.response}{' if positive' if fit.family.odds else ''}"
+
+
+def _rounded(value: float) -> str:
+    """Three significant digits, with an exponent only where the number would be long."""
+    return f"{float(f'{value:.3g}'):g}"
+
+
 def _data(fit: Fit, name: str) -> Array | None:
     if fit.spec.stored is None:
         return None
@@ -64,7 +107,13 @@ def _data(fit: Fit, name: str) -> Array | None:
 
 
 def _draw_curve(
-    ax: Axes, smooth: Spline, fit: Fit, at: range, alpha: float, data: Array | None
+    ax: Axes,
+    smooth: Spline,
+    fit: Fit,
+    at: range,
+    alpha: float,
+    data: Array | None,
+    shown: Callable[[Array], Array],
 ) -> None:
     grid = np.linspace(smooth.basis.knots.min(), smooth.basis.knots.max(), 300)
     columns = smooth.at(grid[:, None])
@@ -74,9 +123,10 @@ def _draw_curve(
 
     curve = columns @ fit.params[at]
     margin = fit.reference_law(variances).isf(alpha / 2) * np.sqrt(variances(fit))
-    ax.axhline(0, color="black", linewidth=0.7)
-    ax.fill_between(grid, curve - margin, curve + margin, color=canvas.SKY, alpha=0.35, linewidth=0)
-    ax.plot(grid, curve, color=canvas.BLUE)
+    band = shown(curve - margin), shown(curve + margin)
+    ax.axhline(shown(np.zeros(1))[0], color="black", linewidth=0.7)
+    ax.fill_between(grid, *band, color=canvas.SKY, alpha=0.35, linewidth=0)
+    ax.plot(grid, shown(curve), color=canvas.BLUE)
     if data is not None:
         rug = np.quantile(data, np.linspace(0, 1, min(len(data), 500)), method="nearest")
         on_the_axis = ax.get_xaxis_transform()
@@ -84,8 +134,8 @@ def _draw_curve(
 
 
 def _draw_surface(
-    ax: Axes, smooth: Spline, coefficients: Array, root: Array, data: Array | None, effect: str
-) -> None:
+    ax: Axes, smooth: Spline, coefficients: Array, root: Array, data: Array | None
+) -> ContourSet:
     """The first two variables, any others at their middle, and lines of equal standard error."""
     knots = smooth.basis.knots
     x, y = np.meshgrid(*np.linspace(knots.min(axis=0), knots.max(axis=0), 60).T[:2])
@@ -97,9 +147,13 @@ def _draw_surface(
     columns, far = smooth.at(grid), (distance > 0.1) & (len(known) > 2)
     values = columns @ coefficients, np.sqrt(row_products(columns, root))
     height, error = (np.ma.masked_array(v, far).reshape(x.shape) for v in values)
-    ax.figure.colorbar(ax.contourf(x, y, height, 12, cmap="viridis"), ax=ax, label=effect)
+    heights = ax.contourf(x, y, height, 12, cmap="viridis")
+    # s(x, y) measures distance alike in both directions, so both have one unit, as on a map.
+    if isinstance(smooth.basis, Surfaces) and extent.max() < _MOST_ELONGATED * extent.min():
+        ax.set_aspect("equal")
     if data is not None:
         ax.plot(*data[:: math.ceil(len(data) / 1000), :2].T, ".", color="white", markersize=1.5)
     lines = ax.contour(x, y, error, 4, colors="black", linewidths=0.7, linestyles="dashed")
     ax.locator_params(nbins=5)
     ax.clabel(lines, fmt="s.e. %.2g", fontsize="x-small")
+    return heights

@@ -63,7 +63,7 @@ def plot_actual_expected(
     style = "s-" if in_bands else "s"
     ax.plot(at, table.expected, style, color=canvas.ORANGE, markersize=4, label="expected")
     bars: Options = {"fmt": "o", "color": canvas.BLUE, "markersize": 4, "label": "actual ± 2 s.e."}
-    ax.errorbar(at, table.actual, 2 * table.se, **bars)
+    ax.errorbar(at, table.actual, [np.minimum(2 * table.se, table.actual), 2 * table.se], **bars)
     if in_bands:
         ax.set_xticks(at[:: 1 + len(at) // 21])
     else:

@@ -22,12 +22,14 @@ from statsmodels_gammareg import (
 )
 
 from ..data import air, from_r, reference, untidy, warpbreaks
+from ..marks import misfit
 
 R = reference("designs")
 GAMMA = sm.families.Gamma(sm.families.links.Log())
 
 
 @pytest.mark.parametrize("term", R["functions"])
+@misfit
 def test_functions_have_rs_meaning(term):
     res = gammareg(f"Ozone ~ {term.replace('log', 'np.log')}", air()).fit()
     assert_allclose(res.params[:-1], R["functions"][term]["params"], rtol=1e-5)
@@ -44,6 +46,7 @@ def test_the_users_own_function_wins():
     assert_allclose(model.exog[:, 1:], np.c_[data.x**2, np.log(data.e)])
 
 
+@misfit
 def test_offsets_in_both_formulas_add_to_the_arguments():
     data = untidy()
     got = gammareg(

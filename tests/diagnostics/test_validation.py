@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_gammareg import GammaQL, diagnostics, gammareg
 from tests.data import air, costs, from_r, grouped, quasi, reference, simulated, untidy, with_zeros
+from tests.marks import misfit
 
 DATA, COSTS = simulated(), costs()
 
@@ -184,6 +185,7 @@ def test_aicc():
 
 
 @pytest.mark.slow
+@misfit
 def test_deviance_explained_counts_the_fitted_effects():
     data = grouped().assign(t=np.resize([1, 3], 300))
     res = gammareg("y ~ x + (1 | g)", data, shape_formula="~ (1 | g)", exposure="t").fit()

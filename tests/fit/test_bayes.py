@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 from statsmodels_gammareg import GammaMeanShape, diagnostics, gammareg, lr_test
 from statsmodels_gammareg._numerics.mcmc.mixture import Mixture
@@ -85,7 +85,8 @@ def test_two_modes_get_their_shares():
     grid, probabilities = by_quadrature(y, 1.0, "log", centre, cov)
     share = probabilities[grid[:, 0] > 1].sum()
     assert 0.1 < share < 0.9
-    post = GammaMeanShape(y, np.ones(4)).fit_bayes(prior_mean=centre, prior_cov=cov, rng=0)
+    with pytest.warns(SpecificationWarning, match="prior may also contradict the data"):
+        post = GammaMeanShape(y, np.ones(4)).fit_bayes(prior_mean=centre, prior_cov=cov, rng=0)
     assert_allclose(np.mean(post.draws[..., 0] > 1), share, atol=0.03)
 
 

@@ -20,6 +20,7 @@ from statsmodels_gammareg._numerics.mixed.laplace import Marginal
 from statsmodels_gammareg._numerics.solvers.solution import Solution
 
 from ..data import LIMITS, capped, designs, grouped, panel, reference, simulated, with_limits
+from ..marks import misfit
 
 DATA = with_limits(simulated(300))
 
@@ -84,9 +85,11 @@ def test_the_likelihood_and_its_derivatives(link, link_shape, params):
 
 def test_arrays_give_the_fit_of_formulas():
     gaps = DATA.assign(over=DATA.over.astype("boolean").mask(DATA.index % 17 == 0))
-    res = gammareg("seen ~ x", gaps, shape_formula="~ z", **LIMITS).fit()
+    with pytest.warns(ValueWarning, match="15 rows lack right_censored"):
+        res = gammareg("seen ~ x", gaps, shape_formula="~ z", **LIMITS).fit()
     given = {name: gaps[column] for name, column in LIMITS.items()}
-    model = GammaMeanShape(gaps.seen, *designs(gaps)[1:], missing="drop", **given)
+    with pytest.warns(ValueWarning, match="15 rows lack right_censored"):
+        model = GammaMeanShape(gaps.seen, *designs(gaps)[1:], missing="drop", **given)
     assert res.nobs == model.nobs == gaps.over.count()
     assert_allclose(model.fit().params, res.params)
 
@@ -312,6 +315,7 @@ def test_a_censored_row_far_out_in_a_covariate_is_no_cause_for_alarm():
     assert_allclose(fits[1].params, fits[0].params, 1e-7)
 
 
+@misfit
 def test_nor_is_a_truncated_row_whose_covariate_leaves_it_no_shape():
     data = simulated(1000).query("y > 1")
     far = pd.concat([data, data[:1].assign(z=-40.0, y=1e7)])

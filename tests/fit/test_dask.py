@@ -23,6 +23,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from statsmodels_gammareg import anova, gammareg, lr_test
 from statsmodels_gammareg._design.partitioned import partitions, pilot
 from tests.data import tariff, untidy, with_zeros
+from tests.marks import misfit
 
 DATA = (
     untidy(3000)
@@ -96,6 +97,7 @@ def test_terms(terms):
     ],
 )
 @pytest.mark.parametrize("zeros", [None, "~ z + g"])
+@misfit
 def test_estimators_and_covariances(fit, zeros):
     data = with_zeros(DATA, 1) if zeros else DATA
     assert_same(
@@ -225,7 +227,8 @@ def test_other_refusals():
 
 def test_the_progress_bar_counts_passes(capsys):
     res = gammareg("y ~ x", spread(DATA)).fit(progress=True)
-    assert f"passes: {res.mle_retvals['iterations'] + 1}it" in capsys.readouterr().err
+    # Beside the iterations, one pass is at the start and one adds up the fitted total.
+    assert f"passes: {res.mle_retvals['iterations'] + 2}it" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -265,6 +268,7 @@ def test_partitions_that_change(change, tmp_path):
         gammareg("y ~ x", noisy)
 
 
+@misfit
 def test_dask_series_as_arguments_of_predictions():
     frame = dd.from_pandas(DATA, 3)
     ours, right = (gammareg("y ~ x + gaps", d, exposure=d.e).fit() for d in (frame, DATA))

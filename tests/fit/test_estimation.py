@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from statsmodels_gammareg import GammaMeanShape, gammareg
 
 from ..data import REFERENCE, air, chicks, designs, from_r, repeated, simulated
+from ..marks import misfit
 
 
 @pytest.mark.parametrize(
@@ -23,6 +24,7 @@ from ..data import REFERENCE, air, chicks, designs, from_r, repeated, simulated
         ("tmb_chicks", chicks, "weight ~ Diet * Time", "~ Diet + Time", {}),
     ],
 )
+@misfit
 def test_against_glmmtmb(name, data, formula, shape, options):
     want = REFERENCE[name]
     res = gammareg(formula, data(), shape_formula=shape, **options).fit(information="observed")

@@ -7,6 +7,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_gammareg import gammareg
 from tests.data import grouped, panel, untidy
+from tests.marks import misfit
 
 DATA = untidy()
 
@@ -16,6 +17,7 @@ def factors(table, name, levels):
 
 
 @pytest.mark.parametrize("fit", [lambda m: m.fit(), lambda m: m.fit_regularized(alpha=0.01)])
+@misfit
 def test_factors_numbers_and_offsets(fit):
     formula = "y ~ 0 + g * h + C(k, Sum) + np.log(x) + offset(0.2 * k)"
     formula += " + offset(np.log(x / 365)) + offset(z)"

@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from statsmodels_gammareg import gammareg
 from statsmodels_gammareg._models.results import margins
 from tests.data import grouped, repeated, simulated, untidy, with_zeros
+from tests.marks import misfit
 
 DATA = simulated()
 
@@ -23,6 +24,7 @@ def delta_method(res, function):
 
 
 @pytest.mark.parametrize("which", ["mean", "shape", "var", "prob-zero"])
+@misfit
 def test_an_average_prediction(which):
     res = gammareg(
         "y ~ x + g", with_zeros(DATA), shape_formula="~ z", zero_formula="~ z", freq_weights="f"
@@ -76,6 +78,7 @@ def test_effects_on_chosen_rows(by, which):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:With at='all'")
 def test_effects_of_a_posterior_and_of_an_elastic_net():
     model = gammareg("y ~ x + g", DATA)
     ml, post = model.fit().get_margeff(at="all"), model.fit_bayes(rng=0).get_margeff(at="all")

@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from statsmodels_gammareg import gammareg
 
 from ..data import untidy
+from ..marks import misfit
 
 TERMS = [
     "x",
@@ -38,6 +39,7 @@ def effects(res, **options):
     st.sampled_from(["~ 1", "~ I(x > 3)", "~ C(k) + z"]),
     st.sampled_from([{}, {"exposure": "e"}, {"offset": "z"}, {"freq_weights": "k"}]),
 )
+@misfit
 def test_an_effect_is_a_difference_of_predictions(terms, shape, options):
     data = untidy()
     with warnings.catch_warnings():

@@ -16,6 +16,7 @@ from statsmodels.stats.mediation import Mediation
 
 from statsmodels_gammareg import GammaMeanShape, anova, gammareg
 from tests.data import grouped, simulated, with_zeros
+from tests.marks import misfit
 
 DATA = simulated().assign(unit=np.arange(200) // 10, time=np.arange(200) % 10)
 PAGE = (Path(__file__).parents[2] / "docs" / "from-glm.md").read_text(encoding="utf-8")
@@ -115,6 +116,7 @@ def test_drop_cols():
 
 
 @pytest.mark.parametrize("zeros", [False, True])
+@misfit
 def test_a_model_is_rebuilt_from_its_keywords(zeros):
     options = {
         "shape_formula": "~ center(z)",

@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWar
 from statsmodels_gammareg import GammaGLM, GammaQL, anova
 
 from ..data import repeated, untidy, with_zeros
+from ..marks import misfit
 
 DATA = with_zeros(untidy())
 
@@ -30,6 +31,7 @@ DATA = with_zeros(untidy())
     ],
 )
 @pytest.mark.filterwarnings("ignore:The design matrix is rank")
+@misfit
 def test_the_results_are_glms(terms, options):
     shared = {"formula": f"y ~ {terms}", "data": DATA, "exposure": DATA.e, "var_weights": DATA.k}
     got = GammaGLM.from_formula(**shared).fit(**options)
@@ -57,6 +59,7 @@ def test_glm_tools_take_the_results():
 
 
 @given(st.integers(0, 10**6), st.sampled_from([1e-30, 1.0]))
+@misfit
 def test_heavy_tails_converge_in_any_unit(seed, unit):
     rng = np.random.default_rng(seed)
     x = sm.add_constant(rng.standard_t(4, (100, 2)))
@@ -128,6 +131,7 @@ def test_the_callers_scope_and_frame():
     assert_allclose(pickle.loads(pickle.dumps(res)).predict(ROWS), res.mu)
 
 
+@misfit
 def test_exposure_and_frequencies_count_everywhere():
     res = GammaGLM.from_formula("y ~ x + g", ROWS, exposure="small", freq_weights="f").fit()
     rows = repeated(ROWS)
@@ -214,6 +218,7 @@ def test_the_conditions_of_the_elastic_net(log_alpha, share):
     assert (np.abs(pull[beta == 0]) <= alpha * share).all()
 
 
+@misfit
 def test_a_refit_keeps_the_exposure():
     res = GammaGLM.from_formula("y ~ x + z", ROWS, exposure="e").fit_regularized(
         alpha=[0, 0, 9], refit=True

@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from statsmodels_gammareg import GammaHurdle, anova, diagnostics, gammareg, lr_test
 
 from ..data import assert_like_glmmtmb, grouped, reference, tariff, untidy, with_zeros
+from ..marks import misfit
 
 R = reference("mixed")["mixed"]
 DATA = with_zeros(untidy(600))
@@ -33,6 +34,7 @@ def test_against_glmmtmb():
 
 @pytest.mark.parametrize("link", ["Logit", "Probit", "CLogLog"])
 @pytest.mark.parametrize("options", [{}, {"reml": True}, {"cov_type": "HC0"}], ids=str)
+@misfit
 def test_the_parts_fitted_apart(link, options):
     shared = {"exposure": "e", "var_weights": "e", "freq_weights": "k"}
     res = model(link_zero=link.lower(), offset_zero=DATA.x / 9, **shared).fit(**options)
@@ -52,6 +54,7 @@ def test_the_parts_fitted_apart(link, options):
     )
 
 
+@misfit
 def test_arrays_saving_and_the_summary():
     made = model()
     res = GammaHurdle(made.endog, made.exog, made.exog_shape, made.exog_zero).fit()
@@ -68,6 +71,7 @@ def test_arrays_saving_and_the_summary():
 
 
 @pytest.mark.parametrize("which", ["mean", "var", "prob-zero", "mean-nonzero"])
+@misfit
 def test_standard_errors_by_differences(which):
     res, new = model().fit(cov_type="cluster", cov_kwds={"groups": "k"}), DATA[:4]
     designs = {"exog_shape": res.model.exog_shape[:4], "exog_zero": res.model.exog_zero[:4]}
@@ -80,6 +84,7 @@ def test_standard_errors_by_differences(which):
     assert_allclose(res.get_prediction(new, which=which).se, want, rtol=1e-5)
 
 
+@misfit
 def test_the_law_its_scores_and_its_draws():
     res, row = model().fit(), DATA[DATA.y > 0][:1]
     law = res.get_distribution(row)
@@ -100,6 +105,7 @@ def test_the_law_its_scores_and_its_draws():
     assert -res.log_score().sum() == pytest.approx(res.llf)
 
 
+@misfit
 def test_quantile_residuals_are_normal():
     res = model().fit()
     assert stats.kstest(res.resid_quantile, "norm").pvalue > 0.1
@@ -107,6 +113,7 @@ def test_quantile_residuals_are_normal():
     assert ((redrawn != res.resid_quantile) == (DATA.y == 0)).all()
 
 
+@misfit
 def test_tests_in_one_part_and_in_all():
     res = model().fit()
     without = gammareg("y ~ x", DATA, shape_formula="~ z", zero_formula="~ z").fit()
@@ -117,6 +124,7 @@ def test_tests_in_one_part_and_in_all():
     assert joint["g"] == pytest.approx(wald[["g", "zero_g"]].sum())
 
 
+@misfit
 def test_an_incremental_effect_goes_through_both_parts():
     res = model().fit()
     effects = res.get_margeff().summary_frame().iloc[:, 0]
@@ -153,6 +161,7 @@ def test_the_mean_over_random_effects():
     )
 
 
+@misfit
 def test_plots_and_influence():
     res = model().fit()
     figures = (

@@ -1,5 +1,6 @@
 """Saved results stand alone."""
 
+import io
 import json
 import pickle
 import pickletools
@@ -14,12 +15,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from statsmodels_gammareg import gammareg
+from statsmodels_gammareg import GammaGLM, anova, gammareg
 from statsmodels_gammareg._models.results.posterior import GammaMeanShapePosterior
 from statsmodels_gammareg._models.saving import FORMAT_VERSION
 
 from ..data import simulated, untidy, with_zeros
-from ..saved.make_saved import fits, readings
+from ..saved.make_saved import NEW, fits, readings, saved_glm
 
 
 def fit(data):
@@ -144,3 +145,82 @@ def test_stored_files_of_every_format_open(version, read):
 def test_small_outputs_open_under_the_names_of_format_2(module, output):
     kind = type(output(gammareg("y ~ x", with_zeros(simulated()), zero_formula="~ 1").fit()))
     assert pickle.loads(f"cstatsmodels_gammareg.{module}\n{kind.__name__}\n.".encode()) is kind
+
+
+class Note:
+    """A class of the user's own."""
+
+
+def with_foreign_columns():
+    data = simulated().assign(code=[lambda: 0] * 200, note=Note(), site=lambda d: d.g + "!")
+    data["when"] = pd.date_range("2020", periods=200, tz="Europe/Berlin")
+    arrow = {"g": "string[pyarrow]", "x": "float64[pyarrow]", "cluster": "int64[pyarrow]"}
+    return data.astype(arrow).astype({"site": "category"}).set_axis(data.index.astype(str))
+
+
+def modules_named(value):
+    """The top-level packages that loading a pickle of the value imports."""
+    found = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add(module.partition(".")[0])
+            return super().find_class(module, name)
+
+    return found, Recorder(io.BytesIO(pickle.dumps(value))).load()
+
+
+def test_a_file_needs_no_class_of_a_column():
+    data = with_foreign_columns()
+    res = gammareg("y ~ x + g", data).fit()
+    modules, loaded = modules_named(res)
+    assert not modules & {"pyarrow", "pytz", "tests"}
+    assert_allclose(loaded.predict(data), res.predict(data))
+    for by in ("site", "cluster", "when"):  # The ordinary unused columns are still there.
+        assert_allclose(loaded.actual_expected(by=by), res.actual_expected(by=by))
+    pd.testing.assert_series_equal(loaded.fittedvalues, res.fittedvalues)
+    assert "note" in res.model.data.frame
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_a_saved_glm_stands_alone(remove_data):
+    data, x = with_foreign_columns().astype({"x": float, "g": object}), np.arange(10**5)
+
+    def bent(values):
+        return np.sqrt(values)
+
+    model = GammaGLM.from_formula("y ~ bs(x, df=4) + C(g, Sum) + bent(w)", data, offset=data.t / 9)
+    res = model.fit(cov_type="cluster", cov_kwds={"groups": "cluster"})
+    want, table = res.predict(data, offset=0), str(res.summary().tables[1])
+    if remove_data:
+        res.remove_data()
+    modules, loaded = modules_named(res)
+    assert not modules & {"pyarrow", "pytz"}
+    assert_allclose(loaded.predict(data, offset=0), want)
+    assert str(loaded.summary().tables[1]) == table
+    pd.testing.assert_series_equal(loaded.params, res.params)
+    assert len(pickle.dumps(res)) < x.nbytes / 4
+    assert len(model.endog) == len(model.data.frame) == 200
+
+
+def test_a_glm_without_rows_does_not_grow_with_them():
+    sizes = []
+    for n in (300, 6000):
+        data = simulated(n).assign(x=lambda d: d.x.mask(d.index % 9 == 0))
+        model = GammaGLM.from_formula("y ~ x + g", data.eval("y = y * t"), exposure="t")
+        res = model.fit_constrained("x = 0.5", cov_type="cluster", cov_kwds={"groups": "cluster"})
+        res.remove_data()
+        sizes.append(len(pickle.dumps(res)))
+    assert sizes[1] < sizes[0] + 100
+
+
+@pytest.mark.filterwarnings("ignore:numpy.core:DeprecationWarning")
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_glm_saved_on_statsmodels_0_14(version):
+    loaded = joblib.load(Path(__file__).parents[1] / "saved" / f"format_{version}" / "glm.pickle")
+    want, new = saved_glm(), pd.DataFrame(NEW)
+    assert_allclose(loaded.predict(new, exposure=2), want.predict(new, exposure=2))
+    assert_allclose(loaded.fittedvalues, want.fittedvalues)
+    assert str(loaded.summary().tables[1]) == str(want.summary().tables[1])
+    assert_allclose(loaded.model.fit().params, want.params)
+    assert_allclose(anova(loaded).statistic, anova(want).statistic)

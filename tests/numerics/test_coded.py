@@ -132,7 +132,8 @@ def test_tests_effects_and_influence(both, terms):
 def test_closed_form_effects_are_those_by_row():
     res = model("x0 + C(f0, Sum) + f1").fit()
     quick, by_row = (res.get_margeff(at, by="variable") for at in ("overall", "all"))
-    pd.testing.assert_frame_equal(quick.summary_frame(), by_row.summary_frame(), rtol=1e-5)
+    with pytest.warns(UserWarning, match="describe the average"):
+        pd.testing.assert_frame_equal(quick.summary_frame(), by_row.summary_frame(), rtol=1e-5)
 
 
 def test_smooths_beside_codes(both):

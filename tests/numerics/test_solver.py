@@ -19,6 +19,7 @@ from statsmodels_gammareg._numerics.resources import blocks
 from statsmodels_gammareg._numerics.solvers import maximize as solver
 
 from ..data import designs, simulated
+from ..marks import misfit
 
 
 def fit_case(case, **options):
@@ -174,6 +175,7 @@ def test_progress_is_shown_on_request_only(capsys):
         assert "it" in capsys.readouterr().err
 
 
+@misfit
 def test_a_start_is_found_where_no_projection_is_positive():
     """Without an intercept, only a narrow range of slopes gives every row a positive mean."""
     x, offset = np.r_[-1.0, np.linspace(1, 3, 9)], np.r_[1.0, np.full(9, -0.5)]

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from statsmodels_gammareg import GammaGAM, GammaMeanShape, GammaQL, gammareg, links
+from statsmodels_gammareg import GammaGAM, GammaGLM, GammaMeanShape, GammaQL, gammareg, links
 from statsmodels_gammareg._models.saving import FORMAT_VERSION
 
 from ..data import capped, designs, simulated, with_zeros
@@ -45,6 +45,12 @@ def fits():
     yield "censored", gammareg("seen ~ x", capped(data, 7).query("y > 1"), **limits).fit()
 
 
+def saved_glm():
+    """A GLM, whose file holds objects of statsmodels and so depends on its version."""
+    data = simulated(60).eval("y = y * t")
+    return GammaGLM.from_formula("y ~ bs(x, df=3) + C(g) + np.log(w)", data, exposure="t").fit()
+
+
 def readings(name, results):
     """Numbers that between them touch the whole saved state."""
     prediction = results.get_prediction(**NEW_ARRAYS if name == "arrays" else {"exog": NEW})
@@ -65,4 +71,6 @@ if __name__ == "__main__":
         if name not in expected:
             results.save(folder / f"{name}.pickle", remove_data=name == "without_rows")
             expected[name] = readings(name, results)
+    if not (folder / "glm.pickle").exists():
+        saved_glm().save(folder / "glm.pickle")
     index.write_text(json.dumps(expected) + "\n")

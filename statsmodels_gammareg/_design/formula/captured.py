@@ -116,6 +116,12 @@ class _Packer(cloudpickle.Pickler):
             self.longest = max(self.longest, len(value))
         self.has_bytecode |= isinstance(value, types.CodeType)
 
+    def reducer_override(self, value: Any) -> Any:
+        """patsy forbids pickling the parts of a design, though their attributes are plain data."""
+        if type(value).__module__.startswith("patsy.") and "__getstate__" in vars(type(value)):
+            return object.__new__, (type(value),), vars(value)
+        return super().reducer_override(value)
+
 
 def pack(value: object) -> tuple[bytes, str | None]:
     """The bytes to save, and the Python that they need if they hold bytecode."""

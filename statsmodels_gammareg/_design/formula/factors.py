@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import re
+import string
 import unicodedata
-from collections.abc import Hashable
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +24,7 @@ from .transforms import Coded
 
 _LIKE_A_NUMBER = r"\W*\d[\d.,'\s]*([eE]\W?\d+)?\W*"
 _QUOTES = '"“”\u200b\ufeff'  # with the invisible marks that pasted text carries
+_IGNORED_ASCII = str.maketrans("", "", string.whitespace + '".,;:')
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Categories:
     levels: list[Any]
     contrast: Any = None
     declared: bool = True
+    is_ordered: bool = False
 
     def __getitem__(self, rows: Index) -> Categories:
         return replace(self, codes=self.codes[rows])
@@ -165,7 +170,8 @@ def read_value(raw: Any, expression: Expression, n_rows: int, categorical: bool 
 def _categories(coded: Coded, expression: Expression, in_c: bool) -> Categories:
     values = as_series(coded.data)
     if kind_of(values) == "category":
-        found = Categories(values.array.codes, values.array.categories.tolist())
+        levels, is_ordered = values.array.categories.tolist(), bool(values.array.ordered)
+        found = Categories(values.array.codes, levels, is_ordered=is_ordered)
     else:
         codes, uniques = pd.factorize(values)
         found = Categories(codes, uniques.tolist(), declared=in_c or "astype" in expression.code)
@@ -229,25 +235,44 @@ def check_levels(value: Categories, code: str, nobs: float) -> None:
             "give each a coefficient. If it is an identifier, leave it out or make it a random "
             f"effect. {advice}".strip()
         )
-    composed = text.map(lambda level: unicodedata.normalize("NFC", level))
-    if (alike := composed.duplicated(keep=False)).any():
-        warn(
-            f"{code!r} has levels that differ only in their Unicode form: {listing(text[alike])}. "
-            "Merge them with .str.normalize('NFC')."
-        )
-    elif value.declared or not len(text):
-        return
-    elif looks_numeric:
+    if looks_numeric and not value.declared:
         warn(
             f"{code!r} is text that looks numeric ({listing(text, 3)}), and is fitted as {count} "
             f"categories. If it is categorical, write C({code}). Otherwise: {text_advice(text)}"
         )
-    elif (alike := text.map(_folded).duplicated(keep=False)).any():
+    else:
+        warn_of_lookalikes(value.levels, code, None if value.declared else f"write C({code})")
+
+
+def warn_of_lookalikes(levels: Iterable[Hashable], name: str, to_keep_apart: str | None) -> None:
+    """Warn of text labels that typing has probably split.
+
+    `to_keep_apart` says how to declare that they are distinct. If it is None they are declared so,
+    and only differences that cannot be seen are reported.
+    """
+    text = [level for level in levels if isinstance(level, str)]
+    if (whole := "\0".join(text)).isascii():  # A quick look, for many thousands of identifiers.
+        bare = whole.lower().translate(_IGNORED_ASCII).split("\0")
+        if len(set(bare)) == len(bare):
+            return
+    if alike := _sharing(text, partial(unicodedata.normalize, "NFC")):
         warn(
-            f"{code!r} has levels that differ only in spaces, case, Unicode form or stray "
-            f"punctuation: {listing(text[alike])}. Clean them with .str.strip() and "
-            f".str.normalize('NFKC'), or write C({code}) to keep them apart."
+            f"{name!r} has levels that differ only in their Unicode form: {listing(alike)}. "
+            "Merge them with .str.normalize('NFC')."
         )
+    elif to_keep_apart is not None and (alike := _sharing(text, _folded)):
+        warn(
+            f"{name!r} has levels that differ only in spaces, case, Unicode form or stray "
+            f"punctuation: {listing(alike)}. Clean them with .str.strip(), .str.lower() and "
+            f".str.normalize('NFKC'), or {to_keep_apart} to keep them apart."
+        )
+
+
+def _sharing(labels: list[str], key: Callable[[str], str]) -> list[str]:
+    """The labels whose key another has too."""
+    keys = list(map(key, labels))
+    counts = Counter(keys)
+    return [label for label, own in zip(labels, keys, strict=True) if counts[own] > 1]
 
 
 def _are_plainly_distinct(levels: list[Hashable]) -> bool:

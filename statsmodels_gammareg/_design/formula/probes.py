@@ -18,7 +18,7 @@ from ..._typing import Array, Scope
 from ..columns import kind_of
 from .expression import Expression
 from .factors import Categories, Value, evaluate, is_missing, read_value
-from .tracing import Trace
+from .tracing import Trace, has_inner_scope
 from .transforms import Coded
 
 # Code is run dozens of times to learn its habits, so on no more rows than it takes to show them.
@@ -41,7 +41,7 @@ def study(expression: Expression, frame: pd.DataFrame, rows: Array) -> tuple[Exp
         expression, frame = _choose_types(expression, frame, rows)
         steps = Trace(expression.program, {}).nodes
         reads_others = False
-        if not all(map(_is_row_wise, steps)):
+        if has_inner_scope(expression.program) or not all(map(_is_row_wise, steps)):
             learned = _with_summaries_learned(expression, frame)
             reads_others = _reads_other_rows(learned, frame)
             expression = expression if reads_others else learned
@@ -54,6 +54,8 @@ def study(expression: Expression, frame: pd.DataFrame, rows: Array) -> tuple[Exp
 def _is_row_wise(node: ast.AST) -> bool:
     if isinstance(node, ast.Call):
         return _ROW_WISE.fullmatch(ast.unparse(node.func)) is not None
+    if isinstance(node, ast.BinOp):
+        return not isinstance(node.op, ast.MatMult)
     return not isinstance(node, ast.Attribute | ast.Subscript)
 
 

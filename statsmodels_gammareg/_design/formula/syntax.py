@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import inspect
+import math
 import re
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from typing import Any
 
 import patsy
 
-from ..._messages import check_choice, silenced, warn
+from ..._messages import check_choice, listing, silenced, warn
 from ..._typing import Array, EvalEnv, Scope
 from .bars import RandomCall, refuse_structures, split_bars
 from .term_algebra import Factors, expand
@@ -23,6 +24,10 @@ _ALONE = {
     "random": "a random term in an interaction. Put the interaction before the bar: (a:b | g).",
 }
 _SMOOTH_OPTIONS = ("k", "bs", "by", "sp", "knots")
+_FUNCTION_OF_A_CONSTANT = re.compile(
+    r"(?<![\w.])(?:np\.|numpy\.|math\.)?(?P<function>log|log2|log10|log1p|exp|sqrt)"
+    r"\((?P<argument>[-+\s]*\.?\d[-+*/\d.eE\s]*)\)"
+)
 
 
 @dataclass(frozen=True)
@@ -153,6 +158,9 @@ def _smooth_call(code: str, scope: Scope) -> SmoothCall:
             options[str(keyword.arg)] = text if is_code else eval(text, {}, scope)
         except NameError as error:
             raise ValueError(f"In {code}, {error}. Put a basis in quotes: bs='cr'.") from error
+        except TypeError as error:  # such as R's list(x=...)
+            hint = "Write a list as [0, 1], and values by variable as {'x': [0, 1]}."
+            raise ValueError(f"In {code}, {keyword.arg} is not valid: {error}. {hint}") from error
     return SmoothCall(code, tuple(map(ast.unparse, node.args)), **options)
 
 
@@ -172,5 +180,34 @@ def mentioned(code: str, columns: Any) -> list[Hashable]:
 
 def linear_constraint(constraint: object, names: list[str]) -> tuple[Array, Array]:
     """The matrix R and the vector q of a hypothesis R · params = q."""
-    parsed = patsy.DesignInfo(names).linear_constraint(constraint)
+    try:
+        parsed = patsy.DesignInfo(names).linear_constraint(with_numbers(constraint, names))
+    except patsy.PatsyError as error:
+        raise ValueError(
+            f"The hypothesis could not be read: {error.message}. Write linear equations in the "
+            f"coefficients {listing(names)}, as in 'a = 2 * b, c = np.log(2)'. Put any other "
+            "number in with an f-string."
+        ) from error
     return parsed.coefs, parsed.constants.ravel()
+
+
+def with_numbers(constraint: object, names: list[str]) -> object:
+    """Constraints in which each function of a constant, such as ``np.log(2)``, is its value."""
+    if isinstance(constraint, list | tuple) and all(isinstance(c, str) for c in constraint):
+        return [with_numbers(own, names) for own in constraint]
+    if not isinstance(constraint, str) or not _FUNCTION_OF_A_CONSTANT.search(constraint):
+        return constraint
+    # The name of a coefficient may hold such a call, and is matched first.
+    holders = sorted(filter(_FUNCTION_OF_A_CONSTANT.search, names), key=len, reverse=True)
+    pattern = "|".join([*map(re.escape, holders), _FUNCTION_OF_A_CONSTANT.pattern])
+
+    def value_of(match: re.Match[str]) -> str:
+        if match["function"] is None:
+            return match[0]
+        try:
+            argument = eval(match["argument"], {"__builtins__": {}})
+            return f"({getattr(math, match['function'])(argument)!r})"
+        except (ArithmeticError, SyntaxError, NameError, ValueError) as error:
+            raise ValueError(f"In the hypothesis, {match[0]} has no value: {error}.") from error
+
+    return re.sub(pattern, value_of, constraint)

@@ -17,6 +17,11 @@ _STEPS = (ast.Call, ast.Compare, ast.BinOp, ast.UnaryOp, ast.Subscript, ast.Attr
 _OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
+def has_inner_scope(program: str) -> bool:
+    """Whether a program has a lambda or a comprehension, inside which no step is traced."""
+    return any(isinstance(node, _OWN_SCOPE) for node in ast.walk(ast.parse(program, mode="eval")))
+
+
 class Trace(ast.NodeTransformer):
     """The steps of a program that depend on its columns, numbered from the inside out.
 

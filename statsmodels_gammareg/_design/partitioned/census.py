@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,7 @@ class Census:
     undefined: Counter[str] = field(default_factory=Counter)
     sums: dict[Key, Array] = field(default_factory=dict)
     strangers: pd.DataFrame | None = None
+    lost_limits: Counter[tuple[str, str]] = field(default_factory=Counter)
 
 
 def take_census(reader: Reader, part: pd.DataFrame, number: int) -> Census | None:
@@ -45,7 +46,7 @@ def take_census(reader: Reader, part: pd.DataFrame, number: int) -> Census | Non
     found, layout = reader.evaluate(part), reader.layout
     rows = part if found.complete.all() else part[found.complete]
     if not len(rows):
-        return Census(undefined=Counter(found.undefined))
+        return Census(undefined=Counter(found.undefined), lost_limits=Counter(found.lost_limits))
     check_values(rows.index, found.values, [layout.response], layout.family.takes_zeros)
     y = to_vector(found.values[layout.response], layout.response)
     counts = found.extras.get("freq_weights", np.ones(len(rows)))
@@ -61,7 +62,8 @@ def take_census(reader: Reader, part: pd.DataFrame, number: int) -> Census | Non
     log_y = float(counts @ np.log(np.where(y > 0, y, 1)))
     sizes = len(y), float(counts.sum()), int(np.count_nonzero(counts))
     sums = partial_sums(reader.expressions, rows)
-    return Census(*sizes, log_y, checksum(data[counts > 0]), Counter(found.undefined), sums)
+    census = Census(*sizes, log_y, checksum(data[counts > 0]), Counter(found.undefined), sums)
+    return replace(census, lost_limits=Counter(found.lost_limits))
 
 
 def _of_new_levels(reader: Reader, found: Evaluated) -> Array:
@@ -95,4 +97,5 @@ def add_censuses(parts: list[Census]) -> Census:
     n_rows, nobs, counted, log_y_total, total, undefined = add_up(
         (p.n_rows, p.nobs, p.counted, p.log_y_total, p.checksum, p.undefined) for p in parts
     )
-    return Census(n_rows, nobs, counted, log_y_total, total % 2**64, undefined, sums)
+    census = Census(n_rows, nobs, counted, log_y_total, total % 2**64, undefined, sums)
+    return replace(census, lost_limits=sum((part.lost_limits for part in parts), Counter()))

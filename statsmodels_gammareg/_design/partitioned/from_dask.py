@@ -19,6 +19,7 @@ from ..columns import column
 from ..formula.probes import holds_summaries, study
 from ..from_formula import Formulas, Learned, bind_formulas, read_formulas, warn_of_undefined
 from ..layout import Layout
+from ..limit_checks import warn_of_lost_limits
 from ..sample import Sample
 from .census import Census, add_censuses, take_census
 from .moments import learn_from_sums, learn_in_turn, rounds_needed
@@ -76,6 +77,7 @@ def read_dask(
         raise ValueError("The partitions keep showing new levels. Make the factors categorical.")
     if undefined := +census.undefined:
         warn_of_undefined(undefined, max(undefined.values()))
+    warn_of_lost_limits(census.lost_limits)
     learned = Learned(reader.expressions, max(census.nobs, census.n_rows))
     layout, sample = read_pilot(pilot, learned=learned)
     return layout, Partitions(frame, contents, survey, reader_of(layout, sample), sample, census)

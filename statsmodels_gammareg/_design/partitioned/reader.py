@@ -18,6 +18,7 @@ from ..formula.factors import Value, evaluate, is_missing
 from ..formula.recipe import merged
 from ..from_formula import read_extra
 from ..layout import Layout
+from ..limit_checks import count_lost_limits
 from ..sample import Sample
 
 
@@ -28,6 +29,7 @@ class Evaluated(NamedTuple):
     extras: dict[str, Array]
     complete: Array
     undefined: dict[str, int]  # rows lost to code, though their columns have values
+    lost_limits: dict[tuple[str, str], int]  # as `count_lost_limits` gives them
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Reader:
     def evaluate(self, part: pd.DataFrame) -> Evaluated:
         levels, expressions = merged(self.layout.recipes).levels, self.expressions
         extras = {name: read_extra(given, name, part, None) for name, given in self.extras.items()}
+        lost_limits = self._lost_limits(part, extras)
         gaps = {code: e.missing(part) for code, e in expressions.items() if e.is_plain}
         gaps |= {name: np.isnan(values) for name, values in extras.items()}
         rows = complete_rows(gaps, len(part), self.missing)
@@ -63,7 +66,15 @@ class Reader:
         if not rows.all():
             values = {code: v[rows] for code, v in values.items()}
             extras = {name: v[rows] for name, v in extras.items()}
-        return Evaluated(values, extras, rows, undefined)
+        return Evaluated(values, extras, rows, undefined, lost_limits)
+
+    def _lost_limits(
+        self, part: pd.DataFrame, extras: Mapping[str, Array]
+    ) -> dict[tuple[str, str], int]:
+        if not self.layout.family.has_limits:
+            return {}
+        lacking = {code: expression.missing(part) for code, expression in self.expressions.items()}
+        return count_lost_limits(lacking.pop(self.layout.response), extras, lacking.values())
 
     def whole_design(self, k: int, values: Mapping[str, Value], count: int) -> Design:
         """A predictor's design before any column is dropped."""
@@ -75,7 +86,7 @@ class Reader:
         """The fitted rows of a partition, if it has any."""
         if not len(part):
             return None
-        values, extras, complete, _ = self.evaluate(part)
+        values, extras, complete, *_ = self.evaluate(part)
         if not (count := int(complete.sum())):
             return None
         designs = []

@@ -14,7 +14,7 @@ from ..._numerics.algebra.factorizations import joint_factor
 from ..._numerics.algebra.operations import Matrix, as_coded, dense_part, joined
 from ..._numerics.algebra.rank import new_columns
 from ..._numerics.resources.threads import serial_blas
-from ..._typing import Array
+from ..._typing import Array, Options
 from ..formula.factors import Categories, Value
 from ..formula.syntax import SmoothCall
 from ..limits import MOST_BASIS_FUNCTIONS, check_size
@@ -30,6 +30,7 @@ def build_smooths(
     """The terms of one formula, less any unpenalised column that the design already spans."""
     seen: dict[object, str] = {}
     smooths: list[Smooth] = []
+    calls = [_with_listed_options(call) for call in calls]
     for call in calls:
         _check_call(call, values)
     widths = {call.code: _width(call, values) for call in calls}
@@ -39,13 +40,36 @@ def build_smooths(
     coded += sum(widths[call.code] for call in calls if call.bs == "re")
     eliminated = max([*random, 0 if factor is None else len(factor.columns)])
     check_size({"ordinary terms": ordinary.shape[1], **widths}, len(counts), coded, eliminated)
+    common = {_smoothed(call) for call in calls if call.by is None}
     for call in calls:
-        is_interaction = call.function == "ti" and len(call.variables) > 1
-        if (key := (frozenset(call.variables), call.by, is_interaction)) in seen:
+        if (key := (_smoothed(call), call.by)) in seen:
             raise ValueError(f"{call.code} duplicates the smooth {seen[key]}. Keep one of them.")
         seen[key] = call.code
-        smooths += _by_level(_smooth(call, values, counts), values)
+        by_level = _by_level(_smooth(call, values, counts), values)
+        # As in mgcv, the common smooth is that of an ordered factor's first level, and each other
+        # level has its difference from it. Without a common smooth, the first level needs its own.
+        by = values.get(call.by or "")
+        has_differences = isinstance(by, Categories) and by.is_ordered and _smoothed(call) in common
+        smooths += by_level[1:] if has_differences else by_level
     return list(_identifiable(smooths, values, ordinary, counts > 0))
+
+
+def _with_listed_options(call: SmoothCall) -> SmoothCall:
+    """The call with each option that is given by variable, as mgcv's knots are, in their order."""
+    defaults = {"k": None, "bs": "cr" if call.function != "s" else None, "sp": None, "knots": None}
+    options: Options = {}
+    for name, default in defaults.items():
+        if isinstance(getattr(call, name), Mapping):
+            listed = per_margin(call, name, default)
+            if call.function == "s" and len(listed) > 1:
+                raise ValueError(f"{call.code} takes one {name}. For one by variable, use te().")
+            options[name] = listed[0] if call.function == "s" else listed
+    return replace(call, **options)
+
+
+def _smoothed(call: SmoothCall) -> tuple[frozenset[str], bool]:
+    """The variables of a call, and whether it is their interaction alone."""
+    return frozenset(call.variables), call.function == "ti" and len(call.variables) > 1
 
 
 def _width(call: SmoothCall, values: Mapping[str, Value]) -> int:
@@ -54,7 +78,11 @@ def _width(call: SmoothCall, values: Mapping[str, Value]) -> int:
     if isinstance(groups := values[call.variables[0]], Categories):
         return copies * len(groups.levels)
     is_tensor = call.function != "s"
-    sizes = per_margin(call, "k", 5) if is_tensor else [call.k or max(np.size(call.knots), 10)]
+    sizes = (
+        [k or 5 for k in per_margin(call, "k", 5)]
+        if is_tensor
+        else [call.k or max(np.size(call.knots), 10)]
+    )
     k = math.prod(int(size) for size in sizes if isinstance(size, numbers.Integral))
     if k > MOST_BASIS_FUNCTIONS:
         raise ValueError(

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from ..._messages import check_choice
 from ..._typing import Array
 from ..formula.syntax import SmoothCall
 from .bases import Tensor, tensor_margin
 
 
 def per_margin(call: SmoothCall, name: str, default: object) -> list[Any]:
-    """An argument that is given once, or once for each variable."""
+    """An argument that is given once, or once for each variable: in their order, or by name."""
     value, count = getattr(call, name), len(call.variables)
+    if isinstance(value, Mapping):
+        for variable in value:
+            check_choice(f"In {call.code}, the key of {name}", variable, call.variables)
+        return [value.get(variable, default) for variable in call.variables]
     if not isinstance(value, list | tuple | np.ndarray):
         return [default if value is None else value] * count
     if len(value) != count:

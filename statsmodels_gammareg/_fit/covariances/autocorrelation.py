@@ -12,7 +12,7 @@ from statsmodels.stats.sandwich_covariance import kernel_dict
 from ..._design.clusters import fitted_values
 from ..._design.columns import kind_of
 from ..._design.sample import Sample
-from ..._messages import check_choice, check_count
+from ..._messages import MOST_REPEATS, check_choice, check_count, warn
 from ..._numerics.sandwich import Sandwich, cluster_totals, serial_meat
 from ..._typing import Array
 from ..record import StandardErrors, described
@@ -36,12 +36,17 @@ def serial_errors(
         order, series = _panels(options, sample)
         scores, clusters = sandwich.scores(rows[order]), len(np.unique(series))
         units = clusters
+    elif options.get("time") is not None:
+        # Lags count the distinct times. Rows that share a time are summed, as they have no order.
+        ranks = pd.factorize(_times(options["time"], sample), sort=True)[0]
+        scores = cluster_totals(sandwich.scores(rows), ranks, rows.counts)
     else:
+        _warn_if_unsorted(sample.index)
         scores = sandwich.scores(rows.one_each("A HAC covariance"))
     lags = options["maxlags"]
     if lags is None:  # Newey and West's rule, as in statsmodels
         lags = int(4 * (scores.shape[0] / 100) ** (2 / 9))
-    check_count("maxlags", lags, 0)
+    check_count("maxlags", lags, 0, MOST_REPEATS)
     meat = sandwich.whitened(serial_meat(scores, lags, _kernel(options), series))
     if np.linalg.eigvalsh(meat)[0] < -1e-10 * np.trace(meat):
         raise ValueError("This kernel gives a negative variance. Use kernel='bartlett'.")
@@ -49,6 +54,8 @@ def serial_errors(
     if correction := options.get("use_correction", default):
         meat *= sandwich.correction(clusters if str(correction).startswith("c") else None)
     what = f"are robust to autocorrelation ({lags} lags)"
+    if options.get("time") is None:
+        what += ". They take the rows to be in order of time; if not, give 'time' in cov_kwds"
     df = units - 1 if units > 1 and options.get("df_correction") is not False else None
     return described(sandwich.of_whitened(meat), cov_type, what, df, maxlags=lags)
 
@@ -61,11 +68,31 @@ def _kernel(options: Mapping[str, object]) -> Callable[[int], Array]:
     return kernel_dict[kernel]
 
 
+def _times(given: object, sample: Sample) -> pd.Series:
+    """The time of each row that counts."""
+    time = fitted_values(given, sample, "time").iloc[sample.counted]
+    if kind_of(time) == "text" and isinstance(time.iloc[0], str):
+        warn(
+            f"time is text such as {time.iloc[0]!r}, which is put in alphabetical order. Convert "
+            "it with pd.to_datetime, or to numbers."
+        )
+    return time
+
+
+def _warn_if_unsorted(index: pd.Index) -> None:
+    is_time = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+    if is_time and not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
+        warn(
+            "A HAC covariance takes the rows to be in order of time, but the dates of their index "
+            "are not. Sort the data, or pass cov_kwds={'time': data.index, ...}."
+        )
+
+
 def _periods(options: Mapping[str, object], sample: Sample, cov_type: str) -> Array:
     """Each row's period, from zero. Whole numbers keep their gaps, unless they are mostly gaps."""
     if options.get("time") is None:
         raise ValueError(f"cov_type={cov_type!r} needs cov_kwds={{'time': ...}}.")
-    time = fitted_values(options["time"], sample, "time").iloc[sample.counted]
+    time = _times(options["time"], sample)
     ranks = pd.factorize(time, sort=True)[0]
     if kind_of(time) == "integer" and time.max() - time.min() <= 2 * len(time):
         return (time - time.min()).to_numpy(dtype=int)

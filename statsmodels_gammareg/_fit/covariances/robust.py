@@ -27,7 +27,7 @@ _KEYWORDS = {
     "HC0": (),
     "HC1": (),
     "cluster": ("groups", "use_correction", "df_correction"),
-    "HAC": _SERIAL,
+    "HAC": (*_SERIAL, "time"),
     "hac-panel": (*_SERIAL, "groups", "time", "df_correction"),
     "hac-groupsum": (*_SERIAL, "time", "df_correction"),
 }

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._design.clusters import fitted_values
-from ..._messages import Tick, check_choice, check_count, warn
+from ..._messages import MOST_REPEATS, Tick, check_choice, check_count, warn
 from ..._numerics.problem import Problem
 from ..._numerics.resources.threads import serial_blas
 from ..._numerics.solvers.elastic_net import ElasticNet, NetPenalty, TypicalShape, unpenalised_gain
@@ -193,7 +193,7 @@ def _traced(
         check_alphas(grid := np.unique(np.asarray(alphas, dtype=float))[::-1])
         paths.extend(grid)
         return paths
-    check_count("alphas", alphas)
+    check_count("alphas", alphas, most=MOST_REPEATS)
     paths.extend(_default_grid(problem, tracer, np.asarray(alphas).item()))
     for _ in range(_MOST_EXTENSIONS):
         if not paths.may_improve():

@@ -26,6 +26,12 @@ _ROUNDING = 1e-13
 # One tied level settles it. A number with repeated values can have thousands that are no levels.
 _MOST_LEVELS = 20
 
+ZERO_REGION_ADVICE = (
+    "With a variance proportional to the squared mean, a term can lower the mean of a region of "
+    "zeros without limit, and raise a peak beside it. Use a hurdle, gammareg(..., zero_formula=) "
+    "without family=, or give the terms less freedom: a lower k, or fewer levels or slopes."
+)
+
 
 def with_cause_from_data(solution: Solution, layout: Layout) -> Solution:
     """Rounding decides where a search for an infinite shape ends, but the data says why."""
@@ -67,8 +73,8 @@ def warn_unless_converged(solution: Solution, layout: Layout, shrunk: bool = Fal
     messages = {
         Status.MAXITER: "The fit did not converge within maxiter. Raise maxiter.",
         Status.STALLED: (
-            "The fit did not converge: no step raises the likelihood. Try the log link for the "
-            "mean and the shape, or fewer terms."
+            "The fit did not converge: no step raises the likelihood. Use fewer terms."
+            f"{_try_log_links(solution.problem)}"
         ),
         Status.UNDETERMINED: (
             "The fit did not converge: a coefficient of the shape rests only on rows that the mean "
@@ -102,8 +108,9 @@ def warn_unless_converged(solution: Solution, layout: Layout, shrunk: bool = Fal
         )
     if layout.random:
         messages[Status.STALLED] = (
-            "The fit did not converge: the marginal likelihood has no clear maximum here. Use the "
-            "log link, fewer random effects, or (x || g) in place of (x | g)."
+            "The fit did not converge: the marginal likelihood has no clear maximum here. Use "
+            "fewer random effects, or (x || g) in place of (x | g)."
+            f"{_try_log_links(solution.problem)}"
         )
     if layout.family.has_limits:
         cause = hidden_cause(solution, layout)
@@ -137,15 +144,21 @@ def _without_a_likelihood(solution: Solution) -> dict[Status, str]:
     """The messages that differ for a quasi-likelihood."""
     if count := falling_rows(solution).sum():
         return {
-            solution.status: f"The fit did not converge: the mean of {count} rows falls to zero, "
-            "as it does where all responses are zero. Use the log link, and terms that cannot "
-            "single those rows out: fewer levels or random slopes, a lower k, or more penalty."
+            solution.status: f"The fit did not converge: the mean of {count} rows falls to zero. "
+            f"{ZERO_REGION_ADVICE}{_try_log_links(solution.problem)}"
         }
     return {
         Status.STALLED: "The fit did not converge: the mean and the shape do not settle, as when a "
-        "few positive or huge responses decide them. Use the log link and fewer terms, above all "
-        "in shape_formula."
+        "few positive or huge responses decide them. Use fewer terms, above all in shape_formula."
+        f"{_try_log_links(solution.problem)}"
     }
+
+
+def _try_log_links(problem: Problem) -> str:
+    """The advice to use the log link, for each of the mean and the shape that has another."""
+    others = [k for k in (MEAN, SHAPE) if not isinstance(problem.links[k], LogLink)]
+    names = " and the ".join(problem.family.predictors[k] for k in others)
+    return f" Also try the log link for the {names}." if others else ""
 
 
 def _unbounded(solution: Solution, layout: Layout) -> str:

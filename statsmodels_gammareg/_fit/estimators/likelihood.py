@@ -14,6 +14,7 @@ from ..._numerics.solvers.constraints import Constraints, Reduction
 from ..._numerics.solvers.reml import maximize_restricted
 from ..._numerics.solvers.solution import MAXITER, Solution, Status
 from ..._typing import Array
+from ..covariances.restricted_shape import with_restricted_shape
 from ..covariances.robust import CovarianceRequest, standard_errors
 from ..record import Convergence, Fit, StandardErrors
 from ..specification import Specification
@@ -74,6 +75,8 @@ def fit_likelihood(
     if reml:
         solution = maximize_restricted(solution, MAXITER if maxiter is None else maxiter, tick)
     errors = standard_errors(solution, spec, request)
+    if reml and request.cov_type == "nonrobust":
+        errors = with_restricted_shape(errors, solution)
     return replace(recorded(spec, solution, errors, method), reml=reml)
 
 

@@ -21,6 +21,7 @@ from ..._numerics.smoothing.significance import spline_test, wholly_penalised_te
 from ..._numerics.solvers.maximize import maximize
 from ..._numerics.solvers.reml import log_det_gradient
 from ..._typing import Array
+from ..lazy_values import for_plots
 from ..record import Fit, outlasting_rows
 
 
@@ -54,12 +55,12 @@ def variance_ratio(fit: Fit) -> float:
     # Files of format 1 without rows do not hold it, and Pearson's equation makes it one.
     if not (fit.spec.has_rows and fit.family.has_likelihood):
         return 1.0
-    ratio = pearson_excess(fit.conditional, fit.params, _edf_of_effects(fit))
+    ratio = pearson_excess(fit.conditional, fit.params, edf_of_effects(fit))
     # With random effects that mean is approximate, and a low statistic does not mislead.
     return ratio if fit.random is None else max(ratio, 1.0)
 
 
-def _edf_of_effects(fit: Fit) -> float:
+def edf_of_effects(fit: Fit) -> float:
     """Of the mean's random terms. The variances' own equations make it about Σ b′Σ⁻¹b."""
     terms = zip(fit.layout.random.values(), fit.random.terms if fit.random else [], strict=True)
     own = [term for (k, _), term in terms if k == MEAN and fit.converged]
@@ -157,6 +158,22 @@ def smooth_tests(fit: Fit) -> Array:
     return table
 
 
+@outlasting_rows
+def smooth_baselines(fit: Fit) -> dict[str, float]:
+    """For each smooth, the average of the rest of its linear predictor over the rows that it has.
+
+    Offsets count, and random terms with a bar do not, as for the median group.
+    """
+    sample, baselines = for_plots(fit).sample, {}
+    etas = fit.spec.problem.unconditioned().linear(sample.rows, fit.params)
+    for name, term in fit.layout.smooths.items():
+        x = sample.designs[term.part].matrix[:, term.columns]
+        counts = sample.counts * (abs(x) @ np.ones(len(term.at)) > 0)
+        rest = etas[term.part] - x @ fit.params[term.at]
+        baselines[name] = float(counts @ rest / counts.sum())
+    return baselines
+
+
 def _as_f_test(fit: Fit, pvalue: float, rank: float, at: Array, information: Array) -> float:
     """The p-value of a χ² test, once the curve's average variance has its degrees of freedom."""
     df = fit.df_of(lambda of: np.sum(information * of.covariance.block(at, at)))
@@ -182,6 +199,12 @@ def variance_advice(fit: Fit) -> str:
     quasi = "family=GammaQL()" + (" in place of zero_formula" if fit.family.odds else "")
     if fit.layout.smooths or fit.layout.random:
         harm = "take noise for structure" if variance_ratio(fit) > 1 else "shrink too much"
+        if fit.family.odds:  # On all rows, such terms can run away in a region of zeros.
+            return (
+                f"Smooth and random terms then {harm}. Fit the positive rows alone with "
+                "family=GammaQL(), and multiply its mean by one less this fit's "
+                "predict(which='prob-zero')."
+            )
         return f"Smooth and random terms then {harm}. Refit with {quasi}, which assumes no law."
     return (
         "Refit with cov_type='HC1', or 'cluster' for repeated subjects, and use Wald tests; or "

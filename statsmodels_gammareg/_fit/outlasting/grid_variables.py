@@ -15,6 +15,7 @@ import pandas as pd
 from ..._design.averaged_rows import extra_names, terms_with_columns
 from ..._design.columns import kind_of, to_numbers
 from ..._design.formula.recipe import Recipe, merged
+from ..._design.formula_factors import reading_factor_columns, with_factor_columns
 from ..._design.layout import Layout
 from ..._design.sample import Sample
 from ..._typing import Array
@@ -97,9 +98,13 @@ def with_nests(names: Iterable[Hashable], nests: Nests) -> list[Hashable]:
 
 
 @outlasting_rows
-def grid_variables(fit: Fit, with_groupings: bool) -> GridVariables:
-    """The variables of the formulas, the offsets and the weights. On Dask it takes one pass."""
-    layout, at_hand = fit.layout, fit.spec.rows_at_hand
+def grid_variables(fit: Fit, with_groupings: bool, *factors: str) -> GridVariables:
+    """The variables of the formulas, the offsets and the weights. On Dask it takes one pass.
+
+    Each of the `factors`, which the formulas make, stands in place of the columns that it reads.
+    """
+    extended = partial(with_factor_columns, layout=fit.layout, codes=factors)
+    layout, at_hand = reading_factor_columns(fit.layout, factors), extended(fit.spec.rows_at_hand)
     groupings = groupings_of(layout) if with_groupings else []
     columns, fixed = _columns(layout, groupings, at_hand), fixed_factors(layout)
     levels = {
@@ -113,7 +118,7 @@ def grid_variables(fit: Fit, with_groupings: bool) -> GridVariables:
     nests = {name: implied[name] + by_formula[name] for name in levels}
     origins = {name: values.min() for name, values in columns.items() if name not in levels}
     sums = partial(_sums, layout, levels, _tabled(layout, nests), origins)
-    totals, *pieces = fit.spec.add_up(sums)
+    totals, *pieces = fit.spec.add_up(lambda sample: sums(extended(sample)))
     tables = [_frequencies(own) for own in pieces]
     # The pilot of a Dask frame can suggest a nest that the other rows refute.
     implied = {

@@ -13,7 +13,9 @@ from ..._messages import warn
 from ..._numerics.gamma_functions import TINY
 from ..._numerics.incomplete_gamma import log_chance
 from ..._numerics.likelihood import MEAN
+from ..._numerics.limits import TRUNCATIONS
 from ..._numerics.rows import Rows
+from ..._typing import Array
 from ..record import Fit, outlasting_rows
 
 # Fits to real costs that missed half of the mean were further off than this, and most others less.
@@ -22,6 +24,10 @@ _PLAIN_DISTANCE, _JUDGED_ROWS = 0.035, 20_000
 _BY_CHANCE = 1.95
 # Where the estimated shift was below this, the true one was under half a standard error.
 _PLAIN_SHIFT = 0.03
+# With more than nine rows hidden for each that is seen, the data shows only a tail.
+_NEARLY_ALL = 0.9
+# So that a few extreme rows cannot decide that, none then stands for more hidden ones than this.
+_MOST_FOR_A_ROW = 100.0
 
 
 @outlasting_rows
@@ -83,6 +89,34 @@ def selection_shift(fit: Fit) -> float:
     return float(weights @ shifts / max(weights.sum(), TINY))
 
 
+@outlasting_rows
+def unseen_share(fit: Fit) -> tuple[float, bool]:
+    """The share of all rows that the fit takes truncation to hide, and whether it is nearly all.
+
+    A row that is seen with probability P stands for 1/P rows, as in the Horvitz–Thompson estimator.
+    Of a hurdle, only the positive rows count.
+    """
+    is_truncated = fit.layout.extras.keys() & TRUNCATIONS
+    if not (is_truncated and fit.converged and fit.spec.has_rows):  # Earlier files may lack it.
+        return 0.0, False
+    problem, params = fit.conditional.mean_and_shape(), fit.params
+
+    def block_sums(block: Rows) -> tuple[Array, Array]:
+        assert block.limits is not None
+        own = block[block.limits.is_truncated]
+        if own.limits is None or not own.n_rows:
+            return block.counts.sum(), np.zeros(2)
+        pairs = zip(problem.links, problem.linear(own, params), strict=True)
+        mean, shape = (link.inverse(eta).value for link, eta in pairs)
+        a = shape if own.var_weights is None else shape * own.var_weights
+        hidden = np.expm1(-log_chance(own.limits.floor, own.limits.ceiling, mean, a).value)
+        return block.counts.sum(), own.counts @ np.c_[hidden, np.minimum(hidden, _MOST_FOR_A_ROW)]
+
+    seen, unseen = problem.rows.sum(block_sums)
+    share, robust_share = 1 - seen / (seen + unseen)
+    return float(share), bool(robust_share > _NEARLY_ALL)
+
+
 def limit_notes(fit: Fit) -> Iterator[str]:
     """Why the estimates of a fit with limits may be off."""
     if fit.family.has_limits and fit.converged and (distance := law_misfit(fit)):
@@ -91,10 +125,22 @@ def limit_notes(fit: Fit) -> Iterator[str]:
             f"{distance:.0%}. So the mean, and all else beyond the limits, may be far off. See "
             "plot_survival or plot_diagnostics."
         )
-    yield from _selection_notes(fit)
+    share, is_nearly_all = unseen_share(fit)
+    if share and not is_nearly_all:
+        yield f"The fit implies that truncation hides {share:.0%} of all rows."
+    yield from _truncation_warnings(fit)
 
 
-def _selection_notes(fit: Fit) -> Iterator[str]:
+def _truncation_warnings(fit: Fit) -> Iterator[str]:
+    share, is_nearly_all = unseen_share(fit)
+    if is_nearly_all:
+        yield (
+            f"The fit implies that truncation hides {share:.1%} of all rows. "
+            "The mean is then an extrapolation, and a tail that is not the gamma's, such as the "
+            "lognormal's, makes it wrong many times over. If so many are not hidden, model the "
+            "rows that were seen: leave the truncation out, and fit the amount above a deductible "
+            "with family=GammaQL()."
+        )
     shift = selection_shift(fit) if fit.family.has_limits and fit.converged else 0.0
     if abs(shift) > _PLAIN_SHIFT:
         yield (
@@ -106,7 +152,7 @@ def _selection_notes(fit: Fit) -> Iterator[str]:
         )
 
 
-def warn_of_selected_groups(fit: Fit) -> None:
+def warn_of_truncation(fit: Fit) -> None:
     """The rows that are hidden are not known, so no fit can allow for them."""
-    for note in _selection_notes(fit):
+    for note in _truncation_warnings(fit):
         warn(note, SpecificationWarning)

@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import partial
 
 from ..._design.formula.captured import longest_table
+from ..._design.formula_factors import formula_factors
 from ..._design.layout import Layout
 from ..._features import Feature
 from ..._messages import listing, silenced, warn
@@ -18,8 +19,9 @@ from ..lazy_values import on_sample
 from ..record import Fit
 from . import fit_statistics
 from .covariate_kinds import centred_terms, column_summary, keep_variable_summary
+from .fitted_total import fitted_total
 from .grid_variables import grid_variables, groupings_of, lists_rows
-from .limit_statistics import law_misfit, row_counts, selection_shift
+from .limit_statistics import law_misfit, row_counts, selection_shift, unseen_share
 from .tariff_cells import level_weights, tariff
 from .variance_parts import variance_parts
 
@@ -51,8 +53,9 @@ def without_rows(fit: Fit) -> Fit:
 
 
 def _statistics(fit: Fit) -> list[Callable[[Fit], object]]:
-    of_limits = row_counts, law_misfit, selection_shift
+    of_limits = row_counts, law_misfit, selection_shift, unseen_share
     needed: list[Callable[[Fit], object]] = [*of_limits] if fit.family.has_limits else []
+    needed.append(fitted_total)
     if fit.posterior is not None:
         return needed
     needed.append(fit_statistics.shape_correction)
@@ -75,15 +78,25 @@ def _for_reports(fit: Fit) -> Iterator[Callable[[], object]]:
     if fit.layout.recipes:
         yield from (partial(keep_variable_summary, fit, name) for name in variables_of(fit))
         yield partial(centred_terms, fit)
-        yield partial(grid_variables, fit, False)
-        if groupings_of(fit.layout) and len(fit.params) + _effects(fit) <= _MOST_CELLS:
-            yield partial(grid_variables, fit, True)
+        yield from _for_grids(fit)
     yield partial(variance_parts, fit)
+    if fit.layout.smooths:
+        yield partial(fit_statistics.smooth_baselines, fit)
     for k in (MEAN, SHAPE):
         yield partial(column_summary, fit, k)
         if fit.layout.recipes and isinstance(fit.spec.link_functions[k], LogLink):
             yield partial(tariff, fit, k)
             yield partial(level_weights, fit, k)
+
+
+def _for_grids(fit: Fit) -> Iterator[Callable[[], object]]:
+    """The grids in which all, or none, or all but one column's formula factors are averaged."""
+    chosen = [[], variables_of(fit), *([name] for name in variables_of(fit))]
+    by_groups = groupings_of(fit.layout) and len(fit.params) + _effects(fit) <= _MOST_CELLS
+    for factors in dict.fromkeys(tuple(formula_factors(fit.layout, own)) for own in chosen):
+        yield partial(grid_variables, fit, False, *factors)
+        if by_groups:
+            yield partial(grid_variables, fit, True, *factors)
 
 
 def _effects(fit: Fit) -> int:
@@ -96,11 +109,20 @@ def _warn_if_rows_remain(layout: Layout, nobs: int) -> None:
     carriers = [
         e.code
         for e in filter(None, [layout.response_code, *expressions])
-        if not isinstance(e.memory, bytes) and longest_table(e.memory[0]) >= min(nobs / 2, 1000)
+        if not isinstance(e.memory, bytes) and holds_rows(e.memory[0], nobs)
     ]
     if carriers:
-        warn(
-            f"{listing(carriers)} uses a function or variable that holds a table about as long as "
-            "the data. remove_data() cannot take that out, so a saved file will contain it. Give "
-            "the function only the numbers that it needs, or compute the column beforehand."
-        )
+        warn_of_remaining_rows(carriers)
+
+
+def holds_rows(value: object, nobs: int) -> bool:
+    """Whether saving `value` would write a table about as long as the data."""
+    return longest_table(value) >= min(nobs / 2, 1000)
+
+
+def warn_of_remaining_rows(codes: list[str]) -> None:
+    warn(
+        f"{listing(codes)} uses a function or variable that holds a table about as long as the "
+        "data. remove_data() cannot take that out, so a saved file will contain it. Give the "
+        "function only the numbers that it needs, or compute the column beforehand."
+    )

@@ -10,10 +10,12 @@ from scipy import special
 from ..._design.sample import Sample
 from ..._features import Feature
 from ..._messages import UnavailableError, silenced
-from ..._numerics.likelihood import MEAN
+from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.link_functions import LogLink
+from ..._numerics.resources.blocks import row_blocks
 from ..._typing import Array
 from ..lazy_values import on_sample
+from ..prediction.distribution import Distribution
 from ..record import Fit, outlasting_rows
 
 
@@ -36,11 +38,19 @@ def _sums(bare: Fit, sample: Sample) -> list[float]:
     with silenced():  # of rows that do not count
         new = fit.distribution(random_effects="new")
         fixed = new.design(MEAN) @ fit.params[fit.layout.slices[MEAN]]
-        parts = (
-            fixed,
-            fixed**2,
-            new.new_groups(MEAN).variance(),
-            special.polygamma(1, fit.distribution().a),
-        )
+        parts = fixed, fixed**2, new.new_groups(MEAN).variance(), _row_variances(new)
     counts = sample.counts[rows]
     return [counts.sum(), *(float(counts @ values[rows]) for values in parts)]
+
+
+def _row_variances(new: Distribution) -> Array:
+    """The variance of log y given the mean, ψ′(a), averaged over the shape's random effects.
+
+    The fitted effects would not do: they are shrunken, and ψ′ is convex in log a.
+    """
+    shape, variances = new.predictor(SHAPE), np.empty(len(new.rows.index))
+    for rows in row_blocks(len(variances)):
+        eta, weights = shape[rows].nodes()
+        a = shape.link.inverse(eta).value * new.var_weights[rows, None]
+        variances[rows] = np.sum(weights * special.polygamma(1, a), axis=1)
+    return variances

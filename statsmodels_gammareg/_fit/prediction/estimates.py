@@ -13,7 +13,7 @@ from ..._numerics.resources.blocks import row_blocks
 from ..._typing import Array
 from ..record import Fit
 from .distribution import Distribution
-from .from_draws import blocks_of_draws
+from .from_draws import blocks_of_draws, is_unbounded, rests_on_few_draws, warn_of_few_draws
 
 # A standard error this far below those of its summands is what rounding leaves of zero.
 _CANCELLED = 1e-10
@@ -93,4 +93,6 @@ def weighted_sums(
     by_column, draws = shares.tocsc(), np.zeros((count, len(fit.posterior.pooled)))
     for laws in blocks_of_draws(distribution, fit.posterior.pooled):
         draws += by_column[:, laws.block] @ laws.select(which).T
+    if is_unbounded(distribution, which):
+        warn_of_few_draws(rests_on_few_draws(draws.T))
     return Estimates(fit, draws.mean(axis=1), np.empty((count, 0)), draws)

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._messages import check_alpha
+from ..._messages import check_alpha, warn
 from ..._numerics.resources.blocks import row_blocks
 from ..._typing import Array
 from .distribution import Distribution
@@ -18,6 +18,39 @@ from .intervals import PredictionTable
 _CELLS = 250_000
 # Each draw adds a whole gamma law to the predictive mixture, so few are needed.
 _MIXED_DRAWS = 1000
+# A mean is unreliable if this share of the draws makes up that share of it. Lognormal draws get
+# there when their mean is three times their median.
+_FEW_DRAWS, _LARGE_SHARE = 0.01, 0.2
+
+
+def rests_on_few_draws(draws: Array) -> Array:
+    """For each column of draws, whether the largest few decide its mean."""
+    if _FEW_DRAWS * len(draws) < 1:  # Any one of so few draws is a large share.
+        return np.zeros(draws.shape[1], dtype=bool)
+    sizes, count = np.abs(draws), math.ceil(_FEW_DRAWS * len(draws))
+    totals = sizes.sum(axis=0)
+    found = count * sizes.max(axis=0) > _LARGE_SHARE * totals  # Most columns need no sorting.
+    largest = np.partition(sizes[:, found], -count, axis=0)[-count:]
+    found[found] = largest.sum(axis=0) > _LARGE_SHARE * totals[found]
+    return found
+
+
+def warn_of_few_draws(flags: Array) -> None:
+    """`flags` marks the posterior means that `rests_on_few_draws` has found."""
+    if count := np.count_nonzero(flags):
+        warn(
+            f"For {count} of {np.size(flags)} posterior means, the largest {_FEW_DRAWS:.0%} of the "
+            f"draws make up over {_LARGE_SHARE:.0%} of the value. Such a mean changes with the "
+            "seed, and may be far too large, as where a level has few rows. Intervals are not "
+            "affected. Use a tighter prior or fewer terms, or predict at the posterior mean of "
+            "the coefficients with get_distribution(...).mean()."
+        )
+
+
+def is_unbounded(distribution: Distribution, which: str) -> bool:
+    """Whether a quantity can have a heavy tail, which a probability cannot."""
+    quantity = distribution.family.quantities.get(which)
+    return quantity is not None and not quantity.is_chance
 
 
 def blocks_of_draws(distribution: Distribution, draws: Array) -> Iterator[Distribution]:
@@ -48,7 +81,11 @@ class PosteriorPrediction(PredictionTable):
 
     def __init__(self, distribution: Distribution, which: str, draws: Array) -> None:
         self._distribution, self._which, self._draws = distribution, which, draws
-        moments = self._summarise(lambda values: np.array([values.mean(0), values.std(0, ddof=1)]))
+        moments = self._summarise(
+            lambda v: np.array([v.mean(axis=0), v.std(axis=0, ddof=1), rests_on_few_draws(v)])
+        )
+        if is_unbounded(distribution, which):
+            warn_of_few_draws(moments[2])
         self.predicted = self.predicted_mean = moments[0]
         self.se = self.se_mean = moments[1]
         self.row_labels = distribution.rows.index

@@ -36,6 +36,12 @@ class NewGroups:
             for name, design in (rows.groups(part) if spreads else {}).items()
             if (is_new := design.codes >= design.levels).any()
         }
+        # A marginal mean averages z′Σz over its grid, which adds tr(Σ·Cov z) to that of the mean z.
+        self._within = [
+            (name, spread, np.nan_to_num(within))
+            for name, (spread, _, _) in self._terms.items()
+            if (within := rows.slope_covariances(name)) is not None
+        ]
         for name, (spread, _, _) in self._terms.items():
             if np.isinf(spread.cov).any():
                 raise ValueError(
@@ -52,6 +58,9 @@ class NewGroups:
         for name, (spread, _, z) in self._terms.items():
             if term in (None, name):
                 total += np.einsum("ij,ij->i", z @ spread.cov, z)
+        for name, spread, within in self._within:
+            if term in (None, name):
+                total += np.einsum("iab,ab->i", within, spread.cov)
         return total
 
     def variance_root(self, block: slice) -> Array | float:
@@ -60,7 +69,8 @@ class NewGroups:
             np.einsum("ia,ib,abk->ik", z[block], z[block], spread.cov_root, optimize=True)
             for spread, _, z in self._terms.values()
         )
-        return sum(roots, 0.0)
+        added = (np.tensordot(within[block], s.cov_root, 2) for _, s, within in self._within)
+        return sum(roots, 0.0) + sum(added, 0.0)
 
     def gradient(self, weights: Array) -> Array | float:
         """The weighted sum of the rows of `variance_root`."""
@@ -68,7 +78,8 @@ class NewGroups:
             np.einsum("ab,abk->k", z.T * weights @ z, spread.cov_root)
             for spread, _, z in self._terms.values()
         )
-        return sum(sums, 0.0)
+        added = (np.tensordot(np.tensordot(weights, c, 1), s.cov_root) for _, s, c in self._within)
+        return sum(sums, 0.0) + sum(added, 0.0)
 
     def variance_of_sum(self, weights: Array) -> float:
         """That of a weighted sum over the rows, of which those of one level share their effects."""

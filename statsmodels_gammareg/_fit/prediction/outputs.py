@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._numerics.resources.memory import check_memory
 from ..._typing import Array, Labelled
 from ..record import Fit
 from .by_term import TermPrediction
 from .distribution import Distribution
-from .from_draws import PosteriorPrediction, over_draws
+from .from_draws import PosteriorPrediction, over_draws, rests_on_few_draws, warn_of_few_draws
 from .intervals import PredictionResults, PredictionTable
 
 
@@ -43,6 +44,9 @@ def predicted(fit: Fit, distribution: Distribution, which: str) -> Labelled:
 
 def simulate(fit: Fit, distribution: Distribution, count: int, rng: np.random.Generator) -> Array:
     """`count` sets of responses, one in each row. Under a posterior, each has its own draw."""
+    # The standard gamma draws are scaled into a second array.
+    way_out = "Lower nsim, or draw in batches from one np.random.Generator."
+    check_memory((len(distribution.rows.index), count), "A table of draws", way_out, copies=2)
     if fit.spreads:
         distribution = distribution.with_drawn_effects(rng, count)
     if fit.posterior is None:
@@ -66,5 +70,13 @@ def expected_payment(
 
     if fit.posterior is None:
         return distribution.labelled(layer(distribution))
-    means = over_draws(distribution, fit.posterior.pooled, lambda block: layer(block).mean(axis=0))
+
+    def summaries(block: Distribution) -> Array:
+        payments = layer(block)
+        # A limit bounds the payments, so that no draw can be huge.
+        flags = rests_on_few_draws(payments) & np.isinf(high[block.block])
+        return np.array([payments.mean(axis=0), flags])
+
+    means, flags = over_draws(distribution, fit.posterior.pooled, summaries)
+    warn_of_few_draws(flags)
     return distribution.labelled(means)

@@ -51,9 +51,16 @@ def warn_if_robust(*fits: Submodel) -> None:
 
 def warn_of_variance(fit: Submodel) -> tuple[str, ...]:
     """Warn if a likelihood ratio rests on a variance that the data plainly lack; also as a note."""
-    if fit.quasi or fit.scale_method is not None or (ratio := variance_ratio(fit.fit)) == 1:
+    if fit.quasi or fit.scale_method is not None:
         return ()
-    advice = f"Likelihood-ratio tests do not hold their level then. {variance_advice(fit.fit)}"
+    return warn_of_wrong_variance(fit.fit, "Likelihood-ratio tests")
+
+
+def warn_of_wrong_variance(fit: Fit, tests: str) -> tuple[str, ...]:
+    """The same for any `tests` that take the maximum-likelihood shape as true."""
+    if (ratio := variance_ratio(fit)) == 1:
+        return ()
+    advice = f"{tests} do not hold their level then. {variance_advice(fit)}"
     warn(note := variance_note(ratio, advice), SpecificationWarning)
     return (note,)
 

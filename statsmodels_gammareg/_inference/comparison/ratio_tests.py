@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ..._features import Feature
 from ..._fit.record import Fit
-from ..._messages import check_choice, check_count, warn
+from ..._messages import MOST_REPEATS, check_choice, check_count, warn
 from ..._numerics.algebra.factorizations import joint_factor
 from ..._numerics.dispersion import METHODS
 from ..._numerics.likelihood import MEAN
@@ -83,7 +83,7 @@ def lr_test(
             "The Bartlett correction simulates from the model, and GammaQL specifies no law to "
             "simulate from. Use f_test."
         )
-    check_count("nrep", nrep, 20)
+    check_count("nrep", nrep, 20, MOST_REPEATS)
     ratios = null_ratios(pair.reduced, pair.full, method, nrep, rng, progress)
     factor = float(ratios.mean() / np.dot(result.mixture, pair.df - np.arange(len(result.mixture))))
     note = f"Bartlett correction: divided by {factor:.3f}, from {len(ratios)} simulated samples."

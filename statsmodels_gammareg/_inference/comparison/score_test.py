@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ..._design.extra_columns import read_extra_columns
 from ..._design.sample import Sample
-from ..._features import Feature
+from ..._features import Feature, refusal
 from ..._fit.record import Fit
 from ..._numerics.algebra.factorizations import newton_decrement
 from ..._numerics.algebra.operations import Matrix, joined
@@ -18,21 +19,20 @@ from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.problem import Problem
 from ..._typing import Scope, Table
 from ..hypothesis_test import HypothesisTest
-from .nesting import warn_if_robust
-from .submodel import Submodel
+from .nesting import warn_if_robust, warn_of_wrong_variance
+from .submodel import Submodel, warn_of_scale
 
 
 def score_test(fit: Fit, extras: Sequence[object], scope: Scope) -> HypothesisTest:
     """Test for omitted columns without fitting them. By default, test for a constant shape."""
     warn_if_robust(own := Submodel.of(fit.require(Feature.SCORE_TEST)))
-    # A quasi-likelihood has its shape held.
-    base = fit.problem if fit.family.has_likelihood else own.problem
-    wider, names, pieces = base, [], []
     added = [None if extra is None else _read(extra, fit.sample, scope) for extra in extras]
     if not any(added):
-        added[SHAPE] = wider.rows.in_memory().designs[MEAN], fit.layout.parts[MEAN].names
+        added[SHAPE] = fit.problem.rows.in_memory().designs[MEAN], fit.layout.parts[MEAN].names
     if added[SHAPE]:
         fit.require(Feature.SHAPE_TESTS)
+    base, method, notes = _null_problem(own, tests_shape=added[SHAPE] is not None)
+    wider, names, pieces = base, [], []
     for k, (part, columns) in enumerate(itertools.zip_longest(base.parts, added)):
         rows = wider.rows.in_memory()
         used = fit.family.informative(rows.y, k)
@@ -57,8 +57,27 @@ def score_test(fit: Fit, extras: Sequence[object], scope: Scope) -> HypothesisTe
     of_shape = wider.sizes[MEAN] == fit.problem.sizes[MEAN]
     constant = of_shape and fit.layout.parts[SHAPE].constant is not None
     null = "the shape is constant" if constant else "the added coefficients are zero"
-    shape = f"the fit's own shape, by {'ML' if fit.family.has_likelihood else 'Pearson'}"
-    return HypothesisTest("Score test", null, statistic, len(names), None, tuple(names), shape)
+    shape = f"the fit's own shape, by {method}"
+    test = HypothesisTest("Score test", null, statistic, len(names), None, tuple(names), shape)
+    return replace(test, notes=notes)
+
+
+def _null_problem(own: Submodel, tests_shape: bool) -> tuple[Problem, str, tuple[str, ...]]:
+    """The problem whose score is tested, how its shape was estimated, and any warning given.
+
+    A quasi-likelihood has its shape held. Only a likelihood has a score for the shape.
+    """
+    fit = own.fit
+    if not fit.family.has_likelihood:
+        return own.problem, "Pearson", ()
+    if own.quasi and not tests_shape:
+        method = own.dispersion_method(None, "pearson")
+        return fit.problem.fixing(SHAPE, 1 / own.dispersion(method)), method.capitalize(), ()
+    if fit.glm is not None and own.has_zeros:
+        raise refusal(Feature.SHAPE_TESTS, "quasi")
+    if fit.glm is not None and own.scale_method is not None:
+        warn_of_scale()
+    return fit.problem, "ML", warn_of_wrong_variance(fit, "Score tests")
 
 
 def _read(extra: Table, sample: Sample, scope: Scope) -> tuple[Matrix, list[str]]:

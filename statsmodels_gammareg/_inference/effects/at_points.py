@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -21,7 +23,7 @@ from ..._fit.outlasting.grid_variables import (
 )
 from ..._fit.outlasting.tariff_cells import Linked, linked_terms
 from ..._fit.record import Fit
-from ..._messages import as_text, check_choice, listing, warn
+from ..._messages import UnavailableError, as_text, check_choice, listing, warn
 from ..._numerics.algebra.operations import dense
 from ..._typing import Array
 from ..means.cells import cells_of
@@ -29,6 +31,8 @@ from .relativities import Block, position
 
 # About this many round values stand in for points that were not given.
 _POINTS = 8
+# The kinds of column whose values are levels.
+_LEVELS = {"text", "category", "boolean"}
 
 
 def blocks_at_points(
@@ -39,13 +43,52 @@ def blocks_at_points(
     for name in at:
         numbers = grid_variables(fit, False)["numbers"]
         check_choice("In at, the number", name, [n for n in recipe.variables if n in numbers])
-    for linked in linked_terms(fit.layout, k):
-        names = recipe.variables_of(linked.codes)
-        if not linked.has_cells(recipe) or at.keys() & names:
-            name = ":".join(map(str, names))
-            found[name] = _block(fit, k, linked, at, reference.get(name))
-            codes.update(linked.codes)
+    terms = linked_terms(fit.layout, k)
+    chosen = [
+        linked
+        for linked in terms
+        if not linked.has_cells(recipe) or at.keys() & recipe.variables_of(linked.codes)
+    ]
+    for linked in chosen + _imposed_scales(fit, k, terms, at):
+        name = ":".join(map(str, recipe.variables_of(linked.codes)))
+        found[name] = _block(fit, k, linked, at, reference.get(name))
+        codes.update(linked.codes)
+    if untabled := at.keys() - set(recipe.variables_of(codes)):
+        warn(
+            f"{listing(untabled)} is not tabled at points: it is in a random slope, or in an "
+            "offset that also reads a variable of another term. Compare predict() at those points."
+        )
     return found, codes
+
+
+def free_offsets(fit: Fit, k: int, terms: list[Linked]) -> list[str]:
+    """The formula's offsets that read no variable of the `terms`."""
+    recipe = fit.layout.recipes[k]
+    in_terms = {name for linked in terms for name in recipe.variables_of(linked.codes)}
+    return [code for code in recipe.offsets if in_terms.isdisjoint(recipe.reads(code))]
+
+
+def _imposed_scales(
+    fit: Fit, k: int, terms: list[Linked], at: Mapping[Hashable, Any]
+) -> list[Linked]:
+    """Those of such offsets that are rating factors: they read text, or a number in `at`.
+
+    Any other may be an exposure. Offsets that share a variable are tabled together.
+    """
+    recipe = fit.layout.recipes[k]
+    groups: list[list[str]] = []
+    for code in free_offsets(fit, k, terms):
+        sharing = [own for own in groups if set(recipe.reads(code)) & {*recipe.variables_of(own)}]
+        groups = [own for own in groups if own not in sharing] + [[*chain(*sharing), code]]
+
+    def is_rating_factor(codes: list[str]) -> bool:
+        kinds = {own.kind for code in codes for own in recipe.expressions[code].types or []}
+        if kinds and kinds <= _LEVELS and recipe.context_bound.isdisjoint(codes):
+            with suppress(UnavailableError):  # A fit without its rows may not know the levels.
+                return bool(grid_variables(fit, False))
+        return bool(at.keys() & recipe.variables_of(codes))
+
+    return [Linked([], codes, []) for codes in groups if is_rating_factor(codes)]
 
 
 def _block(
@@ -108,7 +151,7 @@ def _design(
     kept = whole if aliasing is None else whole[:, aliasing.kept]
     # What matters is whether a row's ratio to the reference can be estimated.
     design = dense(only_estimable(aliasing, whole - whole[base])) + kept[base]
-    design[:, np.delete(np.arange(design.shape[1]), linked.columns)] = 0.0
+    design[:, np.delete(np.arange(design.shape[1]), np.array(linked.columns, dtype=int))] = 0.0
     extras = {
         a: frame[n].to_numpy(dtype=float) for a, n in extra_names(layout).items() if n in frame
     }

@@ -9,12 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._fit.outlasting.tariff_cells import Cells, doubts_of_numbers, level_weights, tariff
+from ..._fit.outlasting.tariff_cells import (
+    Cells,
+    doubts_of_numbers,
+    level_weights,
+    linked_terms,
+    tariff,
+)
 from ..._fit.record import Fit
-from ..._messages import UnavailableError, check_alpha, check_choice, warn
+from ..._messages import UnavailableError, check_alpha, check_choice, listing, warn
 from ..._numerics.algebra.operations import dense
 from ..._typing import Array
-from .at_points import blocks_at_points
+from .at_points import blocks_at_points, free_offsets
 from .relativities import (
     Block,
     Rated,
@@ -25,6 +31,7 @@ from .relativities import (
     multiplied_predictor,
     position,
     ratios,
+    without_limits,
 )
 
 
@@ -50,7 +57,12 @@ def rating_table(
         rated[_unique(name, rated)] = against_base(fit, k, block, alpha)
     for name, levels in _credibility(fit, k, alpha):
         rated[_unique(name, rated, "random")] = levels
-    return as_table(rated)
+    left_out = [c for c in free_offsets(fit, k, linked_terms(fit.layout, k)) if c not in tabled]
+    note = (
+        f"The table leaves out {listing(left_out)}. Multiply by its exponential, or table it at "
+        "values that you give in at=."
+    )
+    return as_table(rated, [note] if left_out else [])
 
 
 def _block(fit: Fit, k: int, cells: Cells, reference: object) -> Block:
@@ -90,7 +102,10 @@ def _credibility(fit: Fit, k: int, alpha: float) -> Iterator[tuple[str, Rated]]:
         labels = [":".join(map(str, v)) for v in levels] if len(term.group) > 1 else levels
         for column, effect in enumerate(term.names):
             name = term.label if effect == "Intercept" else f"{effect} | {term.label}"
-            yield name, Rated(labels, np.c_[_factors(fit, j, column, alpha), own])
+            factors = _factors(fit, j, column, alpha)
+            if fit.random is not None and not fit.random.terms[j].cov[column, column]:
+                factors = without_limits(factors, repr(name))
+            yield name, Rated(labels, np.c_[factors, own])
 
 
 def _factors(fit: Fit, term: int, column: int, alpha: float) -> Array:

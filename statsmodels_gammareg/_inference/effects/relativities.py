@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import total_ordering
 from typing import Any, NamedTuple
 
@@ -11,11 +11,14 @@ import pandas as pd
 
 from ..._features import Feature
 from ..._fit.outlasting.tariff_cells import Cells, tariff
+from ..._fit.prediction.from_draws import rests_on_few_draws, warn_of_few_draws
 from ..._fit.record import Fit, wald_limits
 from ..._messages import check_alpha, check_choice, warn
 from ..._numerics.algebra.operations import Matrix, dense
 from ..._numerics.link_functions import LogLink
+from ..._tables import with_notes
 from ..._typing import Array
+from ..intervals.variance_components import smooths_without_variance
 
 
 class Rated(NamedTuple):
@@ -67,10 +70,12 @@ def position(labels: list[Hashable], reference: object, default: int) -> int:
     return labels.index(reference)
 
 
-def as_table(rated: Mapping[str, Rated]) -> pd.DataFrame:
+def as_table(rated: Mapping[str, Rated], notes: Sequence[str] = ()) -> pd.DataFrame:
     values = np.vstack([own.values for own in rated.values()])
     index = _index({name: own.labels for name, own in rated.items()})
-    return pd.DataFrame(values, index, ["relativity", "lower", "upper", "weight"])
+    table = pd.DataFrame(values, index, ["relativity", "lower", "upper", "weight"])
+    is_text = all(isinstance(label, str) for label in index.levels[1])
+    return table if is_text and not notes else with_notes(table, notes)
 
 
 def multiplied_predictor(fit: Fit, which: str) -> int:
@@ -101,8 +106,23 @@ def against_base(fit: Fit, k: int, block: Block, alpha: float) -> Rated:
     else:
         found = ratios(fit, k, design, dense(design[[base]])[0], alpha)
         found *= np.exp(offset - offset[base])[:, None]
+    for name in smooths_without_variance(fit):
+        term, used = fit.layout.smooths[name], np.flatnonzero(np.ones(len(labels)) @ abs(design))
+        if term.part == k and len(used) and np.isin(used, term.columns).all():
+            found = without_limits(found, repr(name))
+    if base is not None:
         found[base] = 1.0
     return Rated(labels, np.c_[found, weights])
+
+
+def without_limits(factors: Array, term: str) -> Array:
+    """Factors of a term whose variance is estimated as zero, with NaN for their limits."""
+    warn(
+        f"The variance of {term} is estimated as zero, so its factors are all one and have no "
+        "limits. The levels may still differ: for an upper limit on their standard deviation, fit "
+        "(1 | g) and call variance_components(method='profile')."
+    )
+    return factors * [1.0, np.nan, np.nan]
 
 
 def ratios(fit: Fit, k: int, design: Matrix, base: Array, alpha: float) -> Array:
@@ -110,6 +130,7 @@ def ratios(fit: Fit, k: int, design: Matrix, base: Array, alpha: float) -> Array
     at, tails = fit.layout.slices[k], [alpha / 2, 1 - alpha / 2]
     if fit.posterior is not None:
         draws = np.exp(fit.posterior.pooled[:, at] @ (dense(design) - base).T)
+        warn_of_few_draws(rests_on_few_draws(draws))
         return np.c_[draws.mean(axis=0), np.quantile(draws, tails, axis=0).T]
 
     def variances(of: Fit) -> Array:

@@ -17,7 +17,7 @@ from ..._features import Feature
 from ..._fit.covariances.whole_groups import check_whole_groups, split_groups
 from ..._fit.estimators.choice import estimators_of
 from ..._fit.record import Fit
-from ..._messages import UnavailableError, check_count, progress_bar, warn
+from ..._messages import MOST_REPEATS, UnavailableError, check_count, progress_bar, warn
 from ..._numerics.mixed.effects import Effects
 from ..._numerics.problem import Problem
 from ..._numerics.resources.threads import serial_blas
@@ -94,7 +94,7 @@ def bootstrap_estimates(
     fit: Fit, groups: Any, nrep: int, rng: Seed, progress: bool | None
 ) -> Array:
     """The estimates from `nrep` samples; NaN where there is none."""
-    check_count("nrep", nrep, 2)
+    check_count("nrep", nrep, 2, MOST_REPEATS)
     source = _from_rows if fit.random is None else _from_groups
     found = source(fit, _clusters(fit, groups), nrep, np.random.default_rng(rng))
     estimates = np.full((nrep, len(fit.params)), np.nan)

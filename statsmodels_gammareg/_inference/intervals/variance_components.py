@@ -19,6 +19,9 @@ from ..._messages import progress_bar
 from ..._numerics.mixed.effects import free_entries
 from .variance_profile import VarianceProfile
 
+# A search that runs towards a variance of zero stops with less edf than this.
+_NO_EDF = 1e-3
+
 
 class LevelEffects(NamedTuple):
     """One group's effects and their standard errors, levels by terms, and their covariance."""
@@ -29,25 +32,39 @@ class LevelEffects(NamedTuple):
 
 
 def level_effects(fit: Fit) -> dict[str, LevelEffects]:
-    """The effects of each group, be they written with a bar or as a smooth."""
-    found = {}
+    """The effects of each group, be they written with a bar or as a smooth.
+
+    At a variance of zero the effects would seem to be known exactly, so their errors are NaN.
+    """
+    found, vanished = {}, smooths_without_variance(fit)
     if fit.random is not None:
         pairs = zip(_bar_terms(fit), fit.random.standard_errors, strict=True)
         for (name, term, estimate), errors in pairs:
             table = partial(pd.DataFrame, columns=term.names, copy=True)
+            errors = np.where(estimate.cov.diagonal() == 0, np.nan, errors)
             by_level = table(estimate.effects, term.index), table(errors, term.index)
             found[name] = LevelEffects(*by_level, table(estimate.cov, term.names))
     for name, (placed, smooth, variance) in _smooth_effects(fit).items():
         key = fit.family.prefix(placed.part) + smooth.variables[0]
         index = pd.Index(smooth.levels, name=smooth.variables[0])
         column = name.partition("):")[2] or "Intercept"
-        values = fit.params[placed.at], np.sqrt(fit.covariance.variances[placed.at])
+        errors = np.sqrt(fit.covariance.variances[placed.at])
+        values = fit.params[placed.at], errors * (np.nan if name in vanished else 1.0)
         own = [pd.DataFrame({column: v}, index) for v in values]
         own.append(pd.DataFrame({column: [variance]}, [column]))
         if key in found:
-            own = [pd.concat(two, axis=1).fillna(0.0) for two in zip(found[key], own, strict=True)]
+            own = [pd.concat(two, axis=1) for two in zip(found[key], own, strict=True)]
+            own[-1] = own[-1].fillna(0.0)  # Separate terms are uncorrelated.
         found[key] = LevelEffects(*own)
     return found
+
+
+def smooths_without_variance(fit: Fit) -> list[str]:
+    """The ``s(g, bs="re")`` terms whose effects are shrunk to nothing."""
+    if fit.smoothing is None:
+        return []
+    edf, terms = fit.smoothing.edf, _smooth_effects(fit).items()
+    return [name for name, (placed, _, _) in terms if edf[placed.at].sum() < _NO_EDF]
 
 
 def _bar_terms(fit: Fit) -> Iterator[tuple[str, RandomTerm, TermEstimate]]:

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..._caching import cached_property
-from ..._design.columns import to_numbers
+from ..._design.columns import to_numbers, to_pandas
 from ..._fit.covariates import row_codes
 from ..._fit.outlasting.grid_variables import (
     FEW_VALUES,
@@ -135,7 +135,15 @@ def default_values(name: Hashable, number: Number, as_curve: bool) -> list[Any]:
 
 
 def _listed(name: Hashable, given: Any) -> list[Any]:
+    given = to_pandas(given)
     found = list(given) if pd.api.types.is_list_like(given) else [given]
+    if isinstance(given, pd.DataFrame | np.ndarray) or any(isinstance(v, list) for v in found):
+        table = pd.DataFrame(given if np.ndim(given) else [given.item()])
+        if min(table.shape) > 1:
+            raise ValueError(
+                f"at= must give {name!r} one list of values, not a table of shape {table.shape}."
+            )
+        found = [value for _, own in table.items() for value in own]
     if not found or len(set(found)) < len(found):
         raise ValueError(
             f"at= must give {name!r} one value or several distinct ones, not {given!r}."

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import sparse, stats
 from statsmodels.stats.multitest import multipletests, multitest_alias
 
 from ..._design.columns import to_vector
 from ..._fit.prediction.estimates import Estimates
-from ..._messages import check_choice
+from ..._fit.prediction.from_draws import rests_on_few_draws, warn_of_few_draws
+from ..._messages import check_choice, listing
 from ..._numerics.quadrature.studentized_range import range_quantile, range_tail
 from ..._numerics.resources.blocks import row_blocks
 from ..._numerics.resources.memory import check_memory
@@ -45,9 +45,10 @@ def pairs(names: Sequence[str], subgroups: Array, with_first: bool, sign: str) -
     return Contrasts(picks[first, :] - picks[second, :], labels, subgroups[first])
 
 
-def own_contrasts(weights: Mapping[str, ArrayLike], count: int) -> Contrasts:
-    """The user's, which make one family."""
-    rows = [to_vector(own, f"The contrast {name!r}") for name, own in weights.items()]
+def own_contrasts(given: Any, index: pd.Index) -> Contrasts:
+    """The user's, which make one family. `index` labels the means."""
+    weights, count = _by_name(given, index), len(index)
+    rows = [_in_order(own, index, f"The contrast {name!r}") for name, own in weights.items()]
     if not rows or any(
         len(row) != count or not (np.isfinite(row).all() and row.any()) for row in rows
     ):
@@ -56,6 +57,40 @@ def own_contrasts(weights: Mapping[str, ArrayLike], count: int) -> Contrasts:
             "summary_frame(), in its order."
         )
     return Contrasts(sparse.csr_array(np.array(rows)), list(weights), np.zeros(len(rows), int))
+
+
+def _by_name(given: Any, index: pd.Index) -> Mapping[str, Any]:
+    """One contrast, or a row for each as in statsmodels, or a frame with the means on one axis."""
+    if isinstance(given, Mapping):
+        return given
+    if isinstance(given, pd.DataFrame):
+        in_columns = _are_labels(given.index, index) and not _are_labels(given.columns, index)
+        return dict((given if in_columns else given.T).items())
+    if isinstance(given, pd.Series):
+        return {"1" if given.name is None else given.name: given}
+    rows = list(given) if pd.api.types.is_list_like(given) else []
+    rows = rows if any(map(pd.api.types.is_list_like, rows)) else [rows]
+    return {str(number): row for number, row in enumerate(rows, 1)}
+
+
+def _are_labels(labels: pd.Index, index: pd.Index) -> bool:
+    return not isinstance(labels, pd.RangeIndex) and set(labels) <= set(index)
+
+
+def _in_order(weights: Any, index: pd.Index, what: str) -> Array:
+    """Labelled weights go to the means that they name, and the other means get zero."""
+    if isinstance(weights, pd.Series) and not isinstance(weights.index, pd.RangeIndex):
+        if weights.index.has_duplicates:
+            raise ValueError(f"{what} names a mean twice. Give each mean one weight.")
+        weights = dict(weights.items())
+    if not isinstance(weights, Mapping):
+        return to_vector(weights, what)
+    if unknown := set(weights) - set(index):
+        raise ValueError(
+            f"{what} has weights for {listing(unknown)}, but the means are labelled "
+            f"{listing(index)}. Use those labels, or a list in their order."
+        )
+    return to_vector([weights.get(label, 0.0) for label in index], what)
 
 
 def contrast_table(
@@ -111,6 +146,9 @@ def _from_draws(
         draws = matrix[rows, :] @ compared.draws
         margins = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=1) - draws.mean(axis=1)
         draws = np.exp(draws) if as_ratios else draws
-        blocks.append([draws.mean(axis=1), draws.std(axis=1, ddof=1), *margins])
+        flags = rests_on_few_draws(draws.T)
+        blocks.append([draws.mean(axis=1), draws.std(axis=1, ddof=1), flags, *margins])
     found = np.hstack(blocks)
-    return found[0], found[1], found[2:].T
+    if as_ratios:  # The means themselves have warned of what their differences share.
+        warn_of_few_draws(found[2])
+    return found[0], found[1], found[3:].T

@@ -13,6 +13,8 @@ from scipy import sparse
 
 from ..._design.averaged_rows import AveragedRows, extra_names
 from ..._design.checks import check_extra
+from ..._design.formula.recipe import merged
+from ..._design.formula_factors import formula_factors, reading_factor_columns
 from ..._design.layout import Layout
 from ..._features import Feature
 from ..._fit.lazy_values import on_sample
@@ -24,7 +26,7 @@ from ..._fit.outlasting.grid_variables import (
 )
 from ..._fit.prediction.estimates import Estimates, weighted_sums
 from ..._fit.record import Fit
-from ..._messages import check_choice, listing, row_names, warn
+from ..._messages import UnavailableError, check_choice, listing, row_names, warn
 from ..._numerics.resources.memory import check_memory
 from . import notes
 from .cells import Cells, cells_of, default_values
@@ -55,12 +57,21 @@ class Means(NamedTuple):
     rows: AveragedRows | None
     is_curve: bool
     notes: list[str]
+    group_notes: Sequence[str] = ()  # those among them that say which group the means are for
 
 
 def marginal_means(fit: Fit, request: MeansRequest) -> Means:
     """The means, with the fit that they came from but without its rows."""
     _check(fit, request)
-    cells, is_grid = _cells(fit, request), request.weights != "observed"
+    is_grid = request.weights != "observed"
+    factors = _factors_to_average(fit, request) if is_grid else []
+    layout = reading_factor_columns(fit.layout, factors)
+    for recipe in (layout.recipes[k] for k in _predictors(layout, request.which)):
+        changed = recipe.variables if is_grid else [*request.focus, *request.at]
+        recipe.require_own_rows([code for name in changed for code in recipe.readers(name)])
+    cells = _cells(fit, request, factors)
+    if factors:
+        fit = replace(fit, spec=replace(fit.spec, layout=layout))
     exclude = _groups_left_out(fit.layout, cells, request) if is_grid else frozenset()
     check_memory((len(cells.settings), len(fit.params)), "A table of gradients")
     rows, bare = None, on_sample(fit, None)
@@ -77,8 +88,10 @@ def marginal_means(fit: Fit, request: MeansRequest) -> Means:
     shown = cells.frame[request.shown]
     _warn_of_empty_cells(shown[np.isnan(estimates.values)])
     is_curve = len(request.focus) == 1 and request.focus[0] in cells.variables["numbers"]
-    said = list(_notes(fit, cells, request, exclude))
-    return Means(replace(estimates, fit=bare), shown, rows, is_curve, said)
+    parts = _predictors(layout, request.which)
+    groups = list(notes.on_groups(layout, parts, exclude, request.random_effects))
+    said = list(_notes(fit, cells, request, groups))
+    return Means(replace(estimates, fit=bare), shown, rows, is_curve, said, groups)
 
 
 def _predictors(layout: Layout, which: str) -> Sequence[int]:
@@ -94,14 +107,26 @@ def _check(fit: Fit, request: MeansRequest) -> None:
         raise ValueError("Marginal means need a formula's variables. Use gammareg().")
     if not request.focus or len(set(request.shown)) < len(request.shown):
         raise ValueError("Name a variable as the focus, and none twice in the focus and by=.")
-    if is_observed := request.weights == "observed":
+    if request.weights == "observed":
         fit.require(Feature.OBSERVED_MEANS)
-    for recipe in (fit.layout.recipes[k] for k in _predictors(fit.layout, request.which)):
-        changed = [*request.focus, *request.at] if is_observed else recipe.variables
-        recipe.require_own_rows([code for name in changed for code in recipe.readers(name)])
 
 
-def _variables(fit: Fit, request: MeansRequest) -> GridVariables:
+def _factors_to_average(fit: Fit, request: MeansRequest) -> list[str]:
+    """The factors that the formulas make from columns which the request does not set."""
+    factors = formula_factors(fit.layout, [*request.shown, *request.at])
+    if factors and not fit.spec.has_rows:
+        try:
+            grid_variables(fit, False, *factors)
+        except UnavailableError:
+            warn(
+                f"Without the fitted rows, these means cannot average over {listing(factors)}. "
+                "They hold its columns at their means, and so show one level. Fit the model again."
+            )
+            return []
+    return factors
+
+
+def _variables(fit: Fit, request: MeansRequest, factors: list[str]) -> GridVariables:
     named = [*request.shown, *request.at]
     groupings = [name for name in groupings_of(fit.layout) if name in named]
     is_observed = request.weights == "observed"
@@ -111,18 +136,22 @@ def _variables(fit: Fit, request: MeansRequest) -> GridVariables:
             f"{listing(idle)} only makes groups, which random_effects={request.random_effects!r} "
             "does not tell apart. Pass random_effects='fitted'."
         )
-    variables = grid_variables(fit, bool(groupings))
+    variables = grid_variables(fit, bool(groupings), *factors)
     for name in changed:
         known = [*variables["levels"], *variables["numbers"], *groupings_of(fit.layout)]
         check_choice("The variable", name, dict.fromkeys(known))
     return with_subgroups(fit, variables, request.by) if is_observed else variables
 
 
-def _cells(fit: Fit, request: MeansRequest) -> Cells:
-    variables, at = _variables(fit, request), dict(request.at)
+def _cells(fit: Fit, request: MeansRequest, factors: list[str]) -> Cells:
+    variables, at = _variables(fit, request, factors), dict(request.at)
+    whole = merged(fit.layout.recipes)
     for name in request.shown:
         if name in variables["numbers"] and name not in at:
-            at[name] = default_values(name, variables["numbers"][name], [name] == request.focus)
+            number = variables["numbers"][name]
+            # A factor made from a few values may have no level for those between them.
+            has_steps = number["values"] and whole.levels.keys() & whole.readers(name)
+            at[name] = default_values(name, number, [name] == request.focus and not has_steps)
     cells = cells_of(variables, request.shown, at, request.weights != "equal")
     for argument, name in extra_names(fit.layout).items():
         if name in at and name in variables["numbers"]:
@@ -160,7 +189,7 @@ def _warn_of_empty_cells(empty: pd.DataFrame) -> None:
         )
 
 
-def _notes(fit: Fit, cells: Cells, request: MeansRequest, exclude: frozenset[str]) -> Iterator[str]:
+def _notes(fit: Fit, cells: Cells, request: MeansRequest, groups: list[str]) -> Iterator[str]:
     layout, parts = fit.layout, _predictors(fit.layout, request.which)
     read = notes.variables_read(layout, request.which, parts)
     yield from notes.on_settings(cells, request.at)
@@ -169,6 +198,6 @@ def _notes(fit: Fit, cells: Cells, request: MeansRequest, exclude: frozenset[str
     else:
         yield from notes.on_the_grid(cells.for_variables(read), read, request.weights)
     yield from notes.on_interactions(cells, request.focus, variables_by_term(layout, parts))
-    yield from notes.on_groups(layout, parts, exclude, request.random_effects)
+    yield from groups
     if fit.shrinkage is not None:
         yield "An elastic net has no valid standard errors."

@@ -38,7 +38,8 @@ def score_test(
     Parameters
     ----------
     results : results
-        A gamma GLM, or a `GammaMeanShape` fit by maximum likelihood.
+        A gamma GLM, or a `GammaMeanShape` fit by maximum likelihood. With ``GammaQL``, columns of
+        the mean are tested at the Pearson estimate of the dispersion.
     exog_extra, shape_extra : formula or array_like, optional
         Columns to add to the mean and to the shape: ``"~ z + g"``, or values for the fitted
         rows. If neither is given, the mean's columns are added to the shape. Columns that the
@@ -57,7 +58,7 @@ def score_test(
     22.0
     """
     scope = caller_scope(eval_env, depth=1)
-    return _score_test.score_test(gamma_fit_of(results), (exog_extra, shape_extra), scope)
+    return _score_test.score_test(fit_of(results), (exog_extra, shape_extra), scope)
 
 
 def residuals(results: Any, kind: str = "quantile", *, rng: Seed = None) -> Labelled:
@@ -363,13 +364,14 @@ def plot_actual_expected(
     endog: Any = None,
     *,
     by: Any = None,
-    bins: int = 10,
+    bins: int | None = None,
     ax: Axes | None = None,
     **options: Any,
 ) -> Figure:
     """The table of :func:`actual_expected`, whose arguments it takes, drawn in `ax`.
 
-    The bars are two standard errors of the difference, for independent rows.
+    The bars are two standard errors of the difference, for independent rows. They come from the
+    residuals or from the model's variance, whichever is larger, and stop at zero.
 
     Examples
     --------

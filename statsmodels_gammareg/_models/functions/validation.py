@@ -21,7 +21,7 @@ def actual_expected(
     endog: ArrayLike | None = None,
     *,
     by: Any = None,
-    bins: int = 10,
+    bins: int | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """The mean response beside the mean prediction, by any column or in bands of the prediction.
@@ -35,14 +35,16 @@ def actual_expected(
     by : str, list of str or array_like, optional
         Columns, which need not be in the model, or a value for each row. Numbers with fractions
         are cut into bands, and missing values get a row of their own.
-    bins : int
-        The number of bands. They have about equal weights.
+    bins : int, optional
+        The number of bands, by default 10. They have about equal weights. If it is given, whole
+        numbers are cut into bands too.
 
     Returns
     -------
     DataFrame
         The `weight`, which sums variance weights times frequency weights; the means `actual` and
-        `expected` under those weights; and their `ratio`.
+        `expected` under those weights; and their `ratio`. If the variance weights are also the
+        exposures, they count once: the means are totals over the summed weights.
 
     Examples
     --------
@@ -109,7 +111,8 @@ def specification_tests(results: Any, *, groups: Any = None) -> pd.DataFrame:
     DataFrame
         A χ² `statistic` with its `df` and `pvalue`. The `estimate` of "park" is the power of the
         mean in the variance, which is 2 for the gamma; with a hurdle, that of the positive part.
-        That of "link" is the coefficient of the squared linear predictor, which should be 0.
+        That of "link" is the coefficient of the squared linear predictor, which should be 0. If
+        Park's test rejects, a term may be missing in the shape, and the printed table says so.
 
     Examples
     --------
@@ -119,6 +122,9 @@ def specification_tests(results: Any, *, groups: Any = None) -> pd.DataFrame:
     park                 2.63       5.00   1    0.03
     link                -0.10       1.99   1    0.16
     hosmer-lemeshow       NaN      11.61  10    0.31
+    <BLANKLINE>
+    Park's test cannot tell a power other than 2 from a term that is missing in
+    the shape: ...
     """
     fit = fit_of(results).require(Feature.SPECIFICATION_TESTS)
     if groups is None and fit.glm is not None and fit.errors.cov_type.lower() == "cluster":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,10 +55,10 @@ class GammaQL(Saved, families.Gamma):
 
     Parameters
     ----------
-    link : {"log", "identity", "inverse"} or statsmodels link, optional
+    link : {"log", "identity", "inverse", "sqrt"} or statsmodels link, optional
         The log link by default.
     check_link : bool
-        Whether to refuse links that statsmodels does not list for the gamma family.
+        Whether to refuse links other than those four.
 
     Notes
     -----
@@ -80,6 +80,8 @@ class GammaQL(Saved, families.Gamma):
     >>> res.predict({"treated": [1]}, which="dispersion").round(3).tolist()
     [1.0]
     """
+
+    links: ClassVar = [*families.Gamma.links, families.links.Sqrt]
 
     def __init__(self, link: LinkLike | None = None, check_link: bool = True) -> None:
         link = resolve_link("log" if link is None else link, "link")

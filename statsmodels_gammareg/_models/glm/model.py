@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,22 +18,27 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ... import _compat
 from ..._design.checks import check_finite, check_response, is_sound
 from ..._design.columns import as_frame, has_index, to_pandas
-from ..._design.formula.syntax import caller_scope
+from ..._design.formula.syntax import caller_scope, with_numbers
 from ..._design.formula_audit import ordinary_factors, warn_of_patsys_traps
 from ..._design.glm_rows import for_fitted_rows, refuse_other_order, subsetted
+from ..._design.limits import refusing_deep_code
 from ..._design.new_rows import warn_of_absent
 from ..._fit.covariances.robust import CovarianceRequest, read_request
 from ..._fit.estimators.elastic_net import intercepts, minimize_net, net_penalty, read_alpha
 from ..._fit.estimators.from_glm import as_reported, glm_rows
 from ..._fit.estimators.optimizers import GLM_STEERING
 from ..._fit.estimators.quasi_glm import QuasiEstimate, fit_quasi, quasi_problem, robust_errors
+from ..._fit.outlasting.fitted_total import compare_totals, warn_of_total
 from ..._messages import check_choice, refuse_unknown, warn
 from ..._numerics.algebra.rank import independent_columns
 from ..._numerics.link_functions import LinkFunction
 from ..._numerics.resources.threads import serial_blas
 from ..._numerics.rows import Rows
+from ..._numerics.solvers.constraints import Constraints
 from ..._typing import Array, Subset, Table
+from ..sandwich_functions import with_constrained_scores
 from ..saving import Saved
+from . import saved_model
 from .family import ALL_ZERO, GammaQL
 from .results import GammaGLMResults
 
@@ -112,11 +118,24 @@ class GammaGLM(Saved, GLM):
         # The model's own copy, since statsmodels builds the design from it again to load a file.
         frame, by_row = subsetted(as_frame(data), subset, by_row)
         scope, kwargs = caller_scope(given, depth=1), kwargs | by_row
-        codes = ordinary_factors(formula, frame, scope)
-        model = super().from_formula(formula, frame, None, drop_cols, *args, **kwargs)
-        if codes:
-            warn_of_patsys_traps(codes, frame, scope, model.data.orig_exog)
+        with refusing_deep_code():
+            codes = ordinary_factors(formula, frame, scope)
+            model = super().from_formula(formula, frame, None, drop_cols, *args, **kwargs)
+            if codes:
+                warn_of_patsys_traps(codes, frame, scope, model.data.orig_exog)
         return model
+
+    def _saved_state(self) -> dict[str, Any]:
+        return saved_model.saved_state(self)
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> GammaGLM:
+        model = super()._from_state(state)
+        saved_model.restore(model)
+        return model
+
+    def __copy__(self) -> GammaGLM:
+        return _compat.with_attributes(self, vars(self))
 
     @property
     def _names(self) -> list[str]:
@@ -204,7 +223,9 @@ class GammaGLM(Saved, GLM):
         """
         if isinstance(scale, str):
             check_choice("scale", scale := scale.lower(), ("x2", "dev"))
-        options = for_fitted_rows(self, cov_kwds)
+        # fit_constrained fits an inner model whose offset holds the constraints, and then asks for
+        # no steps of this one. It checks the total itself, to give the right advice.
+        options, is_inner = for_fitted_rows(self, cov_kwds), kwargs.pop("_is_inner", False)
         factor = options.pop("scaling_factor", None)
         request = _read_request(cov_type, options)
         refuse_unknown(kwargs if method.lower() == "irls" else (), GLM_STEERING)
@@ -226,6 +247,10 @@ class GammaGLM(Saved, GLM):
             if errors.df is not None:
                 results.df_resid_inference = errors.df
                 results.n_groups = errors.details.get("n_groups", errors.df + 1)
+        if results.converged and maxiter and not is_inner:
+            problem = found.solution.problem
+            if compare_totals(problem, found.solution.theta, problem.rows.head)[1]:
+                warn_of_total(as_reported(results))
         return GLMResultsWrapper(results)
 
     def _results_at(self, found: QuasiEstimate) -> GammaGLMResults:
@@ -250,11 +275,18 @@ class GammaGLM(Saved, GLM):
         True
         """
         fit_kwds["cov_kwds"] = for_fitted_rows(self, fit_kwds.get("cov_kwds"))
-        wrapped = super().fit_constrained(constraints, start_params, **fit_kwds)
+        fit_kwds["_is_inner"] = True
+        wrapped = super().fit_constrained(
+            with_numbers(constraints, self._names), start_params, **fit_kwds
+        )
         results = _compat.unwrap(wrapped)
         inner = vars(_compat.unwrap(results.results_constrained))
         vars(results).update({name: inner[name] for name in _OF_THE_FIT if name in inner})
         results.use_t = results.results_constrained.use_t
+        results.model = with_constrained_scores(self, results.constraints.coefs)
+        if results.converged:
+            held = Constraints(results.constraints.coefs, np.ravel(results.constraints.constants))
+            warn_of_total(replace(as_reported(results), constraints=held))
         return wrapped
 
     def fit_regularized(

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from textwrap import fill
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.genmod.generalized_linear_model import GLMResults
+from statsmodels.genmod.generalized_linear_model import GLM, GLMResults
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ... import _compat
@@ -20,8 +21,16 @@ from ..._inference.reference_cells import terms_at_a_reference, warn_of_referenc
 from ..._messages import silenced, warn
 from ..._typing import Array, Frozen, Table
 from ..results.margins import Margins, marginal_effects
+from ..sandwich_functions import with_constrained_scores
 from ..saving import Saved
 from ..summary.formatting import Summary, Summary2, escaping
+from .family import GammaQL
+from .saved_model import drop_rows
+
+_NO_LIKELIHOOD = (
+    "GammaQL has no likelihood, so llf, aic and bic do not compare between fits. Compare them by "
+    "f_test, lr_test or anova, or on held-out rows."
+)
 
 
 class GammaGLMResults(Saved, GLMResults):
@@ -34,12 +43,41 @@ class GammaGLMResults(Saved, GLMResults):
     True
     """
 
+    model: GLM
+    cov_kwds: dict[str, Any]
+
     @property
     def null(self) -> Array | None:
         """The fitted means of the model with an intercept alone; offsets and weights are kept."""
         if "null" not in self._cache:
             self._cache["null"] = null_means(*glm_rows(self.model))
         return self._cache["null"]
+
+    def info_criteria(self, crit: str, scale: float | None = None, dk_params: int = 0) -> float:
+        """As in statsmodels, with a warning if the family is ``GammaQL``."""
+        self._warn_if_quasi()
+        return super().info_criteria(crit, scale, dk_params)
+
+    def _warn_if_quasi(self) -> None:
+        if isinstance(self.family, GammaQL):
+            warn(_NO_LIKELIHOOD)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Under ``GammaQL`` it does not compare between fits, and warns."""
+        return self.info_criteria("aic")
+
+    @property
+    def bic_llf(self) -> float:
+        """The Bayesian information criterion, with the same warning."""
+        return self.info_criteria("bic")
+
+    @property
+    def bic(self) -> float:
+        """statsmodels' choice of that criterion, with the same warning."""
+        self._warn_if_quasi()
+        with silenced():
+            return super().bic
 
     def pseudo_rsquared(self, kind: str = "cs") -> float:
         """As in statsmodels, but with the sum of the frequency weights as the sample size."""
@@ -62,9 +100,15 @@ class GammaGLMResults(Saved, GLMResults):
         """As in statsmodels, but the fitted rows keep their offsets and frequencies."""
         if options.get("average") and not args[1:]:
             options["which"] = options.get("which") or "mean"  # Without it, average is ignored.
+        is_weighted = self.model.wnobs != self.nobs
         if exog is None and options.get("average"):
             counts, given = self.model.freq_weights, options.get("agg_weights")
             options["agg_weights"] = counts / counts.mean() * (1 if given is None else given)
+        elif options.get("average") and options.get("agg_weights") is None and is_weighted:
+            warn(
+                "The model was fitted with freq_weights, but this average counts each new row "
+                "once. Pass agg_weights=w / w.mean() to weight them."
+            )
         has_gaps = isinstance(exog, pd.DataFrame) and exog.isna().to_numpy().any()
         if has_gaps and hasattr(self.model, "formula"):
             transform = args[0] if args else options.get("transform", True)
@@ -121,14 +165,37 @@ class GammaGLMResults(Saved, GLMResults):
         return super().wald_test_terms(*args, **options)
 
     def remove_data(self) -> None:
-        """Drop the arrays that have a value for each row."""
-        self._at_a_reference()
+        """Drop every training row. `summary`, tests of coefficients and prediction still work."""
+        if self.model.endog is not None:
+            self._at_a_reference()
+            with silenced(), np.errstate(all="ignore"):
+                super().summary()  # which computes and keeps the statistics that it shows
+        # The caller's model, and other results of it, keep their rows.
+        data = _compat.with_attributes(self.model.data, vars(self.model.data))
+        self.model = _compat.with_attributes(self.model, {**vars(self.model), "data": data})
+        vars(self.model).pop("jac", None)
         _compat.remove_glm_data(self)
+        drop_rows(self.model)
+        self.cov_kwds = {k: v for k, v in self.cov_kwds.items() if k not in ("groups", "time")}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> GammaGLMResults:
+        results = super()._from_state(state)
+        if hasattr(results, "constraints"):
+            results.model = with_constrained_scores(results.model, results.constraints.coefs)
+        return results
 
     def summary(self, *args: Any, **options: Any) -> Summary:
         """statsmodels' summary, in which users' text stays text in HTML and LaTeX."""
-        return escaping(Summary, super().summary(*args, **options))
+        summary = super().summary(*args, **options)
+        if isinstance(self.family, GammaQL):
+            summary.add_extra_txt([*filter(None, [summary.extra_txt]), fill(_NO_LIKELIHOOD, 78)])
+        return escaping(Summary, summary)
 
     def summary2(self, *args: Any, **options: Any) -> Summary2:
         """Likewise, statsmodels' summary2."""
-        return escaping(Summary2, super().summary2(*args, **options))
+        with silenced():  # It reads aic and bic, and gets their warning as a note.
+            summary = super().summary2(*args, **options)
+        if isinstance(self.family, GammaQL):
+            summary.add_text(_NO_LIKELIHOOD)
+        return escaping(Summary2, summary)

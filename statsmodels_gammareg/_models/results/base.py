@@ -29,6 +29,7 @@ from ..._fit.record import Fit
 from ..._messages import check_count, warn
 from ..._typing import Array, File, Frozen, Labelled, Seed, Table
 from ..functions import diagnostics, validation
+from ..sandwich_functions import with_constrained_scores, without_sandwich
 from ..saving import Saved, class_key, restored, save
 from ..statsmodels_interface import StatsmodelsInterface
 from .reports import Reports
@@ -48,6 +49,12 @@ class BaseResults(Reports, Saved):
     """Presents a `Fit`: fitted values, residuals, prediction, effects, plots and saving."""
 
     def __init__(self, model: StatsmodelsInterface, fit: Fit) -> None:
+        if fit.shrinkage is not None:
+            model = without_sandwich(model, "An elastic net has no valid standard errors.")
+        elif fit.layout.smooths:
+            model = without_sandwich(model, "Pass cov_type= to fit().")
+        elif fit.constraints is not None:
+            model = with_constrained_scores(model, fit.constraints.matrix)
         self.model, self._fit, self.nobs = model, fit, fit.spec.nobs
 
     def _saved_state(self) -> dict[str, Any]:
@@ -231,7 +238,8 @@ class BaseResults(Reports, Saved):
         exog, which, transform, exog_shape, random_effects, **extras
             As for `predict`.
         average : bool
-            Give the average over the rows, with their frequency weights.
+            Give the average over the rows, with their frequency weights. New rows have those of
+            the column that the model read, or else take ``freq_weights=``.
         agg_weights : array_like or str, optional
             Multiply the predictions before they are averaged. As in statsmodels, they are not
             normalised.

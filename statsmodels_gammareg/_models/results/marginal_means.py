@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from ..._inference.means.contrasts import contrast_table, own_contrasts, pairs
 from ..._inference.means.marginal_means import MeansRequest, marginal_means
 from ..._messages import as_text, check_alpha, check_choice, row_names, silenced
 from ..._plots.means import plot_means
+from ..._tables import with_notes
 from ..._typing import Array, Axes, Figure
 from ..summary import formatting
 from ..summary.contents import cautions
@@ -54,8 +56,11 @@ class MarginalMeans:
         each = sparse.csr_array(sparse.identity(len(cells)))
         errors, df = estimates.errors(each), estimates.df(each)
         table = np.c_[estimates.values, errors, df, self._limits(errors, df, alpha)]
-        index = cells.set_index(list(cells)).index
-        return pd.DataFrame(table, index, ["estimate", "se", "df", "lower", "upper"])
+        return pd.DataFrame(table, self._index, ["estimate", "se", "df", "lower", "upper"])
+
+    @property
+    def _index(self) -> pd.Index:
+        return self._means.cells.set_index(list(self._means.cells)).index
 
     def _limits(self, errors: Array, df: Array, alpha: float) -> Array:
         """Those that ``get_prediction`` gives to a row, or to an average."""
@@ -70,33 +75,36 @@ class MarginalMeans:
 
     def contrasts(
         self,
-        method: str | Mapping[str, ArrayLike] = "pairwise",
+        method: str | Mapping[str, Any] | ArrayLike = "pairwise",
         scale: str | None = None,
-        adjust: str | None = None,
+        adjust: str | bool | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Compare the means, with p-values and limits that allow for the number of comparisons.
 
         Parameters
         ----------
-        method : {"pairwise", "reference"} or dict
+        method : {"pairwise", "reference"}, dict or array_like
             Within each level of `by`: 1 / 2, 1 / 3, 2 / 3; or 2 / 1, 3 / 1. To change the order,
             list the levels in `at`. A dict names contrasts, each with a weight for every row of
-            `summary_frame`; for a ratio, the weights are powers.
+            `summary_frame`; for a ratio, the weights are powers. Weights in a Series or a dict go
+            by their labels. An array is one contrast, or has a row for each.
         scale : {"ratio", "difference"}, optional
             By default ratios, which are tested on the log scale. Linear predictors have
             differences only.
-        adjust : str, optional
-            "tukey", "none", or a method of statsmodels' ``multipletests``. The default is "tukey"
-            for all pairs, and else "sidak". Each level of `by` is a family, and so is a dict.
-            Stepwise methods have Bonferroni's limits, and "holm-sidak" has Šidák's.
+        adjust : str or bool, optional
+            "tukey", "none" or False, or a method of statsmodels' ``multipletests``. The default is
+            "tukey" for all pairs, and else "sidak". Each level of `by` is a family, and so are your
+            own contrasts. Stepwise methods have Bonferroni's limits, and "holm-sidak" has
+            Šidák's.
         alpha : float
             One minus the joint coverage of a family's limits.
 
         Returns
         -------
         DataFrame
-            The columns of `summary_frame`, then `statistic` and `pvalue`.
+            The columns of `summary_frame`, then `statistic` and `pvalue`. Printed, it also says
+            which group a mixed fit's means are for, and repeats the cautions of the summary.
 
         Examples
         --------
@@ -110,20 +118,24 @@ class MarginalMeans:
         """
         check_alpha(alpha)
         as_ratios, index = self._is_ratio(scale), pd.DataFrame()
-        if isinstance(method, Mapping):
+        if not isinstance(method, str):
             if adjust == "tukey":
                 raise ValueError("Tukey's adjustment is for pairs. Use 'sidak', the default here.")
-            chosen = own_contrasts(method, len(self._names))
+            chosen = own_contrasts(method, self._index)
         else:
             check_choice("method", method, ("pairwise", "reference"))
             sign = "/" if as_ratios else "-"
             chosen = pairs(self._names, self._subgroups, method == "reference", sign)
             first = np.unique(self._subgroups, return_index=True)[1]
             index = self._means.cells[self._request.by].iloc[first[chosen.families]]
-        adjust = adjust or ("tukey" if method == "pairwise" else "sidak")
-        table = contrast_table(self._means.estimates, chosen, as_ratios, adjust.lower(), alpha)
+        if adjust in (None, True):
+            adjust = "tukey" if isinstance(method, str) and method == "pairwise" else "sidak"
+        adjustment = str(adjust or "none").lower()
+        table = contrast_table(self._means.estimates, chosen, as_ratios, adjustment, alpha)
         keys = [values for _, values in index.items()]
-        return table.set_index([*map(pd.Index, keys), pd.Index(chosen.labels, name="contrast")])
+        table = table.set_index([*map(pd.Index, keys), pd.Index(chosen.labels, name="contrast")])
+        notes = [*self._means.group_notes, *self._notes[len(self._means.notes) :]]
+        return with_notes(table, notes) if notes else table
 
     def _is_ratio(self, scale: str | None) -> bool:
         check_choice("scale", scale, ("ratio", "difference", None))
@@ -144,7 +156,8 @@ class MarginalMeans:
         table, request = self.summary_frame(alpha), self._request
         response = self._fit.layout.response
         quantity = response if request.which == "mean" else f"{response}: {request.which}"
-        return plot_means(table, len(request.by), self._means.is_curve, quantity, ax)
+        title = "\n".join(note.removesuffix(".") for note in self._means.group_notes)
+        return plot_means(table, len(request.by), self._means.is_curve, quantity, title, ax)
 
     def summary(self, alpha: float = 0.05) -> formatting.Summary:
         """`summary_frame` as a statsmodels summary, with notes on how the means were averaged."""

@@ -13,10 +13,11 @@ import pandas as pd
 from ..._design.other_rows import counts_of, sample_of, usable
 from ..._design.sample import Sample
 from ..._features import CASES, Feature, obstacle
+from ..._fit.prediction.from_draws import rests_on_few_draws, warn_of_few_draws
 from ..._fit.record import Fit, wald_limits
 from ..._inference.effects.by_column import Effect, EffectRequest, column_effects, column_notes
 from ..._inference.effects.by_variable import variable_effects
-from ..._messages import check_alpha, check_choice, listing, silenced
+from ..._messages import check_alpha, check_choice, listing, silenced, warn
 from ..._numerics.likelihood import MEAN
 from ..._numerics.resources.memory import check_memory
 from ..._typing import Array, Table
@@ -34,7 +35,7 @@ class Margins:
     ----------
     margeff, margeff_se, tvalues, pvalues : ndarray
         One value for each effect. With ``at="all"``, `margeff` has a row for each of the
-        data's, and the others describe its average.
+        data's, and the others describe its average; tables warn of that.
     margeff_cov : ndarray
         Their covariance, from the fit's own, robust or not.
 
@@ -77,6 +78,12 @@ class Margins:
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Lower and upper limits, with coverage 1 − `alpha`."""
         check_alpha(alpha)
+        if self.margeff_options["at"] == "all":
+            warn(
+                "With at='all', tables and limits describe the average over the rows. Each row's "
+                "own effects are in .margeff. For the standard errors of one row, pass it as data= "
+                "with at='overall'."
+            )
         if self._draws is not None:
             return np.quantile(self._draws, [alpha / 2, 1 - alpha / 2], axis=0).T
         return wald_limits(self._law, self._average, self.margeff_se, alpha)
@@ -120,6 +127,7 @@ def marginal_effects(
     if fit.posterior is None:
         return Margins(fit, compute(fit), request, notes, None)
     effects, draws = _over_draws(fit, fit.posterior.pooled, compute)
+    warn_of_few_draws(rests_on_few_draws(draws))
     return Margins(fit, effects, request, notes, draws)
 
 
@@ -175,5 +183,6 @@ def _rows(fit: Fit, request: EffectRequest, data: Table, extras: Mapping[str, An
     if data is None:
         designs = tuple(map(distribution.rows.design, range(len(fit.layout.parts))))
         return replace(fit.sample, designs=designs)
-    total = sum(distribution.parameters) + distribution.var_weights + counts_of(distribution.rows)
+    counts = distribution.rows.extras["freq_weights"] = counts_of(distribution.rows)
+    total = sum(distribution.parameters) + distribution.var_weights + counts
     return sample_of(distribution.rows, usable(np.isfinite(total), "the effects"))

@@ -51,7 +51,7 @@ class PenalisedTerms(BaseResults):
 
     @property
     def random_effects_se(self) -> dict[str, pd.DataFrame]:
-        """Their standard errors, which include the uncertainty of the other estimates."""
+        """Their standard errors, with the other estimates' uncertainty; NaN at a zero variance."""
         return _ByGroup({name: found.errors for name, found in level_effects(self._fit).items()})
 
     @property
@@ -164,10 +164,11 @@ class PenalisedTerms(BaseResults):
         terms: Names = None,
         *,
         alpha: float = 0.05,
+        scale: str = "link",
         ax: Axes | None = None,
         fig: Figure | None = None,
     ) -> Figure:
-        """Each smooth on the scale of its link, with a pointwise band and a rug.
+        """Each smooth with a pointwise band and a rug, or as a map if it has two variables.
 
         Parameters
         ----------
@@ -175,6 +176,10 @@ class PenalisedTerms(BaseResults):
             Names from `smooth_table`; by default all.
         alpha : float
             One minus the coverage of the bands.
+        scale : {"link", "response"}
+            "response" adds the average of the other terms, and inverts the link. A band is still
+            that of the smooth alone. A map's standard errors, and random effects, stay on the
+            link's scale.
         ax, fig : Axes or Figure, optional
             Where to draw one term, or an empty figure for several.
 
@@ -188,4 +193,4 @@ class PenalisedTerms(BaseResults):
         >>> res.plot_smooths().axes[0].get_xlabel()
         'income'
         """
-        return plot_smooths(for_plots(self._fit), terms, alpha, ax, fig)
+        return plot_smooths(for_plots(self._fit), terms, alpha, scale, ax, fig)

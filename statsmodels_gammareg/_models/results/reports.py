@@ -42,8 +42,9 @@ class Reports:
         Parameters
         ----------
         focus, by : str or list of str
-            Columns of the data. The means of the focus are compared within each level of `by`. A
-            number as the focus gives a curve over its range.
+            Columns of the data, or factors that a formula makes, such as "C(day.dt.quarter)". The
+            means of the focus are compared within each level of `by`. A number as the focus gives
+            a curve over its range.
         at : dict, optional
             One value or a list for any variable, offset or exposure. Those of the focus and `by`
             are shown in that order, and others are averaged over.
@@ -209,15 +210,17 @@ class Reports:
 
         It is `relativities` with a row "base", each factor against its largest level, and the
         credibility factor of each level of a random term. The factor of a linear term or a random
-        slope is for one unit, from zero. The base is for an exposure of one and offsets of zero.
+        slope is for one unit, from zero. The base is for an exposure of one, and for zero in the
+        offsets that are not tabled.
 
         Parameters
         ----------
         alpha, which, reference
             As for `relativities`.
         at : dict, optional
-            The points at which to table a number, such as that of a smooth term. The one nearest to
-            its mean is the reference. Points have no weight.
+            The points at which to table a number, such as that of a smooth term or of an
+            ``offset()`` that imposes a scale. The one nearest to its mean is the reference. Points
+            have no weight.
 
         Examples
         --------

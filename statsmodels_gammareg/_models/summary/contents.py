@@ -23,6 +23,7 @@ from ..._fit.outlasting.fit_statistics import (
     variance_advice,
     variance_ratio,
 )
+from ..._fit.outlasting.fitted_total import total_notes
 from ..._fit.outlasting.limit_statistics import limit_notes, row_counts
 from ..._fit.record import Fit
 from ..._inference.comparison.ratio_tests import FEW_ROWS, too_few
@@ -134,12 +135,8 @@ def _notes(fit: Fit) -> Iterator[str]:
     yield from (_notes_on_the_likelihood if fit.family.has_likelihood else _notes_on_moments)(fit)
     if fit.constraints is not None:
         yield f"The fit is under {len(fit.constraints.values)} linear constraints."
-    elif fit.converged and _is_plain_ml(fit) and fit.spec.wnobs < FEW_ROWS * len(fit.params):
-        method = "profile" if fit.family.has_limits else "modified-profile"
-        yield (
-            "With few rows for each coefficient, these intervals are too short. Use "
-            f"conf_int(method={method!r})."
-        )
+    else:
+        yield from _notes_on_few_rows(fit)
     if not fit.layout.parts[SHAPE].names:
         yield "The shape is fixed, not estimated."
     yield from _notes_on_few_groups(fit)
@@ -161,9 +158,16 @@ def _notes_on_few_groups(fit: Fit) -> Iterator[str]:
         yield f"With {few}, these tests reject too often. Use fit(reml=True){offsets}."
 
 
-def _is_plain_ml(fit: Fit) -> bool:
-    is_ml = fit.family.has_likelihood and not fit.reml
-    return is_ml and fit.errors.cov_type == "nonrobust" and fit.random is None
+def _notes_on_few_rows(fit: Fit) -> Iterator[str]:
+    is_plain = fit.converged and fit.errors.cov_type == "nonrobust" and fit.random is None
+    if not is_plain or fit.spec.wnobs >= FEW_ROWS * len(fit.params):
+        return
+    too_short = "With few rows for each coefficient, these intervals are too short."
+    if fit.family.has_likelihood and not fit.reml:
+        method = "profile" if fit.family.has_limits else "modified-profile"
+        yield f"{too_short} Use conf_int(method={method!r})."
+    elif fit.shape_df and not fit.use_t:
+        yield f"{too_short} Pass use_t=True to fit(), for Student's t in place of z."
 
 
 def cautions(fit: Fit) -> list[str]:
@@ -177,6 +181,7 @@ def _notes_on_validity(fit: Fit) -> Iterator[str]:
     elif fit.errors.cov_type in ("nonrobust", "Bayesian") and (ratio := variance_ratio(fit)) != 1:
         yield variance_note(ratio, variance_advice(fit))
     yield from limit_notes(fit)
+    yield from total_notes(fit)
 
 
 def _notes_on_the_maximum(fit: Fit) -> Iterator[str]:
@@ -249,7 +254,10 @@ def regularized_report(fit: Fit, model: str, title: str | None) -> Report:
         ("Converged:", str(fit.converged)),
     ]
     blocks = _blocks(fit, pd.DataFrame({"coef": fit.params}, fit.layout.names), [number])
-    left, notes = _model_facts(fit, model), [*fit.family.notes, *limit_notes(fit)]
+    left, notes = (
+        _model_facts(fit, model),
+        [*fit.family.notes, *limit_notes(fit), *total_notes(fit)],
+    )
     return Report(title or f"{model} Elastic Net", left, right, blocks, notes)
 
 
@@ -271,7 +279,7 @@ def posterior_report(fit: Fit, model: str, table: pd.DataFrame, title: str | Non
     right = [("Chains:", str(chains)), ("Draws per chain:", str(draws))]
     right += [(f"Accepted, {move}:", f"{rate:.1%}") for move, rate in posterior.acceptance.items()]
     left = [*_model_facts(fit, model), ("Converged:", str(not doubts(fit)))]
-    notes = [*fit.family.notes, *limit_notes(fit), *doubts(fit)]
+    notes = [*fit.family.notes, *limit_notes(fit), *total_notes(fit), *doubts(fit)]
     if posterior.is_default.any():
         notes.insert(len(fit.family.notes), _default_prior_note(fit.family))
     return Report(title or f"{model} Posterior", left, right, blocks, notes)

@@ -6,6 +6,8 @@ import math
 import os
 from contextlib import suppress
 
+_FEWER = "This feature needs it, so use fewer levels or fewer rows."
+
 
 def memory_bytes() -> float:
     """The memory that this process may have; 16 GiB where the system does not tell."""
@@ -21,10 +23,12 @@ def memory_bytes() -> float:
     return min((limit for limit in limits if limit > 0), default=2**34)
 
 
-def check_memory(shape: tuple[int, ...], what: str) -> None:
-    """Refuse to make a float array that would take most of the memory."""
-    if (needed := 8 * math.prod(shape)) > 2**28 and needed > 0.4 * memory_bytes():
+def check_memory(shape: tuple[int, ...], what: str, way_out: str = _FEWER, copies: int = 1) -> None:
+    """Refuse to make a float array, or some `copies` of it, that would take most of the memory."""
+    if (
+        needed := 8 * copies * math.prod(map(int, shape))
+    ) > 2**28 and needed > 0.4 * memory_bytes():
         raise ValueError(
             f"{what} of {shape[0]:,} × {shape[1]:,} would take {needed / 1e9:.1f} GB, too much "
-            "for this process. This feature needs it, so use fewer levels or fewer rows."
+            f"for this process. {way_out}"
         )

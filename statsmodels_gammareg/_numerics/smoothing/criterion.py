@@ -21,7 +21,7 @@ from ..covariance import Covariance, covariance_from, factored_information
 from ..link_functions import InverseLink
 from ..problem import Penalty, Problem
 from ..rows import Rows
-from ..solvers.solution import Solution
+from ..solvers.solution import Solution, has_vanishing_means
 
 # About the fourth root of eps: a central difference then keeps eight digits.
 _DIFFERENCE = 1e-4
@@ -63,6 +63,11 @@ class Criterion:
     def wiggly_edf(self) -> Array:
         """tr(S⁻Sⱼ) − tr(A⁻¹Sⱼ): the edf that each term has beyond its unpenalised columns."""
         return self._shares.sum(axis=1) - self.penalties @ self.covariance.variances
+
+    @property
+    def has_vanishing_means(self) -> bool:
+        """Whether the means of some zeros are falling without limit, so that no maximum exists."""
+        return False
 
     def log_det_gradient(self) -> Array:
         """g, the gradient of log |A| in θ."""
@@ -106,6 +111,10 @@ class PenalisedFit(Criterion):
         halves = [np.nan if f is None else np.log(np.abs(f.diagonal())).sum() for f in factors]
         estimate = solution.params, solution.value, covariance_from(problem, factor)
         return cls(rho, penalties, total, *estimate, 2 * sum(halves), solution)
+
+    @property
+    def has_vanishing_means(self) -> bool:
+        return has_vanishing_means(self.solution.problem, self.solution.theta)
 
     def log_det_gradient(self) -> Array:
         problem, params = self.solution.problem.unconditioned(), self.params

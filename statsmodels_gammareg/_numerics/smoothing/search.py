@@ -47,6 +47,8 @@ def maximize_criterion(
     """The best point, and how the search ended. `move` gives the criterion a step in ρ away."""
     path: list[tuple[Array, Array]] = []
     for iteration in range(maxiter + 1):
+        if point.has_vanishing_means:
+            return point, Status.VANISHING, iteration
         gradient, hessian = point.derivatives
         if not np.isfinite(hessian).all():
             return point, Status.STALLED, iteration

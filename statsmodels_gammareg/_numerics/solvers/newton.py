@@ -115,9 +115,11 @@ class _NewtonSolver:
                 return self._end(Status.MAXITER)
             self.iterations += 1
             if not self._advance(step):
+                unbounded = self._runs_away(stuck=True)
+                if step is None and not unbounded:
+                    step = self._newton_step()  # The start may be the maximum already.
                 if step is not None and self.decrement < self._floor:
                     return self._finish(step)
-                unbounded = self._runs_away(stuck=True)
                 return self._end(Status.UNBOUNDED if unbounded else Status.STALLED)
             tick(1)
         return self._end(Status.UNBOUNDED)

@@ -9,12 +9,15 @@ import numpy as np
 
 from ..._typing import Array
 from ..algebra.bordered import Symmetric
+from ..likelihood import MEAN
 from ..problem import Problem
 
 # A coefficient of variation of 1e-10: past it, residuals are mostly rounding error.
 _LARGEST_SHAPE = 1e20
 # Normal equations lose half of their digits once the rows' shapes differ by this factor.
 _LARGEST_SHAPE_IF_STUCK = 1e8
+# Smooth fits to trawl surveys that converged kept their means above 1e-32 of the largest response.
+_VANISHED_MEAN = 1e-50
 # One step may raise the largest shape by this factor, so that it cannot leap over a maximum.
 SHAPE_GROWTH = 1e4
 
@@ -31,6 +34,19 @@ def runs_away(max_shape: float, stuck: bool = False) -> bool:
     Rounding often ends such a search early, so a lower shape settles it once the search is `stuck`.
     """
     return bool(max_shape > (_LARGEST_SHAPE_IF_STUCK if stuck else _LARGEST_SHAPE))
+
+
+def has_vanishing_means(problem: Problem, theta: Array) -> bool:
+    """Whether the quasi-likelihood is rising without limit, as the means of some zeros fall.
+
+    A zero adds −a·log μ. Once that outweighs a penalty, each step lowers the penalty further, and
+    the search would go on until the means underflow.
+    """
+    rows = problem.rows.head
+    if problem.family.odds or problem.family.has_limits or rows.y.all():
+        return False
+    mean = problem.links[MEAN].inverse(problem.linear(rows, theta)[MEAN]).value
+    return bool(mean.min() < _VANISHED_MEAN * rows.y.max())
 
 
 def rounding_floor(nobs: float, max_shape: float) -> float:
@@ -58,6 +74,7 @@ class Status(Enum):
     UNDETERMINED = "shape not determined"
     SEPARATED = "separation of the zeros"
     HIDDEN = "no estimate within the limits"
+    VANISHING = "mean falling to zero"
 
 
 @dataclass
