@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -36,8 +36,8 @@ class Census:
     checksum: int = 0  # of the responses, weights and limits, in any order
     undefined: Counter[str] = field(default_factory=Counter)
     sums: dict[Key, Array] = field(default_factory=dict)
-    strangers: pd.DataFrame | None = None
     lost_limits: Counter[tuple[str, str]] = field(default_factory=Counter)
+    strangers: pd.DataFrame | None = None
 
 
 def take_census(reader: Reader, part: pd.DataFrame, number: int) -> Census | None:
@@ -45,8 +45,9 @@ def take_census(reader: Reader, part: pd.DataFrame, number: int) -> Census | Non
         return None
     found, layout = reader.evaluate(part), reader.layout
     rows = part if found.complete.all() else part[found.complete]
+    undefined, lost_limits = Counter(found.undefined), Counter(reader.lost_limits(part))
     if not len(rows):
-        return Census(undefined=Counter(found.undefined), lost_limits=Counter(found.lost_limits))
+        return Census(undefined=undefined, lost_limits=lost_limits)
     check_values(rows.index, found.values, [layout.response], layout.family.takes_zeros)
     y = to_vector(found.values[layout.response], layout.response)
     counts = found.extras.get("freq_weights", np.ones(len(rows)))
@@ -62,8 +63,7 @@ def take_census(reader: Reader, part: pd.DataFrame, number: int) -> Census | Non
     log_y = float(counts @ np.log(np.where(y > 0, y, 1)))
     sizes = len(y), float(counts.sum()), int(np.count_nonzero(counts))
     sums = partial_sums(reader.expressions, rows)
-    census = Census(*sizes, log_y, checksum(data[counts > 0]), Counter(found.undefined), sums)
-    return replace(census, lost_limits=Counter(found.lost_limits))
+    return Census(*sizes, log_y, checksum(data[counts > 0]), undefined, sums, lost_limits)
 
 
 def _of_new_levels(reader: Reader, found: Evaluated) -> Array:
@@ -97,5 +97,5 @@ def add_censuses(parts: list[Census]) -> Census:
     n_rows, nobs, counted, log_y_total, total, undefined = add_up(
         (p.n_rows, p.nobs, p.counted, p.log_y_total, p.checksum, p.undefined) for p in parts
     )
-    census = Census(n_rows, nobs, counted, log_y_total, total % 2**64, undefined, sums)
-    return replace(census, lost_limits=sum((part.lost_limits for part in parts), Counter()))
+    lost_limits = sum((part.lost_limits for part in parts), Counter())
+    return Census(n_rows, nobs, counted, log_y_total, total % 2**64, undefined, sums, lost_limits)

@@ -29,7 +29,6 @@ class Evaluated(NamedTuple):
     extras: dict[str, Array]
     complete: Array
     undefined: dict[str, int]  # rows lost to code, though their columns have values
-    lost_limits: dict[tuple[str, str], int]  # as `count_lost_limits` gives them
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,6 @@ class Reader:
     def evaluate(self, part: pd.DataFrame) -> Evaluated:
         levels, expressions = merged(self.layout.recipes).levels, self.expressions
         extras = {name: read_extra(given, name, part, None) for name, given in self.extras.items()}
-        lost_limits = self._lost_limits(part, extras)
         gaps = {code: e.missing(part) for code, e in expressions.items() if e.is_plain}
         gaps |= {name: np.isnan(values) for name, values in extras.items()}
         rows = complete_rows(gaps, len(part), self.missing)
@@ -66,13 +64,13 @@ class Reader:
         if not rows.all():
             values = {code: v[rows] for code, v in values.items()}
             extras = {name: v[rows] for name, v in extras.items()}
-        return Evaluated(values, extras, rows, undefined, lost_limits)
+        return Evaluated(values, extras, rows, undefined)
 
-    def _lost_limits(
-        self, part: pd.DataFrame, extras: Mapping[str, Array]
-    ) -> dict[tuple[str, str], int]:
+    def lost_limits(self, part: pd.DataFrame) -> dict[tuple[str, str], int]:
+        """The rows of a partition that lack a limit, or are censored and lack a response."""
         if not self.layout.family.has_limits:
             return {}
+        extras = {name: read_extra(given, name, part, None) for name, given in self.extras.items()}
         lacking = {code: expression.missing(part) for code, expression in self.expressions.items()}
         return count_lost_limits(lacking.pop(self.layout.response), extras, lacking.values())
 
@@ -86,7 +84,7 @@ class Reader:
         """The fitted rows of a partition, if it has any."""
         if not len(part):
             return None
-        values, extras, complete, *_ = self.evaluate(part)
+        values, extras, complete, _ = self.evaluate(part)
         if not (count := int(complete.sum())):
             return None
         designs = []
