@@ -77,12 +77,10 @@ def _width(call: SmoothCall, values: Mapping[str, Value]) -> int:
     copies = len(getattr(values.get(call.by or ""), "levels", [None]))
     if isinstance(groups := values[call.variables[0]], Categories):
         return copies * len(groups.levels)
-    is_tensor = call.function != "s"
-    sizes = (
-        [k or 5 for k in per_margin(call, "k", 5)]
-        if is_tensor
-        else [call.k or max(np.size(call.knots), 10)]
-    )
+    if call.function == "s":
+        sizes = [call.k or max(np.size(call.knots), 10)]
+    else:
+        sizes = [k or 5 for k in per_margin(call, "k", 5)]
     k = math.prod(int(size) for size in sizes if isinstance(size, numbers.Integral))
     if k > MOST_BASIS_FUNCTIONS:
         raise ValueError(

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from ..._families.gamma_law import GammaLaw
 from ..._messages import warn
 from ..._numerics.gamma_functions import TINY
 from ..._numerics.incomplete_gamma import log_chance
@@ -26,7 +27,7 @@ _BY_CHANCE = 1.95
 _PLAIN_SHIFT = 0.03
 # With more than nine rows hidden for each that is seen, the data shows only a tail.
 _NEARLY_ALL = 0.9
-# So that a few extreme rows cannot decide that, none then stands for more hidden ones than this.
+# For that warning, one row stands for at most this many hidden rows, so that no few rows decide it.
 _MOST_FOR_A_ROW = 100.0
 
 
@@ -99,17 +100,16 @@ def unseen_share(fit: Fit) -> tuple[float, bool]:
     is_truncated = fit.layout.extras.keys() & TRUNCATIONS
     if not (is_truncated and fit.converged and fit.spec.has_rows):  # Earlier files may lack it.
         return 0.0, False
-    problem, params = fit.conditional.mean_and_shape(), fit.params
+    problem = fit.conditional.mean_and_shape()
 
     def block_sums(block: Rows) -> tuple[Array, Array]:
         assert block.limits is not None
         own = block[block.limits.is_truncated]
         if own.limits is None or not own.n_rows:
             return block.counts.sum(), np.zeros(2)
-        pairs = zip(problem.links, problem.linear(own, params), strict=True)
-        mean, shape = (link.inverse(eta).value for link, eta in pairs)
-        a = shape if own.var_weights is None else shape * own.var_weights
-        hidden = np.expm1(-log_chance(own.limits.floor, own.limits.ceiling, mean, a).value)
+        gamma = fit.family.inner.law_at(problem, fit.params, own)
+        assert isinstance(gamma, GammaLaw)
+        hidden = np.expm1(-log_chance(own.limits.floor, own.limits.ceiling, *gamma).value)
         return block.counts.sum(), own.counts @ np.c_[hidden, np.minimum(hidden, _MOST_FOR_A_ROW)]
 
     seen, unseen = problem.rows.sum(block_sums)

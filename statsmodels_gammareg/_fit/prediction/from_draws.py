@@ -18,8 +18,8 @@ from .intervals import PredictionTable
 _CELLS = 250_000
 # Each draw adds a whole gamma law to the predictive mixture, so few are needed.
 _MIXED_DRAWS = 1000
-# A mean is unreliable if this share of the draws makes up that share of it. Lognormal draws get
-# there when their mean is three times their median.
+# A mean is unreliable if the largest 1% of the draws make up over 20% of it. Lognormal draws reach
+# that point when their mean is three times their median.
 _FEW_DRAWS, _LARGE_SHARE = 0.01, 0.2
 
 

@@ -31,7 +31,7 @@ from .relativities import (
     multiplied_predictor,
     position,
     ratios,
-    without_limits,
+    without_intervals,
 )
 
 
@@ -104,7 +104,7 @@ def _credibility(fit: Fit, k: int, alpha: float) -> Iterator[tuple[str, Rated]]:
             name = term.label if effect == "Intercept" else f"{effect} | {term.label}"
             factors = _factors(fit, j, column, alpha)
             if fit.random is not None and not fit.random.terms[j].cov[column, column]:
-                factors = without_limits(factors, repr(name))
+                factors = without_intervals(factors, repr(name))
             yield name, Rated(labels, np.c_[factors, own])
 
 

@@ -109,18 +109,18 @@ def against_base(fit: Fit, k: int, block: Block, alpha: float) -> Rated:
     for name in smooths_without_variance(fit):
         term, used = fit.layout.smooths[name], np.flatnonzero(np.ones(len(labels)) @ abs(design))
         if term.part == k and len(used) and np.isin(used, term.columns).all():
-            found = without_limits(found, repr(name))
+            found = without_intervals(found, repr(name))
     if base is not None:
         found[base] = 1.0
     return Rated(labels, np.c_[found, weights])
 
 
-def without_limits(factors: Array, term: str) -> Array:
-    """Factors of a term whose variance is estimated as zero, with NaN for their limits."""
+def without_intervals(factors: Array, term: str) -> Array:
+    """Factors of a term whose variance is estimated as zero, with NaN for their intervals."""
     warn(
         f"The variance of {term} is estimated as zero, so its factors are all one and have no "
-        "limits. The levels may still differ: for an upper limit on their standard deviation, fit "
-        "(1 | g) and call variance_components(method='profile')."
+        "confidence intervals. The levels may still differ: for an upper limit on their standard "
+        "deviation, fit (1 | g) and call variance_components(method='profile')."
     )
     return factors * [1.0, np.nan, np.nan]
 

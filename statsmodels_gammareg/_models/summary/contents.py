@@ -254,10 +254,8 @@ def regularized_report(fit: Fit, model: str, title: str | None) -> Report:
         ("Converged:", str(fit.converged)),
     ]
     blocks = _blocks(fit, pd.DataFrame({"coef": fit.params}, fit.layout.names), [number])
-    left, notes = (
-        _model_facts(fit, model),
-        [*fit.family.notes, *limit_notes(fit), *total_notes(fit)],
-    )
+    left = _model_facts(fit, model)
+    notes = [*fit.family.notes, *limit_notes(fit), *total_notes(fit)]
     return Report(title or f"{model} Elastic Net", left, right, blocks, notes)
 
 

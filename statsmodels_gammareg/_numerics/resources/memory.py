@@ -25,9 +25,8 @@ def memory_bytes() -> float:
 
 def check_memory(shape: tuple[int, ...], what: str, way_out: str = _FEWER, copies: int = 1) -> None:
     """Refuse to make a float array, or some `copies` of it, that would take most of the memory."""
-    if (
-        needed := 8 * copies * math.prod(map(int, shape))
-    ) > 2**28 and needed > 0.4 * memory_bytes():
+    needed = 8 * copies * math.prod(map(int, shape))
+    if needed > 2**28 and needed > 0.4 * memory_bytes():
         raise ValueError(
             f"{what} of {shape[0]:,} × {shape[1]:,} would take {needed / 1e9:.1f} GB, too much "
             f"for this process. {way_out}"
