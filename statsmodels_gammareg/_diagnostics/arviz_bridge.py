@@ -14,7 +14,7 @@ import pandas as pd
 
 from .._design.sample import Sample
 from .._families.interface import Family, KnownLaw
-from .._fit.record import Fit, outlasting_rows
+from .._fit.record import Fit, saved_as
 from .._numerics.problem import Problem
 from .._numerics.resources.blocks import row_blocks
 from .._numerics.rows import Rows
@@ -34,7 +34,7 @@ def _arviz() -> ModuleType:
     return arviz
 
 
-@outlasting_rows
+@saved_as("mixing")
 def mixing(fit: Fit) -> Array:
     """Rank-normalised R-hat, bulk ESS and tail ESS: one row each, with a column a coefficient."""
     assert fit.posterior is not None

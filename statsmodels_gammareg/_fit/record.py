@@ -390,15 +390,24 @@ def wald_limits(law: Frozen, estimates: Array, errors: Array, alpha: float) -> A
     return estimates[:, None] + np.outer(law.isf(alpha / 2) * errors, [-1, 1])
 
 
-def outlasting_rows(compute: Callable[Concatenate[Fit, P], T]) -> Callable[Concatenate[Fit, P], T]:
-    """Compute a small value of a fit once, and keep it in the fit. It must be plain data."""
+def saved_as(
+    name: str,
+) -> Callable[[Callable[Concatenate[Fit, P], T]], Callable[Concatenate[Fit, P], T]]:
+    """Cache a function of a fit in `fit.derived`, which is saved and is kept by `remove_data`.
 
-    @wraps(compute)
-    def remembered(fit: Fit, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        key = (compute.__name__, *args) if args else compute.__name__
-        if key not in fit.derived:
-            fit.spec.check_arrays()
-            fit.derived[key] = compute(fit, *args, **kwargs)
-        return fit.derived[key]
+    The key is `name`, or a tuple of `name` and the function's other arguments. Released files
+    contain these keys, so a `name` must never change. The value must be small, plain data.
+    """
 
-    return remembered
+    def decorate(compute: Callable[Concatenate[Fit, P], T]) -> Callable[Concatenate[Fit, P], T]:
+        @wraps(compute)
+        def cached(fit: Fit, /, *args: P.args, **kwargs: P.kwargs) -> T:
+            key = (name, *args) if args else name
+            if key not in fit.derived:
+                fit.spec.check_arrays()
+                fit.derived[key] = compute(fit, *args, **kwargs)
+            return fit.derived[key]
+
+        return cached
+
+    return decorate

@@ -43,6 +43,7 @@ def fits():
     yield "mixed_reml", gammareg("y ~ x + (1 | g)", data).fit(reml=True)
     limits = {"right_censored": "over", "truncated_below": 1}
     yield "censored", gammareg("seen ~ x", capped(data, 7).query("y > 1"), **limits).fit()
+    yield "reports_without_rows", gammareg("y ~ s(x, k=4) + g + z + (1 | cluster)", data).fit()
 
 
 def saved_glm():
@@ -51,8 +52,24 @@ def saved_glm():
     return GammaGLM.from_formula("y ~ bs(x, df=3) + C(g) + np.log(w)", data, exposure="t").fit()
 
 
+def reports(results):
+    """Outputs that a fit without rows can only give from the values saved under their keys."""
+    new = NEW | {"cluster": [0, 1]}
+    values = {
+        "grid_variables": results.marginal_means("g", weights="proportional").summary_frame(),
+        "variance_parts": results.variance_explained(),
+        "smooth_tests": results.smooth_table(),
+        "tariff": results.relativities(),
+        "_variable": results.get_margeff(by="variable", data=new).margeff,
+        "deviance_explained": results.deviance_explained,
+    }
+    return {key: np.asarray(value, dtype=float).tolist() for key, value in values.items()}
+
+
 def readings(name, results):
     """Numbers that between them touch the whole saved state."""
+    if name == "reports_without_rows":
+        return reports(results)
     prediction = results.get_prediction(**NEW_ARRAYS if name == "arrays" else {"exog": NEW})
     values = {"params": results.params, "bse": results.bse, "new": prediction.summary_frame()}
     if name != "without_rows":
@@ -69,7 +86,7 @@ if __name__ == "__main__":
     expected = json.loads(index.read_text()) if index.exists() else {}
     for name, results in fits():
         if name not in expected:
-            results.save(folder / f"{name}.pickle", remove_data=name == "without_rows")
+            results.save(folder / f"{name}.pickle", remove_data=name.endswith("without_rows"))
             expected[name] = readings(name, results)
     if not (folder / "glm.pickle").exists():
         saved_glm().save(folder / "glm.pickle")

@@ -17,7 +17,7 @@ from ..._numerics.algebra.column_groups import Group, Numbers
 from ..._numerics.algebra.operations import as_coded, row_keys
 from ..._typing import Array
 from ..covariates import levels_of, with_values
-from ..record import Fit, outlasting_rows
+from ..record import Fit, saved_as
 
 # A variable that acts in more steps than this gets one effect, and not one for each step.
 _MOST_STEPS = 30
@@ -71,7 +71,7 @@ def keep_variable_summary(fit: Fit, name: Hashable) -> None:
                 variable_summary(fit, recipe, name)
 
 
-@outlasting_rows
+@saved_as("_variable")
 def _variable(fit: Fit, name: Hashable, *codes: str) -> Variable:
     whole = merged(fit.layout.recipes)
     recipe = Recipe("", {c: whole.expressions[c] for c in codes}, whole.levels, whole.coding)
@@ -131,7 +131,7 @@ def _step_levels(recipe: Recipe, name: Hashable, frame: pd.DataFrame) -> list[Ha
     return rows[name][~pd.DataFrame(np.column_stack(keys)).duplicated().to_numpy()].tolist()
 
 
-@outlasting_rows
+@saved_as("column_summary")
 def column_summary(fit: Fit, part: int) -> Columns:
     """Which columns of a predictor's design are dummies, counts or constant."""
     design = fit.spec.rows_at_hand.designs[part].matrix
@@ -159,7 +159,7 @@ def _ranges(group: Group) -> tuple[Array, Array, Array]:
     return matrix.min(axis=0).toarray().ravel(), matrix.max(axis=0).toarray().ravel(), fractional
 
 
-@outlasting_rows
+@saved_as("centred_terms")
 def centred_terms(fit: Fit) -> list[str]:
     """The terms of interactions whose zero is an average: over the levels, or over the rows."""
     terms, found = fit.layout.terms, []

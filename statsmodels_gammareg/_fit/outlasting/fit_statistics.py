@@ -22,10 +22,10 @@ from ..._numerics.solvers.maximize import maximize
 from ..._numerics.solvers.reml import log_det_gradient
 from ..._typing import Array
 from ..lazy_values import for_plots
-from ..record import Fit, outlasting_rows
+from ..record import Fit, saved_as
 
 
-@outlasting_rows
+@saved_as("null_llf")
 def null_llf(fit: Fit) -> float:
     """The maximum log-likelihood with intercepts alone; offsets and weights are kept."""
     estimated = [k for k, part in enumerate(fit.layout.parts) if part.names]
@@ -37,7 +37,7 @@ def null_llf(fit: Fit) -> float:
     return np.nan
 
 
-@outlasting_rows
+@saved_as("shape_correction")
 def shape_correction(fit: Fit) -> Array:
     """One scoring step from the shape's coefficients towards their REML values."""
     shape, step = fit.layout.slices[SHAPE], np.zeros(len(fit.params))
@@ -49,7 +49,7 @@ def shape_correction(fit: Fit) -> Array:
     return step[shape]
 
 
-@outlasting_rows
+@saved_as("variance_ratio")
 def variance_ratio(fit: Fit) -> float:
     """Pearson's statistic over its mean if that is plainly not one, and else one."""
     # Files of format 1 without rows do not hold it, and Pearson's equation makes it one.
@@ -67,7 +67,7 @@ def edf_of_effects(fit: Fit) -> float:
     return sum(np.sum(t.effects @ np.linalg.pinv(t.cov, hermitian=True) * t.effects) for t in own)
 
 
-@outlasting_rows
+@saved_as("deviance_explained")
 def deviance_explained(fit: Fit) -> float:
     """One less the deviance over that of one mean for all rows, both at the fitted shapes."""
     problem, params = fit.conditional.mean_and_shape(), fit.params
@@ -91,7 +91,7 @@ def _scaled_deviance(problem: Problem, params: Array) -> float:
     return float(problem.rows.sum(block_sums)[0])
 
 
-@outlasting_rows
+@saved_as("mean_misfit")
 def mean_misfit(fit: Fit) -> Array:
     """The deviance and Pearson's statistic as a GLM has them: weighted, but not by the shape."""
     measures = MeanFit(fit.conditional, fit.params)
@@ -107,7 +107,7 @@ def _reported_deviance(measures: MeanFit) -> float:
     return measures.deviance_from(ZERO_FRACTION * smallest)
 
 
-@outlasting_rows
+@saved_as("pearson_facts")
 def pearson_facts(fit: Fit) -> Array:
     """The dispersion, or NaN if the rows share none; and the largest row's share of X²."""
     problem, params = fit.conditional, fit.params
@@ -124,14 +124,14 @@ def pearson_facts(fit: Fit) -> Array:
         return np.array([dispersion, max(largest) / total])
 
 
-@outlasting_rows
+@saved_as("null_deviance")
 def null_deviance(fit: Fit) -> float:
     """That deviance for one mean in all rows; offsets and weights are kept."""
     null = maximize(fit.spec.problem.intercept_only(MEAN).fixing(SHAPE, 1.0))
     return _reported_deviance(MeanFit(null.problem, null.theta)) if null.converged else np.nan
 
 
-@outlasting_rows
+@saved_as("smooth_tests")
 def smooth_tests(fit: Fit) -> Array:
     """For each smooth: its edf, and the rank, statistic and p-value of the test that it is zero."""
     table = np.full((len(fit.layout.smooths), 4), np.nan)
@@ -158,7 +158,7 @@ def smooth_tests(fit: Fit) -> Array:
     return table
 
 
-@outlasting_rows
+@saved_as("smooth_baselines")
 def smooth_baselines(fit: Fit) -> dict[str, float]:
     """For each smooth, the average of the rest of its linear predictor over the rows that it has.
 

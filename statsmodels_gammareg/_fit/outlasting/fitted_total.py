@@ -21,7 +21,7 @@ from ..._numerics.rows import Rows, are_exposures
 from ..._typing import Array
 from ..estimators.convergence import ZERO_REGION_ADVICE
 from ..lazy_values import on_sample
-from ..record import Fit, outlasting_rows
+from ..record import Fit, saved_as
 from .fit_statistics import edf_of_effects, warn_of_heavy_tails
 from .limit_statistics import warn_of_truncation
 
@@ -62,7 +62,7 @@ def total_notes(fit: Fit) -> Iterator[str]:
         yield f"The fitted means add up to {ratio:.3g} times the observed total. {advice}"
 
 
-@outlasting_rows
+@saved_as("fitted_total")
 def fitted_total(fit: Fit) -> tuple[float, str]:
     """The fitted total over the observed one, and what to do if their gap is significant.
 

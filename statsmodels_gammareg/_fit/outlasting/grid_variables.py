@@ -20,7 +20,7 @@ from ..._design.layout import Layout
 from ..._design.sample import Sample
 from ..._typing import Array
 from ..covariates import levels_of
-from ..record import Fit, outlasting_rows
+from ..record import Fit, saved_as
 from .covariate_kinds import most_levels
 
 # A number with no more values than this can make subgroups.
@@ -97,7 +97,7 @@ def with_nests(names: Iterable[Hashable], nests: Nests) -> list[Hashable]:
     return list(TopologicalSorter(graph).static_order())
 
 
-@outlasting_rows
+@saved_as("grid_variables")
 def grid_variables(fit: Fit, with_groupings: bool, *factors: str) -> GridVariables:
     """The variables of the formulas, the offsets and the weights. On Dask it takes one pass.
 

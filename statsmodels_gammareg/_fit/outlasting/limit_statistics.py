@@ -17,7 +17,7 @@ from ..._numerics.likelihood import MEAN
 from ..._numerics.limits import TRUNCATIONS
 from ..._numerics.rows import Rows
 from ..._typing import Array
-from ..record import Fit, outlasting_rows
+from ..record import Fit, saved_as
 
 # Fits to real costs that missed half of the mean were further off than this, and most others less.
 _PLAIN_DISTANCE, _JUDGED_ROWS = 0.035, 20_000
@@ -31,7 +31,7 @@ _NEARLY_ALL = 0.9
 _MOST_FOR_A_ROW = 100.0
 
 
-@outlasting_rows
+@saved_as("row_counts")
 def row_counts(fit: Fit) -> dict[str, float]:
     """How many observations are exact, censored in each way, and truncated at each end."""
 
@@ -45,7 +45,7 @@ def row_counts(fit: Fit) -> dict[str, float]:
     return {str(kind): float(n) for kind, n in fit.spec.problem.rows.sum(block_sums)[0].items()}
 
 
-@outlasting_rows
+@saved_as("law_misfit")
 def law_misfit(fit: Fit) -> float:
     """Kolmogorov's distance of the quantile residuals if that is plainly not zero, and else zero.
 
@@ -64,7 +64,7 @@ def law_misfit(fit: Fit) -> float:
     return float(distance) if is_plain else 0.0
 
 
-@outlasting_rows
+@saved_as("selection_shift")
 def selection_shift(fit: Fit) -> float:
     """About how far the log means are off, if truncation has thinned some groups more than others.
 
@@ -90,7 +90,7 @@ def selection_shift(fit: Fit) -> float:
     return float(weights @ shifts / max(weights.sum(), TINY))
 
 
-@outlasting_rows
+@saved_as("unseen_share")
 def unseen_share(fit: Fit) -> tuple[float, bool]:
     """The share of all rows that the fit takes truncation to hide, and whether it is nearly all.
 

@@ -42,11 +42,11 @@ def without_rows(fit: Fit) -> Fit:
             prepare()
     _warn_if_rows_remain(fit.layout, fit.spec.nobs)
     slim = on_sample(fit, None)
-    for key in [key for key in slim.derived if key[0] == tariff.__name__]:
+    for key in [key for key in slim.derived if key[0] == "tariff"]:
         cells = sum(len(own["codes"]) for own in slim.derived[key]["cells"].values())
         if cells > _MOST_CELLS + len(fit.params):
             del slim.derived[key]
-    for key in [key for key in slim.derived if key[0] == grid_variables.__name__]:
+    for key in [key for key in slim.derived if key[0] == "grid_variables"]:
         if lists_rows(fit.layout, slim.derived[key]):
             del slim.derived[key]
     return slim

@@ -18,7 +18,7 @@ from ..._numerics.algebra.operations import Matrix, dense, zeroed
 from ..._numerics.likelihood import MEAN
 from ..._typing import Array
 from ..covariates import factor_values
-from ..record import Fit, outlasting_rows
+from ..record import Fit, saved_as
 
 
 class Cells(TypedDict):
@@ -51,7 +51,7 @@ class Linked(NamedTuple):
         return set(self.codes) <= recipe.levels.keys() or len(self.columns) == len(self.codes) == 1
 
 
-@outlasting_rows
+@saved_as("tariff")
 def tariff(fit: Fit, k: int) -> Tariff:
     """The cells of predictor `k`: of each factor, of those that are linked, and of each number."""
     layout, recipe, sample = fit.layout, fit.layout.recipes[k], fit.spec.rows_at_hand
@@ -68,7 +68,7 @@ def tariff(fit: Fit, k: int) -> Tariff:
     return found
 
 
-@outlasting_rows
+@saved_as("level_weights")
 def level_weights(fit: Fit, k: int) -> list[Array]:
     """The weight of all rows of predictor `k`, and then of each level of each of its bars."""
     return fit.spec.add_up(partial(_level_weights, k))

@@ -16,10 +16,10 @@ from ..._numerics.resources.blocks import row_blocks
 from ..._typing import Array
 from ..lazy_values import on_sample
 from ..prediction.distribution import Distribution
-from ..record import Fit, outlasting_rows
+from ..record import Fit, saved_as
 
 
-@outlasting_rows
+@saved_as("variance_parts")
 def variance_parts(fit: Fit) -> Array:
     """That of the fixed terms, of the groups and of the rows, where the response is positive."""
     fit.require(Feature.VARIANCE_EXPLAINED)

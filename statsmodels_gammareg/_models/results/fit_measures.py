@@ -171,8 +171,8 @@ class FitMeasures(BaseResults):
         count as explained, as in mgcv. With a hurdle it is that of the positive responses.
         """
         fit = self._fit.require(Feature.DEVIANCE_EXPLAINED)
-        if fit.random is not None and np.isnan(fit.derived.get(deviance_explained.__name__, 0.0)):
-            del fit.derived[deviance_explained.__name__]  # Earlier releases saved NaN for it.
+        if fit.random is not None and np.isnan(fit.derived.get("deviance_explained", 0.0)):
+            del fit.derived["deviance_explained"]  # Earlier releases saved NaN for it.
         if np.isnan(share := deviance_explained(fit)):
             raise UnavailableError(
                 "deviance_explained is not available with zeros, whose deviance is infinite, or if "

@@ -17,7 +17,7 @@ from ...._numerics.pearson.zero_levels import NO_ZERO_LEVELS, ZeroLevels, has_on
 from ...._numerics.problem import Problem
 from ...._numerics.rows import Rows
 from ...._typing import Array
-from ...record import Fit, outlasting_rows
+from ...record import Fit, saved_as
 from ...specification import Specification
 from ..identifiability import group_designs
 
@@ -102,7 +102,7 @@ def zero_levels_of(spec: Specification) -> ZeroLevels:
     return found
 
 
-@outlasting_rows
+@saved_as("zero_level_counts")
 def zero_level_counts(fit: Fit) -> dict[str, tuple[int, int]]:
     """For each term that has levels of only zeros: how many they are, and all of its levels."""
     if fit.family.has_likelihood or not fit.layout.groups or fit.spec.rows_at_hand.y.all():
