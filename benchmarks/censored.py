@@ -22,9 +22,11 @@ SCHEMES = "whole", "30% capped", "70% capped", "30% below detection", "five band
 SCHEMES += "20% deductible", "20% deductible, 20% capped"
 
 
-def limited(data: pd.DataFrame, scheme: str, law: np.ndarray) -> tuple[pd.DataFrame, dict]:
-    """The rows as a scheme shows them, with limits at quantiles of a large sample of the `law`."""
-    options, y, at = {}, data.y, partial(np.quantile, law)
+def limited(data: pd.DataFrame, scheme: str, distribution: np.ndarray) -> tuple[pd.DataFrame, dict]:
+    """The rows as a scheme shows them, with limits at quantiles of a large sample of the
+    `distribution`.
+    """
+    options, y, at = {}, data.y, partial(np.quantile, distribution)
     for part in scheme.split(", "):
         share = float(part.split("%")[0]) / 100 if "%" in part else 0.0
         if part.endswith("capped"):
@@ -111,8 +113,8 @@ def speed() -> None:
 
 def covered(scheme: str, seed: int) -> list[float]:
     """Whether Wald and profile intervals hold the truth, and whether true nulls are rejected."""
-    law = sample(10**5, 1, 2, np.random.default_rng(10**6)).y
-    data, options = limited(sample(200, 2, 2, np.random.default_rng(seed)), scheme, law)
+    distribution = sample(10**5, 1, 2, np.random.default_rng(10**6)).y
+    data, options = limited(sample(200, 2, 2, np.random.default_rng(seed)), scheme, distribution)
     data, truth = data[:100], np.array([1, 0.4, 0, np.log(2), 0.3])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -142,9 +144,9 @@ def coverage(count: int = 500) -> None:
 def with_groups(scheme: str, groups: int, size: int, seed: int) -> list[float]:
     """The sd of 0.5, the intercept of 1, and a test of a sham treatment of whole groups."""
     rng, g = np.random.default_rng(seed), np.repeat(np.arange(groups), size)
-    law = rng.gamma(2, np.exp(1 + 0.5 * rng.normal(size=10**5)) / 2)
+    distribution = rng.gamma(2, np.exp(1 + 0.5 * rng.normal(size=10**5)) / 2)
     y = rng.gamma(2, np.exp(1 + 0.5 * rng.normal(size=groups)[g]) / 2)
-    data, options = limited(pd.DataFrame({"y": y, "g": g, "t": g % 2 - 0.5}), scheme, law)
+    data, options = limited(pd.DataFrame({"y": y, "g": g, "t": g % 2 - 0.5}), scheme, distribution)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         res = gammareg("y ~ t + (1 | g)", data, **options).fit(reml=True)

@@ -166,7 +166,7 @@ def warning() -> None:
 
 
 def shape_covered(task: tuple[str, int, int]) -> np.ndarray:
-    law, count, seed = task
+    distribution, count, seed = task
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(rng.uniform(-1, 1, (count, 2)), columns=["x", "z"])
     dispersion = np.exp(-0.5 * data.z)
@@ -177,7 +177,7 @@ def shape_covered(task: tuple[str, int, int]) -> np.ndarray:
             rng.gamma(4, 0.2 * (1 + dispersion)) * (rng.random(count) < 1.25 / (1 + dispersion))
         ),
         "lognormal": lambda: rng.lognormal(-sigma2 / 2, np.sqrt(sigma2)),
-    }[law]()
+    }[distribution]()
     data["y"] = noise * np.exp(0.4 * data.x)
     low, high = (
         gammareg("y ~ x", data, shape_formula="~ z", family=GammaQL()).fit().conf_int().T.to_numpy()
@@ -193,14 +193,14 @@ def shape() -> None:
         for cell in product(("gamma", "gamma with zeros", "lognormal"), (500, 5000))
     }
     table = pd.DataFrame(rows, ["Intercept", "x", "shape_Intercept", "shape_z"]).T
-    show(table.rename_axis(["law", "rows"]))
+    show(table.rename_axis(["distribution", "rows"]))
 
 
 def small_groups(task: tuple[str, int, float, float, int]) -> list[float]:
-    law, size, chance, sd, seed = task
+    distribution, size, probability, sd, seed = task
     rng, g = np.random.default_rng(seed), np.repeat(np.arange(300), size)
-    y = rng.gamma(2, 1, len(g)) if law == "gamma" else rng.lognormal(0, 1.2, len(g))
-    y *= np.exp(rng.normal(0, sd, 300))[g] * (rng.random(len(g)) < chance)
+    y = rng.gamma(2, 1, len(g)) if distribution == "gamma" else rng.lognormal(0, 1.2, len(g))
+    y *= np.exp(rng.normal(0, sd, 300))[g] * (rng.random(len(g)) < probability)
     data = pd.DataFrame({"g": g, "y": y})
     warnings.simplefilter("ignore", ValueWarning)
     res = gammareg("y ~ (1 | g)", data, family=GammaQL()).fit()
@@ -218,7 +218,7 @@ def groups() -> None:
     tasks = [
         (*design, sd, seed) for design in designs for sd in (0.0, 0.3, 1.0) for seed in range(20)
     ]
-    table = pd.DataFrame(tasks, columns=["law", "rows", "positive", "sd", "seed"])
+    table = pd.DataFrame(tasks, columns=["distribution", "rows", "positive", "sd", "seed"])
     table[["converged", "only zeros", "estimate"]] = in_parallel(small_groups, tasks)
     show(table.drop(columns="seed").groupby([*table][:4], sort=False).mean(), 2)
 

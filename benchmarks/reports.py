@@ -28,13 +28,13 @@ LAWS = {
 
 
 def costs(
-    seed: int, n: int, law: str = "gamma, shape 1"
+    seed: int, n: int, distribution: str = "gamma, shape 1"
 ) -> tuple[pd.DataFrame, np.random.Generator]:
     rng = np.random.default_rng([seed, n])
     data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x1", "x2", "x3"])
     data["d"] = rng.random(n) < 0.4
     data["mean"] = np.exp(1 + 0.4 * data.x1 + 0.3 * data.x2 + 0.5 * data.d)
-    return data.assign(y=data["mean"] * LAWS[law](rng, n)), rng
+    return data.assign(y=data["mean"] * LAWS[distribution](rng, n)), rng
 
 
 def rejections(res) -> dict:
@@ -52,16 +52,19 @@ def textbook(res, data: pd.DataFrame) -> dict:
     return {name: float(pvalue) < 0.05 for name, pvalue in found.items()}
 
 
-def plain(seed: int, law: str, n: int) -> dict:
-    data = costs(seed, n, law)[0]
+def plain(seed: int, distribution: str, n: int) -> dict:
+    data = costs(seed, n, distribution)[0]
     res = gammareg(f"y ~ {TERMS}", data, family=GammaQL()).fit()
     return rejections(res) | textbook(res, data)
 
 
 def size(samples: int = 1000) -> None:
     cells = itertools.product(LAWS, (100, 500, 3000))
-    rows = {(law, n): shares(partial(plain, law=law, n=n), samples) for law, n in cells}
-    show(pd.DataFrame(rows).T.rename_axis(["law", "n"]))
+    rows = {
+        (distribution, n): shares(partial(plain, distribution=distribution, n=n), samples)
+        for distribution, n in cells
+    }
+    show(pd.DataFrame(rows).T.rename_axis(["distribution", "n"]))
 
 
 def shape_formula(seed: int) -> dict:

@@ -21,7 +21,7 @@ from common import best_time, describe_machine, paper_design, show
 
 from statsmodels_gammareg import gammareg
 
-# Independent normal laws, which cost NUTS the least.
+# Independent normal distributions, which cost NUTS the least.
 PRIOR_SD = 10
 
 

@@ -1,4 +1,4 @@
-"""Every private statsmodels name, and all that differs between its versions or scipy's."""
+"""All uses of statsmodels' private names, and all differences between versions of libraries."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from statsmodels.genmod.generalized_linear_model import GLM, GLMResults
 
 from ._typing import Array, T
 
-# scipy 1.12 renamed it.
+# scipy 1.12 renamed this argument.
 _RELATIVE_TOLERANCE = "rtol" if "rtol" in signature(cg).parameters else "tol"
 _GLM_SPEC_NAME = "model_spec" if find_spec("statsmodels.formula._manager") else "design_info"
 
@@ -138,7 +138,7 @@ GLM_SPEC_NAMES = ("model_spec", "design_info")
 
 
 def glm_spec(model: GLM) -> Any:
-    """That design; None if the model came from arrays."""
+    """The design that a GLM's formula has learned, or None if the model came from arrays."""
     return getattr(model.data, "model_spec", None) or getattr(model.data, "design_info", None)
 
 
@@ -149,7 +149,7 @@ def set_glm_spec(model: GLM, spec: object) -> None:
 
 
 def has_lost_glm_spec(model: GLM) -> bool:
-    """Each version flags a pickled formula under its own name, and passes over the other's flag."""
+    """Whether the model was pickled without that design. Each version has its own flag for it."""
     return any(f"restore_{name}" in vars(model.data) for name in GLM_SPEC_NAMES)
 
 
@@ -186,7 +186,7 @@ def glm_design(results: object, frame: pd.DataFrame) -> Array:
 
 
 def glm_frame(model: GLM) -> pd.DataFrame | None:
-    """The rows of its data that a formula GLM was fitted to, if they can be told."""
+    """The rows of its data that a formula GLM was fitted to, or None if they are ambiguous."""
     frame, labels = getattr(model.data, "frame", None), model.data.row_labels
     if glm_spec(model) is None or not isinstance(frame, pd.DataFrame):
         return None
@@ -196,7 +196,7 @@ def glm_frame(model: GLM) -> pd.DataFrame | None:
 
 
 def dropped_positions(model: GLM) -> list[int]:
-    """Where the rows that a model dropped for their gaps were among those that it was given."""
+    """The positions, among the given rows, of those that a model dropped for missing values."""
     return list(getattr(model.data, "missing_row_idx", []))
 
 

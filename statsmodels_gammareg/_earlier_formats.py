@@ -15,24 +15,23 @@ from typing import Any
 
 import numpy as np
 
-from ._design.design import Design
 from ._design.formula.coding import Coding, Term
 from ._design.formula.expression import Expression
 from ._design.formula.recipe import Recipe
 from ._design.layout import Layout, Part
-from ._design.sample import Sample
+from ._design.sample import Design, Sample
 from ._design.smooths.bases import Curves, Surfaces
 from ._design.smooths.terms import RandomEffect, Spline
 from ._families.gamma import Gamma
-from ._families.hurdle_distribution import HurdleDistribution
-from ._fit.estimators.posterior import from_draws
+from ._families.hurdle import HurdleDistribution
+from ._fit.estimators.bayes import from_draws
 from ._fit.record import Convergence, Fit, Posterior, Smoothing, StandardErrors
 from ._fit.specification import Specification
 from ._inference.hypothesis_test import HypothesisTest
 from ._models.glm.family import GammaQL, Log
+from ._models.results.likelihood import GammaGAMResults, GammaMeanShapeResults
 from ._models.results.margins import Margins
 from ._models.results.posterior import GammaMeanShapePosterior
-from ._models.results.public_classes import GammaGAMResults, GammaMeanShapeResults
 from ._models.results.wrapper import ResultsWrapper
 from ._models.saving import restored
 from ._models.summary.formatting import Report, Summary, Summary2

@@ -1,6 +1,7 @@
-"""What each kind of fit does not offer, and why. All else works with all else.
+"""The table of features that each kind of fit refuses, with the reason and the way out.
 
-A fit has some `CASES`: one for its family, and others for its terms, its estimator and its rows.
+A fit has several `CASES`: one for its family, and others for its terms, its estimator and its rows.
+Any feature that the table does not refuse is available.
 """
 
 from __future__ import annotations
@@ -53,7 +54,7 @@ class Feature(Enum):
     PAYMENT = "expected_payment"
     SCORING_RULES = "log_score or crps"
     EXACT_RESPONSES = "crps, actual_expected or gini"
-    LAW_RESIDUALS = "A quantile or log residual"
+    DISTRIBUTION_RESIDUALS = "A quantile or log residual"
     LIKELIHOOD = "llf, aic, bic or the model's loglike"
     SHAPE_TESTS = "A likelihood test of the shape"
     LR_TEST = "lr_test"
@@ -83,41 +84,49 @@ def _with_penalties(reason: str) -> dict[str, str]:
 
 
 _IN_MEMORY = "it needs all rows in memory. Fit a part, such as data.sample(frac=0.01).compute()."
-_NO_SUM = "their marginal likelihood is no sum over rows. Use cov_type='cluster'."
+_NO_SUM = "their marginal likelihood is not a sum over rows. Use cov_type='cluster'."
 _ESTIMATED_PENALTIES = _with_penalties(
     "the penalties of smooth or random terms are estimated. Use bs() and plain factors, or offsets "
     "for known effects."
 )
 _NO_MAXIMUM = {
-    "posterior": "it needs an estimate at a maximum. Use fit(), or arviz.loo.",
-    "elastic net": "a penalised estimate is not at the maximum. Use fit(), or refit=True.",
+    "posterior": "it needs a maximum likelihood estimate. Use fit(), or arviz.loo.",
+    "elastic net": "a penalised estimate does not maximise the likelihood. Use fit(), or "
+    "refit=True.",
 }
-_HELD = {"constrained": "it needs the free maximum. Use fit(), with known effects as offsets."}
+_HELD = {
+    "constrained": "it needs the unconstrained maximum. Use fit(), with known effects as offsets."
+}
 _NO_RATIO = _NO_MAXIMUM | {
-    "smooth": "the likelihood ratio of a penalised fit does not have its usual law. Use "
-    "smooth_table() and Wald tests, or bs() in place of s()."
+    "smooth": "the likelihood ratio of a penalised fit does not have a chi-square distribution. "
+    "Use smooth_table() and Wald tests, or bs() in place of s()."
 }
 _BY_ML = {"reml": "it compares ordinary likelihoods. Refit with reml=False."}
 _PROFILE = _NO_RATIO | _HELD | _BY_ML
 _NO_NULL = _NO_MAXIMUM | _with_penalties(
-    "a penalised or mixed fit does not compare with it. Use Wald tests, or lr_test."
+    "a penalised or mixed fit cannot be compared with the null model in this way. Use Wald "
+    "tests, or lr_test."
 )
 
 
-def _without_a_law(way_out: str) -> dict[str, str]:
-    return {"quasi": f"it assumes a mean and a variance, and no law. {way_out}"}
+def _without_a_distribution(way_out: str) -> dict[str, str]:
+    return {"quasi": f"it assumes a mean and a variance, but no distribution. {way_out}"}
 
 
 def _without_the_design(way_out: str) -> dict[str, str]:
     return {"censored": f"it needs to know how rows came to be censored or truncated. {way_out}"}
 
 
-_NO_DEVIANCE = {"censored": "a limit is not a value to measure from. Use llf, aic or log_score."}
-_NO_LAW = _without_a_law("For a law, leave family out, and give zeros a zero_formula.")
-_NO_LIKELIHOOD = _without_a_law("Compare fits by f_test, lr_test or anova, or on held-out rows.")
-_NO_ERRORS = {
+_NO_DEVIANCE = {"censored": "the deviance needs exact responses. Use llf, aic or log_score."}
+_NO_DISTRIBUTION = _without_a_distribution(
+    "To fit a distribution, leave family out, and model any zeros with zero_formula."
+)
+_NO_LIKELIHOOD = _without_a_distribution(
+    "Compare fits by f_test, lr_test or anova, or on held-out rows."
+)
+_NO_STANDARD_ERRORS = {
     "elastic net": "a penalised estimate has no valid standard errors. Use predict(), or "
-    "refit=True, whose errors ignore the selection."
+    "refit=True, whose standard errors ignore the selection of variables."
 }
 
 REFUSALS: dict[Feature, dict[str, str]] = {
@@ -126,23 +135,23 @@ REFUSALS: dict[Feature, dict[str, str]] = {
         "a sample of the groups in memory."
     },
     Feature.PENALISED_SHAPE: {
-        "quasi": "Pearson's equation has no likelihood by which to choose a penalty. Use bs() and "
-        "plain factors there."
+        "quasi": "the shape has no likelihood by which to choose a penalty. Use bs() and plain "
+        "factors in shape_formula."
     },
     Feature.HURDLE: {
-        "quasi": "it fits the mean of all rows, zeros included, and a hurdle needs a law for the "
-        "positive ones. Leave out either family or zero_formula."
+        "quasi": "it fits the mean of all rows, zeros included, whereas a hurdle needs a "
+        "distribution for the positive ones. Leave out either family or zero_formula."
     },
-    Feature.LIMITS: _without_a_law(
-        "The chance of lying beyond a limit needs one. Leave family out."
+    Feature.LIMITS: _without_a_distribution(
+        "The probability of lying beyond a limit needs one. Leave family out."
     ),
     Feature.ZERO_LEVELS: {
         "beyond the pilot": "its estimate needs all rows of the level in one place. Merge such "
         "levels, or fit in memory."
     },
     Feature.REML: {
-        "quasi": "Pearson's equation already allows for the mean's degrees of freedom. Leave reml "
-        "out, unless there is a random term.",
+        "quasi": "the Pearson estimate of the shape already allows for the mean's degrees of "
+        "freedom. Leave reml out, unless there is a random term.",
         "smooth": "the smoothness is already chosen by REML. Leave reml out, unless there is a "
         "term such as (1 | g).",
     }
@@ -150,11 +159,12 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.EXPECTED_INFORMATION: _without_the_design(
         "Use the observed one, which is the default."
     ),
-    Feature.OPTIMIZERS: _with_penalties("a penalised fit has its own search. Leave it out."),
+    Feature.OPTIMIZERS: _with_penalties("a penalised fit has its own optimiser. Leave method out."),
     Feature.ROBUST: {"random": _NO_SUM},
     Feature.HAC: {"random": _NO_SUM, "dask": _IN_MEMORY},
     Feature.UNCONDITIONAL: {
-        "random": "the uncertainty of sp is then not known. Leave it out, or write s(g, bs='re')."
+        "random": "the uncertainty of the smoothing parameters is then not estimated. Leave "
+        "it out, or write s(g, bs='re')."
     },
     Feature.CONSTRAINED: {"smooth": _ESTIMATED_PENALTIES["smooth"]},
     Feature.TIES: {
@@ -162,46 +172,49 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     },
     Feature.REGULARIZED: _ESTIMATED_PENALTIES,
     Feature.CROSS_VALIDATION: _ESTIMATED_PENALTIES | {"beyond the pilot": _IN_MEMORY},
-    Feature.POSTERIOR: _with_penalties("the sampler has no moves for their variances. Use fit().")
-    | _without_a_law("Use fit(), or leave family out.")
+    Feature.POSTERIOR: _with_penalties("the sampler cannot update their variances. Use fit().")
+    | _without_a_distribution("Use fit(), or leave family out.")
     | {
         "dask": "each of the sampler's thousands of draws is a pass over the data. With so many "
         "rows, fit() gives the posterior's mean and covariance."
     },
-    Feature.INTERVALS: _NO_ERRORS,
-    Feature.OBSERVATION_INTERVALS: _NO_LAW | _NO_ERRORS,
-    Feature.DISTRIBUTION: _NO_LAW,
-    Feature.SIMULATION: _NO_LAW,
-    Feature.REPLICATES: _without_the_design("simulate() draws from the whole law."),
-    Feature.PAYMENT: _without_a_law(
+    Feature.INTERVALS: _NO_STANDARD_ERRORS,
+    Feature.OBSERVATION_INTERVALS: _NO_DISTRIBUTION | _NO_STANDARD_ERRORS,
+    Feature.DISTRIBUTION: _NO_DISTRIBUTION,
+    Feature.SIMULATION: _NO_DISTRIBUTION,
+    Feature.REPLICATES: _without_the_design("simulate() draws from the whole distribution."),
+    Feature.PAYMENT: _without_a_distribution(
         "Fit the payments themselves as the response, or leave family out."
     ),
-    Feature.SCORING_RULES: _without_a_law(
+    Feature.SCORING_RULES: _without_a_distribution(
         "Use plot_actual_expected on held-out rows, or leave family out."
     ),
     Feature.EXACT_RESPONSES: _without_the_design(
-        "Use log_score or plot_survival, or set payments against expected_payment. Rows that were "
-        "seen whole have no limits: leave those columns out, or pass truncated_below=0."
+        "Use log_score or plot_survival, or compare payments with expected_payment. If the rows "
+        "to score are neither censored nor truncated, leave those columns out, or pass "
+        "truncated_below=0."
     ),
-    Feature.LAW_RESIDUALS: _without_a_law("Use resid_pearson, or kind='pearson'."),
+    Feature.DISTRIBUTION_RESIDUALS: _without_a_distribution(
+        "Use resid_pearson, or kind='pearson'."
+    ),
     Feature.LIKELIHOOD: _NO_LIKELIHOOD,
     Feature.SHAPE_TESTS: _NO_RATIO
     | {
-        "quasi": "quasi-likelihoods compare only at one shape. Fit the shape's terms, and use "
-        "wald_test or conf_int(), which have sandwich errors."
+        "quasi": "quasi-likelihoods can only be compared at the same shape. Fit the shape's "
+        "terms, and use wald_test or conf_int(), which use sandwich standard errors."
     },
     Feature.LR_TEST: _NO_RATIO,
     Feature.ANOVA: _NO_RATIO | _HELD | _BY_ML,
     Feature.BARTLETT: _NO_RATIO
-    | _without_a_law("Use f_test.")
+    | _without_a_distribution("Use f_test.")
     | _without_the_design("Leave it out.")
     | {"beyond the pilot": _IN_MEMORY},
     Feature.SCORE_TEST: _PROFILE
-    | {"random": "the scores are no sum over rows. Use lr_test.", "dask": _IN_MEMORY},
+    | {"random": "the score is not a sum over rows. Use lr_test.", "dask": _IN_MEMORY},
     Feature.PROFILE: _PROFILE,
     Feature.VARIANCE_PROFILE: _NO_RATIO | _HELD,
     Feature.MODIFIED_PROFILE: _PROFILE
-    | _without_a_law("Use method='profile'.")
+    | _without_a_distribution("Use method='profile'.")
     | _without_the_design("Use method='profile'.")
     | {
         "random": "its correction needs independent rows. Use method='profile', or reml=True.",
@@ -217,42 +230,45 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.INFLUENCE: _NO_MAXIMUM
     | _HELD
     | {
-        "random": "a row also moves the variances. Refit without a group to see its influence.",
+        "random": "deleting a row also changes the variances. Refit without a group to see "
+        "its influence.",
         "dask": _IN_MEMORY,
     },
     Feature.NULL_MODEL: _NO_NULL | _NO_LIKELIHOOD,
     Feature.NULL_RATIO: _NO_NULL | _NO_LIKELIHOOD | _BY_ML,
     Feature.NULL_TEST: _NO_NULL | _NO_LIKELIHOOD | _BY_ML | _HELD,
     Feature.SCORE_COVARIANCE: _NO_MAXIMUM
-    | _without_a_law("Fit with cov_type='HC0'.")
+    | _without_a_distribution("Fit with cov_type='HC0'.")
     | _with_penalties("the scores of a penalised or mixed fit do not give it. Use cov_params()."),
     Feature.DEVIANCE_EXPLAINED: _NO_DEVIANCE,
     Feature.DEVIANCE: _NO_MAXIMUM
     | _NO_DEVIANCE
     | {"hurdle": "they measure the fit of a gamma mean. With zeros, use llf or resid_pearson."},
     Feature.COLUMN_EFFECTS: dict.fromkeys(
-        ("hurdle", "smooth", "random"), "an effect moves a variable of the data. Leave by out."
+        ("hurdle", "smooth", "random"),
+        "effects are then computed by changing a variable of the data, and not a column of "
+        "the design. Leave by out.",
     ),
     Feature.MEAN_RELATIVITIES: {
-        "hurdle": "levels do not multiply the overall mean. Use which='mean-nonzero', or "
-        "get_margeff(method='eydx')."
+        "hurdle": "the overall mean is not a product of one factor for each level. Use "
+        "which='mean-nonzero', or get_margeff(method='eydx')."
     },
     Feature.OBSERVED_MEANS: {
         "dask": "it predicts all rows for each mean. Use weights='proportional', or "
         "get_prediction(rows, average=True) on a sample."
     },
-    Feature.VARIANCE_EXPLAINED: _without_a_law(
+    Feature.VARIANCE_EXPLAINED: _without_a_distribution(
         "The variance of log y needs one. Use variance_components(), or diagnostics.gini."
     ),
     Feature.SPECIFICATION_TESTS: {
         "dask": _IN_MEMORY,
-        "censored": "its moments need exact responses. Test added terms by lr_test or score_test, "
-        "and see plot_diagnostics.",
+        "censored": "these tests need exact responses. Test added terms by lr_test or "
+        "score_test, and see plot_diagnostics.",
     },
 }
 
 
-# With all of these cases a feature has another method, which none of its refusals concerns.
+# A fit that has all of these cases computes the feature by another method, so no refusal applies.
 LIFTED = {Feature.REML: {"random"}, Feature.ANOVA: {"random", "reml"}}
 
 
@@ -265,7 +281,8 @@ def obstacle(feature: Feature, cases: Collection[str]) -> str | None:
 
 def require(feature: Feature, cases: Collection[str]) -> None:
     """Refuse a feature that one of the cases rules out, with the reason and the way out."""
-    if (case := obstacle(feature, cases)) is not None:
+    case = obstacle(feature, cases)
+    if case is not None:
         raise refusal(feature, case)
 
 

@@ -1,4 +1,4 @@
-"""How running code speaks to its user: warnings, progress bars, and errors about options."""
+"""Warnings, progress bars, and the checks and error messages for options."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ._typing import Names
 
-# Frames of these modules stand between a warning and the line that caused it.
+# A warning skips the frames of these modules, to point at the user's own line.
 _INNER = ("statsmodels_gammareg.", "statsmodels.", "functools", "contextlib")
 
 _HINTS = {
@@ -27,16 +27,20 @@ _HINTS = {
     "scale": "The shape, 1/scale, is estimated. Fix it by shape_formula='~ 0' and offset_shape=.",
 }
 
-# The seconds after which work shows its progress without being asked.
+# After this many seconds, a computation shows a progress bar by default.
 _PATIENCE = 2.0
-# The largest count of refits, draws, bands or lags. A larger one is a slip, and would take hours.
+# The largest number of refits, draws, bands or lags. A larger one is a mistake, and would take
+# hours.
 MOST_REPEATS = 10_000_000
 
 Tick = Callable[[int], object]
 
 
 class UnavailableError(ValueError, TypeError, AttributeError):
-    """What this kind of fit cannot give. Tab completion and ``hasattr`` pass over only this."""
+    """A feature that this kind of fit does not offer.
+
+    It is an AttributeError, so that ``hasattr`` and tab completion skip such attributes.
+    """
 
 
 def warn(message: str, category: type[Warning] = ValueWarning) -> None:
@@ -48,7 +52,7 @@ def warn(message: str, category: type[Warning] = ValueWarning) -> None:
 
 
 class _ThisThread:
-    """Stands where a filter has its pattern, and matches the warnings of one thread."""
+    """Takes the place of a warning filter's pattern, and matches the warnings of one thread."""
 
     def __init__(self) -> None:
         self.thread = threading.get_ident()
@@ -72,7 +76,7 @@ def silenced() -> Iterator[None]:
 
 
 def no_tick(count: int) -> None:
-    """Stand in for a progress bar that nobody asked for."""
+    """Do nothing. This replaces a progress bar that is not shown."""
 
 
 @contextmanager
@@ -102,7 +106,8 @@ def _every_second(tick: Tick) -> Iterator[None]:
         while not done.wait(1.0):
             tick(0)
 
-    (thread := threading.Thread(target=run, daemon=True)).start()
+    thread = threading.Thread(target=run, daemon=True)
+    thread.start()
     try:
         yield
     finally:
@@ -151,12 +156,12 @@ def check_alpha(alpha: float) -> None:
 
 
 def variance_note(ratio: float, advice: str) -> str:
-    """What to say when the responses do not scatter as their gamma laws do."""
+    """The warning that the variance of the responses differs from the fitted gamma variance."""
     size = "small" if ratio > 1 else "large"
     return (
-        f"Pearson's statistic is {ratio:.2g} times its mean, so the variance is not the gamma's, "
-        f"and the mean's standard errors are about {max(ratio, 1 / ratio) ** 0.5:.1f} times too "
-        f"{size}. {advice}"
+        f"The Pearson statistic is {ratio:.2g} times its expected value, so the variance is not "
+        "that of the fitted gamma distribution, and the mean's standard errors are about "
+        f"{max(ratio, 1 / ratio) ** 0.5:.1f} times too {size}. {advice}"
     )
 
 

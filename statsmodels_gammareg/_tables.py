@@ -1,4 +1,4 @@
-"""The DataFrame that a result returns when its numbers need a word of explanation."""
+"""A DataFrame that is printed with explanatory notes."""
 
 from __future__ import annotations
 

@@ -4,7 +4,9 @@ The fits of this package have each of them as a method or attribute too.
 """
 
 from ._models.functions.diagnostics import (
+    actual_expected,
     crps,
+    gini,
     log_score,
     partial_residuals,
     plot_actual_expected,
@@ -15,8 +17,8 @@ from ._models.functions.diagnostics import (
     plot_survival,
     residuals,
     score_test,
+    specification_tests,
 )
-from ._models.functions.validation import actual_expected, gini, specification_tests
 
 __all__ = [
     "actual_expected",

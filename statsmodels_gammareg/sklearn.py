@@ -137,7 +137,9 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def _distribution(self, X: Any, **options: Any) -> Distribution:
-        """Dropped columns count as zero, as in `coef_`, so that every finite row has a law."""
+        """Dropped columns count as zero, as in `coef_`, so that every finite row has a
+        distribution.
+        """
         check_is_fitted(self)
         if self._has_formulas:
             rows = self._frame(X, reset=False)
@@ -164,10 +166,11 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
         eta = self._distribution(X).linear(MEAN)
         with np.errstate(all="ignore"):
             mean = self.results_.model.link.inverse(eta)
-        if count := np.count_nonzero((mean <= 0) | np.isinf(mean)):
+        count = np.count_nonzero((mean <= 0) | np.isinf(mean))
+        if count:
             warn(
                 f"The mean is not positive and finite in {count} rows. They lie outside the range "
-                "in which this link describes a gamma law.",
+                "in which this link describes a gamma distribution.",
                 DomainWarning,
             )
         return mean
@@ -175,7 +178,7 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
     def predict_quantile(
         self, X: Table, quantile: ArrayLike = 0.5, sample_weight: ArrayLike | None = None
     ) -> Array:
-        """Quantiles of each row's law: one column for each, if `quantile` is a sequence.
+        """Quantiles of each row's distribution: one column for each, if `quantile` is a sequence.
 
         `sample_weight` holds the rows' variance weights, which are 1 by default.
         """
@@ -186,7 +189,7 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
             raise ValueError(f"quantile must lie between 0 and 1, not {quantile!r}.")
         if not self._has_formulas and not self.results_.model.k_shape:
             raise ValueError("There were too few rows to estimate the shape. Refit with an alpha.")
-        return distribution.law().frozen().ppf(levels[..., None]).T
+        return distribution.distribution().frozen().ppf(levels[..., None]).T
 
 
 def _array_model(X: Any, y: Array, options: dict[str, Any]) -> GammaMeanShape:
@@ -205,7 +208,8 @@ def _with_intercept(X: Any) -> Any:
 def _weights(sample_weight: ArrayLike | None, count: int) -> dict[str, Array]:
     if sample_weight is None:
         return {}
-    if np.ndim(given := np.asarray(sample_weight)) > 1:
+    given = np.asarray(sample_weight)
+    if np.ndim(given) > 1:
         raise ValueError("sample_weight must have one dimension.")
     weights = to_vector(given, "sample_weight", count)
     if weights.all():

@@ -145,8 +145,8 @@ def assert_like_glmmtmb(res, data, want):
 
 def with_zeros(data, seed=0):
     """About a third of the responses set to zero, more of them where z is high."""
-    chance = 1 / (1 + np.exp(0.8 - data.z))
-    return data.assign(y=data.y * (np.random.default_rng(seed).random(len(data)) > chance))
+    probability = 1 / (1 + np.exp(0.8 - data.z))
+    return data.assign(y=data.y * (np.random.default_rng(seed).random(len(data)) > probability))
 
 
 def capped(data, limit):

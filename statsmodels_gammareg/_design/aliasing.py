@@ -1,4 +1,4 @@
-"""Columns that others already span: which are dropped, and which rows can still be predicted."""
+"""Aliased columns: which are dropped from a design, and which predictions remain estimable."""
 
 from __future__ import annotations
 
@@ -12,17 +12,17 @@ from .._messages import listing, warn
 from .._numerics.algebra.operations import Matrix, column_lengths, generic, with_nan
 from .._numerics.algebra.rank import aliased_columns, independent_columns
 from .._typing import Array
-from .design import Design
 from .formula.coding import Coding, Term
 from .formula.factors import Categories, Value
+from .sample import Design
 
 
 @dataclass(frozen=True)
 class Aliasing:
-    """On the fitted rows, the `dropped` columns are the `kept` ones times `shares`.
+    """The aliased columns of a design. In the fitted rows, `dropped` = `kept` · `shares`.
 
-    `names` and `terms` describe the design before any was dropped, and `sizes` holds the
-    root mean square of each dropped column: infinity if the user left it out.
+    `names` and `terms` describe the design before any column was dropped. `sizes` holds the root
+    mean square of each dropped column, or infinity if the user left the column out.
     """
 
     names: list[str]
@@ -42,23 +42,25 @@ class Aliasing:
         return replace(self, sizes=np.full(len(self.sizes), np.inf))
 
     def estimable(self, matrix: Matrix) -> Array:
-        """Which rows of a whole design get the same prediction whichever columns are dropped."""
-        # A row is estimable if it is orthogonal to the null space, and so to a random member.
+        """Which rows of a full design have a prediction that does not depend on what
+        was dropped.
+        """
+        # A row is estimable if it is orthogonal to the null space. A random null vector tests that.
         mix = generic(len(self.dropped)) / np.where(self.sizes > 0, self.sizes, 1.0)
         null, size = np.zeros((2, len(self.names)))
         null[self.dropped], null[self.kept] = mix, -self.shares @ mix
         size[self.dropped], size[self.kept] = mix, abs(self.shares) @ mix
-        # The null vector is scaled to the fitted rows, whose own rounding is then of size one.
+        # The null vector is scaled so that the fitted rows' own entries have a size of one.
         fitted = 1.0 if self.sizes[~self.unwanted].any() else 0.0
         return ~(np.abs(matrix @ null) > 1e-7 * (abs(matrix) @ size + fitted))
 
     def without_dropped(self, design: Design) -> Design:
-        """A whole design with its kept columns alone, and a mask of the rows that this spoils."""
+        """Reduce a full design to the kept columns, and mark the rows that are not estimable."""
         lost, matrix = ~self.estimable(design.matrix), design.matrix[:, self.kept]
         return replace(design, matrix=matrix, inestimable=lost if lost.any() else None)
 
     def spanning(self, columns: Array) -> tuple[Array, Array]:
-        """A basis for some columns of the whole design: kept columns, and mixtures of them."""
+        """A basis for some columns of the full design: kept columns, and combinations of them."""
         inside = np.isin(self.kept, columns)
         mixed = np.isin(self.dropped, columns) & (np.diff(self.shares.indptr) > 0)
         shares = self.shares[:, np.flatnonzero(mixed)].toarray()
@@ -71,7 +73,7 @@ class Aliasing:
         return among(self.terms, self.kept)
 
     def dependencies(self, term: str) -> list[int]:
-        """The dropped columns that a term has lost, or takes over from."""
+        """The dropped columns that belong to a term, or that depend on its columns."""
         own = [j for t in self.terms if t.name == term for j in t.columns]
         sources, targets = self.shares.nonzero()
         taken_over = self.dropped[targets[np.isin(self.kept[sources], own)]]
@@ -108,10 +110,10 @@ def find_aliasing(
     return Aliasing(names, terms, kept, columns[aliased], placed, sizes)
 
 
-def lost_to_cells(
+def aliased_by_empty_cells(
     aliasing: Aliasing, coding: Coding, values: Mapping[str, Value], rows: Array
 ) -> Array:
-    """Which dropped columns owe that to the factors alone, whatever the numbers beside them.
+    """Which dropped columns are aliased by the factors alone, whatever the numeric covariates.
 
     In an interaction, a column of zeros and ones counts as a factor.
     """
@@ -136,7 +138,8 @@ def only_estimable(aliasing: Aliasing | None, matrix: Matrix) -> Matrix:
     if aliasing is None:
         return matrix
     kept = matrix[:, aliasing.kept]
-    if (lost := ~aliasing.estimable(matrix)).any():
+    lost = ~aliasing.estimable(matrix)
+    if lost.any():
         warn_inestimable(int(lost.sum()))
         kept = with_nan(kept, lost)
     return kept

@@ -15,7 +15,7 @@ from .._numerics.algebra.factorizations import dependent_columns, joint_factor
 from .._numerics.algebra.operations import Matrix, dense, dense_part
 from .._numerics.algebra.rank import is_well_conditioned, outside_span, rows_for_rank
 from .._numerics.limits import LIMITS
-from .._numerics.resources.blocks import sum_blocks
+from .._numerics.resources import sum_blocks
 from .._typing import Array
 
 
@@ -28,7 +28,8 @@ def check_finite(values: Array, name: str, index: pd.Index) -> None:
     """Refuse NaN and infinity."""
     if np.isfinite(values).all():
         return
-    if (missing := np.isnan(values)).any():
+    missing = np.isnan(values)
+    if missing.any():
         raise ValueError(
             f"{name} is missing (NaN) in {where(missing, index)}. Pass missing='drop' to leave "
             "those rows out."
@@ -44,17 +45,19 @@ def check_factor(values: Array, code: str, index: pd.Index) -> None:
     check_finite(values if values.ndim == 1 else values.sum(axis=1), repr(code), index)
 
 
-def gap_counts(gaps: Mapping[Any, Array]) -> dict[Any, int]:
-    """How many rows each term lacks, for the terms that lack any."""
-    return {name: int(gap.sum()) for name, gap in gaps.items() if gap.any()}
+def missing_counts(missing_by_term: Mapping[Any, Array]) -> dict[Any, int]:
+    """The number of missing values of each term that has any."""
+    return {name: int(rows.sum()) for name, rows in missing_by_term.items() if rows.any()}
 
 
-def complete_rows(gaps: Mapping[Any, Array], count: int, missing: str) -> Array:
-    """The rows without gaps; an error if there are others and they may not be dropped."""
-    counts = gap_counts(gaps)
+def complete_rows(missing_by_term: Mapping[Any, Array], count: int, missing: str) -> Array:
+    """The mask of complete rows. Raise an error if there are others and they may not be dropped."""
+    counts = missing_counts(missing_by_term)
     if counts and missing != "drop":
         raise ValueError(f"Values are missing (NaN), by term: {counts}. Pass missing='drop'.")
-    return ~np.any([np.zeros(count, dtype=bool), *(gaps[name] for name in counts)], axis=0)
+    return ~np.any(
+        [np.zeros(count, dtype=bool), *(missing_by_term[name] for name in counts)], axis=0
+    )
 
 
 def check_response(y: Array, name: str, index: pd.Index, zeros: bool = False) -> None:
@@ -109,9 +112,9 @@ def check_row_count(nobs: float, n_coefficients: int) -> None:
         )
 
 
-def is_sound(matrix: Matrix, names: list[str], part: str, index: pd.Index) -> bool:
+def check_conditioning(matrix: Matrix, names: list[str], part: str, index: pd.Index) -> bool:
     """Refuse non-finite columns. Return whether the design is well conditioned."""
-    # Some rows are enough to show full rank; one light pass shows that the others are finite.
+    # A subset of the rows can show full rank, and one cheap pass shows that the others are finite.
     stride = len(matrix) // rows_for_rank(matrix.shape[1])
     is_long = stride > 3 and isinstance(matrix, np.ndarray)
     if is_long and is_well_conditioned(matrix[::stride]) and _sum_of_squares(matrix) < 1e150:
@@ -152,7 +155,7 @@ def spans_constant(matrix: Matrix) -> bool:
         return True
     if isinstance(matrix, CodedMatrix):
         return not outside_span(matrix, np.ones((len(matrix), 1)))[0]
-    # A few rows usually settle it, which spares large designs a decomposition.
+    # A few rows usually decide it, which saves a decomposition of a large design.
     for rows in (matrix[:: max(1, len(matrix) // (10 * matrix.shape[1] + 10))], matrix):
         factor = joint_factor(rows, np.ones((len(rows), 1)))
         if matrix.shape[1] not in dependent_columns(factor, 1e-9):

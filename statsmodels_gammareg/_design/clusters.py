@@ -28,7 +28,8 @@ def read_groups(groups: Any, sample: Sample) -> list[Array]:
         raise ValueError(f"groups has {len(columns)} columns, but clustering is one- or two-way.")
     ways = []
     for given in columns:
-        codes, labels = pd.factorize(values := fitted_values(given, sample, "groups"))
+        values = fitted_values(given, sample, "groups")
+        codes, labels = pd.factorize(values)
         if kind_of(values) == "text":
             warn_of_lookalikes(labels.tolist(), values.name or "groups", "make them categorical")
         ways.append(codes)
@@ -36,8 +37,9 @@ def read_groups(groups: Any, sample: Sample) -> list[Array]:
 
 
 def fitted_values(given: Any, sample: Sample, name: str) -> pd.Series:
-    """The `row_labels`, of which none may be missing."""
-    if (values := row_labels(given, sample, name)).hasnans:
+    """Like `row_labels`, but refuse missing values."""
+    values = row_labels(given, sample, name)
+    if values.hasnans:
         raise ValueError(
             f"{name} is missing in {values.isna().sum()} fitted rows. Give them a value, or leave "
             "them out of the model with subset=."
@@ -46,7 +48,7 @@ def fitted_values(given: Any, sample: Sample, name: str) -> pd.Series:
 
 
 def row_labels(given: Any, sample: Sample, name: str) -> pd.Series:
-    """A label for each fitted row, from a column's name or from values for those or all rows."""
+    """A label for each fitted row, given a column's name, or values for the fitted or all rows."""
     if isinstance(given, str):
         if sample.source is None or given not in sample.source.columns:
             raise ValueError(f"{name}={given!r} is not a column of the data. Pass the values.")
@@ -70,5 +72,5 @@ def _is_default(sample: Sample) -> bool:
 
 
 def cluster_codes(groups: ArrayLike | None, sample: Sample) -> list[Array]:
-    """The same for the rows that count, numbered without gaps."""
+    """The cluster codes of the rows with positive weight, numbered consecutively."""
     return [pd.factorize(codes[sample.counted])[0] for codes in read_groups(groups, sample)]

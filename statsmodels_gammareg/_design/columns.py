@@ -1,4 +1,4 @@
-"""Tables and columns as people have them, read into pandas frames and float arrays."""
+"""Conversion of the user's tables and columns to pandas frames and float arrays."""
 
 from __future__ import annotations
 
@@ -64,7 +64,7 @@ def has_index(value: object) -> bool:
 
 
 def as_frame(data: Table) -> pd.DataFrame:
-    """A frame that later changes to `data` do not reach."""
+    """A pandas frame that is not affected by later changes to `data`."""
     data = to_pandas(data)
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=not _COPY_ON_WRITE)
@@ -139,7 +139,8 @@ def column(frame: pd.DataFrame, name: Hashable, purpose: str) -> pd.Series:
             f"{purpose} needs the column {name!r}, which is not in the data. "
             f"The columns are {listing(frame.columns, 20)}."
         )
-    if isinstance(values := frame[name], pd.DataFrame):
+    values = frame[name]
+    if isinstance(values, pd.DataFrame):
         raise ValueError(f"The data has several columns named {name!r}. Keep only one of them.")
     return values
 
@@ -185,12 +186,13 @@ def plain(values: pd.Series) -> pd.Series:
     kind = kind_of(values)
     if kind == "boolean":
         cells = _floats(values) > 0
-        if (missing := values.isna().to_numpy()).any():
+        missing = values.isna().to_numpy()
+        if missing.any():
             cells = np.where(missing, np.nan, cells.astype(object))
     elif kind in ("integer", "float"):
         cells = _floats(values)
         if kind == "integer" and (np.abs(cells) > 2**53).any():
-            return values  # Identifiers, which floats would merge.
+            return values  # These are identifiers, which would lose digits as floats.
     elif kind == "text" and values.dtype != np.dtype(object):
         cells = values.to_numpy(dtype=object, na_value=np.nan)
     else:

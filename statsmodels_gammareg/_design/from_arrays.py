@@ -1,4 +1,4 @@
-"""A model's data from arrays."""
+"""A model's data from arrays, and the extra columns of a score test."""
 
 from __future__ import annotations
 
@@ -8,19 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._families.gamma import Gamma
 from .._families.interface import Family
 from .._messages import check_choice
 from .._numerics.algebra.operations import Matrix, as_coded, dense, dense_part
-from .._typing import Array
-from .borrowed import Borrowed
-from .checks import constant_column
-from .columns import shared_index, to_design, to_pandas, to_vector
-from .design import Design
+from .._numerics.likelihood import MEAN
+from .._typing import Array, Scope
+from .censoring import check_limit_type, count_lost_limits, warn_of_lost_limits
+from .checks import check_finite, constant_column
+from .columns import (
+    check_index,
+    has_index,
+    shared_index,
+    to_design,
+    to_matrix,
+    to_pandas,
+    to_vector,
+)
 from .formula.coding import Term
+from .from_formula import read_formulas
 from .layout import Layout, Part
-from .limit_checks import check_limit_type, count_lost_limits, warn_of_lost_limits
-from .limits import check_size
-from .sample import Sample
+from .sample import Borrowed, Design, Sample
+from .size_limits import check_size
 from .validation import validated
 
 
@@ -32,7 +41,7 @@ def read_arrays(
     missing: str = "none",
     collinear: str = "raise",
 ) -> tuple[Layout, Sample]:
-    """Validate array input. Huge float arrays are used where they lie, without a copy."""
+    """Validate array input. Huge float arrays are used in place, without a copy."""
     check_choice("missing", missing, ("none", "drop", "raise"))
 
     given = dict(zip(family.arguments("exog"), exogs, strict=True))
@@ -49,8 +58,9 @@ def read_arrays(
     )
     arrays |= {"endog": y, **{name: _extra(v, name, len(y)) for name, v in extras.items()}}
     at, borrowed = None, Borrowed()
-    if missing == "drop" and (gaps := _gaps(arrays.values())).any():
-        at, in_designs = np.flatnonzero(~gaps), _gaps(arrays[name] for name in given)
+    incomplete = _incomplete(arrays.values()) if missing == "drop" else np.zeros(1, dtype=bool)
+    if incomplete.any():
+        at, in_designs = np.flatnonzero(~incomplete), _incomplete(arrays[name] for name in given)
         warn_of_lost_limits(count_lost_limits(np.isnan(y), arrays, [in_designs]))
     kept = {name: borrowed.secure(name, v) if at is None else v[at] for name, v in arrays.items()}
     designs, extras = tuple(Design(kept[name]) for name in given), {n: kept[n] for n in extras}
@@ -59,7 +69,7 @@ def read_arrays(
     return validated(layout, sample, collinear)
 
 
-def _gaps(arrays: Iterable[Matrix]) -> Array:
+def _incomplete(arrays: Iterable[Matrix]) -> Array:
     """Which rows have a NaN."""
     totals = [abs(v) @ np.ones(v.shape[1]) if len(v.shape) > 1 else dense(v) for v in arrays]
     return np.asarray(np.isnan(totals).any(axis=0))
@@ -100,3 +110,40 @@ def array_part(values: object, matrix: Matrix) -> Part:
         names = [str(label) for label in labels]
     terms = [Term(name, range(j, j + 1), frozenset([name])) for j, name in enumerate(names)]
     return Part(names, terms, labels=labels)
+
+
+# --- Columns for the fitted rows that are not part of the model -----------------------------------
+
+
+def read_extra_columns(
+    extra: Any, sample: Sample, scope: Mapping[str, Any]
+) -> tuple[Matrix, list[str]]:
+    """A matrix and its column names, from the right side of a formula or from values."""
+    if isinstance(extra, str):
+        return _from_formula(extra, sample, scope)
+    matrix, name = to_matrix(extra, "The extra columns"), "the extra columns"
+    if sample.positions is not None and len(matrix) == len(sample.source_index):
+        matrix, index = matrix[sample.positions], sample.source_index
+    else:
+        index = sample.index
+    if has_index(extra):
+        check_index(name, extra.index, "the data", index)
+    if len(matrix) != len(sample.y):
+        raise ValueError(
+            f"The extra columns have {len(matrix)} rows, but the fit has {len(sample.y)}."
+        )
+    check_finite(matrix.sum(axis=1), "One of the extra columns", sample.index)
+    return matrix, array_part(to_pandas(extra), matrix).names
+
+
+def _from_formula(formula: str, sample: Sample, scope: Scope) -> tuple[Matrix, list[str]]:
+    if sample.source is None:
+        raise ValueError(f"{formula!r} needs a model made from a formula. Pass the values.")
+    frame = sample.frame.assign(_response=1.0)  # Only the design is wanted.
+    formulas = f"_response ~ {formula.strip().removeprefix('~')}", "~ 1"
+    layout, read = read_formulas(Gamma(), formulas, frame, None, {}, scope)
+    if len(read.y) < len(frame):
+        raise ValueError(
+            f"{formula!r} is missing in {len(frame) - len(read.y)} fitted rows. Refit without them."
+        )
+    return read.designs[MEAN].matrix, layout.parts[MEAN].names

@@ -16,7 +16,8 @@ from .._numerics.likelihood import MEAN
 from .._numerics.limits import LIMITS
 from .._typing import Array, Names, Scope
 from . import checks
-from .aliasing import Aliasing, lost_to_cells
+from .aliasing import Aliasing, aliased_by_empty_cells
+from .censoring import check_limit_type, count_lost_limits, warn_of_lost_limits
 from .columns import (
     as_frame,
     check_index,
@@ -38,11 +39,9 @@ from .formula.factors import (
     warn_of_lookalikes,
 )
 from .formula.probes import is_logical_code, study
-from .formula.random_terms import learn_random_terms
-from .formula.recipe import Recipe
+from .formula.recipe import Recipe, learn_random_terms
 from .formula.syntax import Syntax, parse
 from .layout import Layout, Part
-from .limit_checks import check_limit_type, count_lost_limits, warn_of_lost_limits
 from .sample import Sample
 from .smooths.build import build_smooths
 from .validation import validated
@@ -54,11 +53,12 @@ class Formulas(NamedTuple):
     parsed: list[Syntax]
     response: str
     expressions: dict[str, Expression]
-    categorical: dict[str, bool]  # of the factors whose place in a formula settles that
+    # whether a factor is categorical, where its role in the formula decides that
+    categorical: dict[str, bool]
 
 
 class Learned(NamedTuple):
-    """What is known from more rows than are being read."""
+    """What has been learned from all rows of a Dask frame, when only its pilot sample is read."""
 
     expressions: dict[str, Expression]
     nobs: float
@@ -70,7 +70,8 @@ def bind_formulas(
     is_logical = partial(is_logical_code, frame=frame, scope=scope)
     parsed = [parse(formula, scope, is_logical, smooths) for formula in formulas]
     response = _response(parsed, formulas)
-    if smooths is False and (calls := [call.code for syntax in parsed for call in syntax.smooths]):
+    calls = [call.code for syntax in parsed for call in syntax.smooths]
+    if smooths is False and calls:
         raise ValueError(
             f"{calls[0]} is a smooth term, which GammaMeanShape does not fit. Use gammareg() or "
             "GammaGAM.from_formula, or a fixed spline such as bs(x, df=5)."
@@ -121,7 +122,8 @@ def read_formulas(
     pairs = zip(formulas, parsed, strict=True)
     recipes = [_recipe(*pair, expressions, values, context_bound, counts) for pair in pairs]
     named = {name: given if isinstance(given, str) else None for name, given in extras.items()}
-    if _is_a_column(extras.get("freq_weights"), source):  # Averages of new rows then find theirs.
+    # Record the column's name, so that averages over new rows find their own weights.
+    if _is_a_column(extras.get("freq_weights"), source):
         named["freq_weights"] = extras["freq_weights"].name
     parts = tuple(map(_part, recipes))
     layout = Layout(family, response, parts, named, True, expressions[response])
@@ -134,7 +136,7 @@ def read_formulas(
 
     def lost(k: int, aliasing: Aliasing) -> Array:
         rows = np.isin(np.arange(len(y)), np.arange(len(y))[sample.informative(k)])
-        return lost_to_cells(aliasing, recipes[k].coding, values, rows)
+        return aliased_by_empty_cells(aliasing, recipes[k].coding, values, rows)
 
     return validated(layout, sample, collinear, lost, unwanted=as_names(drop_cols))
 
@@ -148,14 +150,16 @@ def _is_a_column(values: object, frame: pd.DataFrame) -> bool:
 def _check_informative_levels(
     k: int, syntax: Syntax, values: Mapping[str, Value], sample: Sample
 ) -> None:
-    """Refuse a level of which no row bears on predictor `k`."""
+    """Refuse a factor level with no informative rows for predictor `k`, such as only zeros."""
     rows, (wanted, others) = sample.family.informative(sample.y, k), sample.family.row_kinds
     if isinstance(rows, slice) or not sample.counts[rows].any():
         return
     for code in dict.fromkeys(code for term in syntax.terms for code in term):
-        if isinstance(value := values[code], Categories):
+        value = values[code]
+        if isinstance(value, Categories):
             own = np.bincount(value.codes, np.where(rows, sample.counts, 0.0))
-            if (empty := (own == 0) & (np.bincount(value.codes, sample.counts) > 0)).any():
+            empty = (own == 0) & (np.bincount(value.codes, sample.counts) > 0)
+            if empty.any():
                 raise ValueError(
                     f"The level {listing(itertools.compress(value.levels, empty))} of {code!r} has "
                     f"only {others}, so it has no {wanted} to give it a mean. Merge it with "
@@ -165,10 +169,11 @@ def _check_informative_levels(
 
 
 def _response(parsed: list[Syntax], formulas: Sequence[str]) -> str:
-    if (response := parsed[MEAN].response) is None or any(syntax.response for syntax in parsed[1:]):
+    response = parsed[MEAN].response
+    if response is None or any(syntax.response for syntax in parsed[1:]):
         raise ValueError(
-            "The mean's formula needs a response ('y ~ x') and shape_formula has none ('~ z'), nor "
-            f"zero_formula, but they are {listing(formulas)}."
+            "The mean's formula needs a response, as in 'y ~ x', and shape_formula and "
+            f"zero_formula take none, as in '~ z'. The formulas given are {listing(formulas)}."
         )
     return response
 
@@ -204,10 +209,10 @@ def subset_positions(subset: Any, frame: pd.DataFrame) -> Array:
         raise ValueError(f"subset has labels that are not in the data's index: {error}") from error
 
 
-def _without_gaps(gaps: Mapping[str, Array], count: int, missing: str) -> Array:
-    complete = checks.complete_rows(gaps, count, missing)
+def _complete_rows(undefined_rows: Mapping[str, Array], count: int, missing: str) -> Array:
+    complete = checks.complete_rows(undefined_rows, count, missing)
     if not complete.any():
-        counts = checks.gap_counts(gaps)
+        counts = checks.missing_counts(undefined_rows)
         cause = f"values are missing, by term: {counts}" if counts else ""
         raise ValueError(f"No rows are left to fit: {cause or 'the data or subset is empty'}.")
     return complete
@@ -221,26 +226,31 @@ def defined_values(
     missing: str,
     learn: bool,
 ) -> tuple[dict[str, Value], Array, set[str]]:
-    """The factors on the rows where all are defined, those rows, and what reads other rows."""
+    """Evaluate the factors on the rows where all of them are defined.
+
+    Returns their values, the mask of those rows, and the factors whose value depends on other rows.
+    """
     lacking = {code: expression.missing(frame) for code, expression in expressions.items()}
-    gaps = {code: lacking[code] for code, expression in expressions.items() if expression.is_plain}
-    gaps |= {name: np.isnan(values) for name, values in vectors.items()}
-    rows, context_bound = _without_gaps(gaps, len(frame), missing), set()
+    undefined_rows = {
+        code: lacking[code] for code, expression in expressions.items() if expression.is_plain
+    }
+    undefined_rows |= {name: np.isnan(values) for name, values in vectors.items()}
+    rows, context_bound = _complete_rows(undefined_rows, len(frame), missing), set()
     for code, expression in expressions.items() if learn else ():
         expressions[code], reads_others = study(expression, frame, rows)
         context_bound |= {code} if reads_others else set()
     values: dict[str, Value] = {}
-    while True:  # Stateful transforms learn again whenever rows have been lost.
+    while True:  # Stateful transforms learn again whenever more rows have been dropped.
         for code, expression in expressions.items():
             if code not in values or expression.is_stateful:
                 kind = categorical.get(code)
                 values[code] = evaluate(expression, frame, rows, learn=learn, categorical=kind)
-                gaps[code] = is_missing(values[code])
-        rows, before = _without_gaps(gaps, len(frame), missing) & rows, rows
+                undefined_rows[code] = is_missing(values[code])
+        rows, before = _complete_rows(undefined_rows, len(frame), missing) & rows, rows
         if (rows == before).all():
             break
     if learn:
-        _warn_of_undefined(gaps, lacking)
+        _warn_of_undefined(undefined_rows, lacking)
     if learn and vectors.keys() & LIMITS:
         lacks_response, *others = lacking.values()  # The response is the first expression.
         warn_of_lost_limits(count_lost_limits(lacks_response, vectors, others))
@@ -250,10 +260,16 @@ def defined_values(
     return trimmed, rows, context_bound
 
 
-def _warn_of_undefined(gaps: Mapping[str, Array], lacking: Mapping[str, Array]) -> None:
-    gaps = {code: gap for code, gap in gaps.items() if gap.any()}
-    explained = np.any([gap & lacking.get(code, True) for code, gap in gaps.items()], axis=0)
-    undefined = {code: gap & ~explained for code, gap in gaps.items() if (gap & ~explained).any()}
+def _warn_of_undefined(undefined_rows: Mapping[str, Array], lacking: Mapping[str, Array]) -> None:
+    undefined_rows = {code: absent for code, absent in undefined_rows.items() if absent.any()}
+    explained = np.any(
+        [absent & lacking.get(code, True) for code, absent in undefined_rows.items()], axis=0
+    )
+    undefined = {
+        code: absent & ~explained
+        for code, absent in undefined_rows.items()
+        if (absent & ~explained).any()
+    }
     if undefined:
         warn_of_undefined(undefined, np.any(list(undefined.values()), axis=0).sum())
 
@@ -283,7 +299,7 @@ def _check_factors(
         elif code not in groups:
             check_levels(value, code, nobs)
         else:
-            # We put the grouping factor of a term such as (1 | g) in brackets, not the user.
+            # The parser, and not the user, has put brackets round the grouping factor of (1 | g).
             name = code[1:-1] if code.startswith("(") and code.endswith(")") else code
             warn_of_lookalikes(value.levels, name, None if value.declared else f"write C({name})")
 

@@ -17,8 +17,7 @@ from .._typing import Array, Names
 from .aliasing import Aliasing
 from .formula.coding import Term
 from .formula.expression import Expression
-from .formula.random_terms import RandomTerm
-from .formula.recipe import Recipe
+from .formula.recipe import RandomTerm, Recipe
 from .smooths.terms import RandomEffect, Smooth
 
 
@@ -26,8 +25,9 @@ from .smooths.terms import RandomEffect, Smooth
 class Part:
     """The columns of one predictor's design.
 
-    `recipe` builds them from a frame. Without one, `labels` are the column labels by which to
-    pick them from a frame, and `constant` is their value if the design is a lone constant.
+    `recipe` builds them from a frame. A model from arrays has no recipe: `labels` are then the
+    column labels by which to select them from a frame. `constant` is the value of the design if it
+    is a single constant column.
     """
 
     names: list[str]
@@ -45,7 +45,7 @@ class Part:
 
     @property
     def penalised(self) -> Array:
-        """Which columns a penalty reaches."""
+        """Which columns are penalised."""
         flags = [block.penalised for block in self.blocks]
         return np.concatenate([np.zeros(len(self.names) - sum(map(len, flags)), bool), *flags])
 
@@ -61,7 +61,7 @@ class Placed(NamedTuple):
 
 
 class GroupTerm(NamedTuple):
-    """Effects by level in predictor `part`, written with a bar or as ``s(g, bs="re")``."""
+    """A random-effects term of predictor `part`, written as ``(x | g)`` or ``s(g, bs="re")``."""
 
     part: int
     grouping: str
@@ -71,7 +71,10 @@ class GroupTerm(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """`extras` maps each offset, weight or limit in use to its column, if it has one."""
+    """The structure of a model: its family, and the columns of each predictor.
+
+    `extras` maps each offset, weight or limit in use to the name of its column, or to None.
+    """
 
     family: Family
     response: str
@@ -82,7 +85,7 @@ class Layout:
     full_rank: bool = True  # False if collinear columns may have been kept
 
     @property
-    def extras_of_the_law(self) -> dict[str, str | None]:
+    def prediction_extras(self) -> dict[str, str | None]:
         """The `extras` that a row's predictions depend on."""
         others = ("freq_weights", *LIMITS)
         return {name: label for name, label in self.extras.items() if name not in others}
@@ -123,11 +126,12 @@ class Layout:
         """The penalised terms of all predictors."""
         smooths = {}
         for k, part in enumerate(self.parts):
-            stop = len(part.names) - sum(block.width for block in part.blocks)
+            start = len(part.names) - sum(block.width for block in part.blocks)
             for block in part.blocks:
-                columns = range(stop, stop := stop + block.width)
                 name = self.family.prefix(k) + block.label
+                columns = range(start, start + block.width)
                 smooths[name] = self._placed(k, columns, block.factors, block)
+                start = columns.stop
         return smooths
 
     @cached_property
@@ -136,7 +140,7 @@ class Layout:
         return self.terms | self.smooths
 
     def terms_of(self, part: int) -> dict[str, Placed]:
-        """Those of one predictor."""
+        """The terms of one predictor that have columns in its design."""
         return {name: term for name, term in self.with_columns.items() if term.part == part}
 
     @cached_property
@@ -150,13 +154,14 @@ class Layout:
 
     @cached_property
     def groups(self) -> dict[str, GroupTerm]:
-        """All terms with an effect for each level: the random terms, and then such smooths."""
+        """All terms with an effect for each level: ``(x | g)`` terms, then ``s(g, bs="re")``."""
         found = {
             name: GroupTerm(k, term.label, term.group, term.factors - set(term.group))
             for name, (k, term) in self.random.items()
         }
         for name, placed in self.smooths.items():
-            if isinstance(block := placed.block, RandomEffect):
+            block = placed.block
+            if isinstance(block, RandomEffect):
                 slopes = set() if block.by is None else {block.by}
                 found[name] = GroupTerm(placed.part, block.variables[0], block.variables, slopes)
         return found
@@ -179,25 +184,32 @@ class Layout:
         return found
 
     def excluded(self, names: Names) -> frozenset[str]:
-        """The terms that these names mean."""
+        """The full names of the terms that a user's `names` refer to."""
         found: set[str] = set()
         for name in as_names(names):
-            if not (meant := self._named(name)):
+            meant = self._named(name)
+            if not meant:
                 check_choice("The excluded term", name, [*self.terms, *self.smooths, *self.random])
             found.update(meant)
         return frozenset(found)
 
     def _named(self, name: str) -> list[str]:
-        """A smooth with by= means all its levels, and a grouping's bare name all its effects."""
-        tight = _tight(name)
-        own = [key for key in (*self.terms, *self.random) if _tight(key) == tight]
-        own += [s for s in self.smooths if tight in (_tight(s), _tight(s.partition("[")[0]))]
+        """A smooth with by= stands for all its levels, and a grouping factor for all
+        its effects.
+        """
+        key_text = _without_spaces(name)
+        own = [key for key in (*self.terms, *self.random) if _without_spaces(key) == key_text]
+        own += [
+            s
+            for s in self.smooths
+            if key_text in (_without_spaces(s), _without_spaces(s.partition("[")[0]))
+        ]
         if own and not self.random.keys() & own:
             return own
         return own + [
             key
             for key, term in self.groups.items()
-            if _tight(term.grouping) == tight or self.grouping_columns(key) == [name]
+            if _without_spaces(term.grouping) == key_text or self.grouping_columns(key) == [name]
         ]
 
     def _placed(
@@ -208,5 +220,5 @@ class Layout:
         return Placed(part, columns, at, factors, block)
 
 
-def _tight(name: str) -> str:
+def _without_spaces(name: str) -> str:
     return name.replace(" ", "")

@@ -1,42 +1,43 @@
-"""The designs, offsets and weights of rows to predict for."""
+"""The designs, offsets, weights and responses of the rows to predict for or to score."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from .._features import Feature, refusal
 from .._messages import check_choice, listing, warn
 from .._numerics.algebra.coded_matrix import from_sparse
-from .._numerics.algebra.operations import Matrix, with_nan, zeroed
+from .._numerics.algebra.operations import Matrix, take, with_nan, zeroed
 from .._numerics.likelihood import MEAN
-from .._numerics.limits import LIMITS
+from .._numerics.limits import LIMITS, Limits
 from .._numerics.mixed.effects import RandomDesign
 from .._typing import Array, Summands, Table
 from .aliasing import only_estimable, warn_inestimable
-from .checks import check_extra
+from .censoring import check_limits
+from .checks import check_extra, check_response
 from .columns import as_frame, check_index, has_index, to_design, to_matrix, to_pandas, to_vector
-from .design import Design
 from .formula.factors import Categories, evaluate
 from .formula.recipe import Recipe
 from .from_formula import read_extra
 from .layout import Layout, Part, Placed
-from .sample import Sample
+from .sample import Design, Sample
 from .smooths.terms import RandomEffect
 
 
 class NewRows:
-    """Rows given as `tables`, one for each predictor, or the fitted `sample` if all are None.
+    """The rows in `tables`, which has one table for each predictor, or else the fitted `sample`.
 
-    Each design is built when first asked for, so predicting the mean needs only its columns.
-    `random_effects` says which group the rows are in: the "fitted" one that they name, one whose
-    effects are "zero", or a "new" one.
+    Each design is built when it is first needed, so predicting the mean needs only the mean's
+    columns. `random_effects` says which group the rows belong to: the "fitted" group that they
+    name, a group whose effects are "zero", or a "new" one.
     """
 
     def __init__(
@@ -59,7 +60,9 @@ class NewRows:
         given = {k: table for k, table in enumerate(tables) if table is not None}
         others = [layout.family.argument("exog", k) for k in given if k != MEAN]
         if self.by_formula and others:
-            raise ValueError(f"A formula model reads all designs from one frame. Drop {others[0]}.")
+            raise ValueError(
+                f"A formula model reads all designs from one frame. Leave {others[0]} out."
+            )
         self.user_index = any(map(has_index, given.values())) or sample is not None
         self.tables = {k: self._table(table, layout.parts[k]) for k, table in given.items()}
         frames = [table for table in self.tables.values() if isinstance(table, pd.DataFrame)]
@@ -117,10 +120,13 @@ class NewRows:
             design = self._new(k) if self.sample is None else _fitted(self.sample.designs[k])
             groups = {name: self._in_effect(name, d) for name, d in self._read_groups(k, design)}
             self._warn_of_new_levels(groups)
-            if columns := [j for term in self._left_out(k).values() for j in term.columns]:
+            columns = [j for term in self._left_out(k).values() for j in term.columns]
+            if columns:
                 design = replace(design, matrix=zeroed(design.matrix, columns))
-            bars = tuple(term for name, term in groups.items() if name in self.layout.random)
-            self._designs[k], self._groups[k] = replace(design, random=bars), groups
+            random_terms = tuple(
+                term for name, term in groups.items() if name in self.layout.random
+            )
+            self._designs[k], self._groups[k] = replace(design, random=random_terms), groups
         return self._designs[k]
 
     def groups(self, k: int) -> dict[str, RandomDesign]:
@@ -129,14 +135,16 @@ class NewRows:
         return self._groups[k]
 
     def slope_covariances(self, name: str) -> Array | None:
-        """For rows that are averages, how the design of a term in `groups` varies within each."""
+        """For averaged rows, the covariance of a random term's covariates within each of them."""
         return None
 
     def _read_groups(self, k: int, design: Design) -> Iterator[tuple[str, RandomDesign]]:
-        bars = {name: term for name, (part, term) in self.layout.random.items() if part == k}
-        # Rows of which none is complete have no random designs, and nor have bare matrices.
-        absent = (term.without_effects(len(self.index)) for term in bars.values())
-        yield from zip(bars, design.random or absent, strict=True)
+        random_terms = {
+            name: term for name, (part, term) in self.layout.random.items() if part == k
+        }
+        # There is no random design if no row is complete, or if the rows are plain matrices.
+        absent = (term.without_effects(len(self.index)) for term in random_terms.values())
+        yield from zip(random_terms, design.random or absent, strict=True)
         smooths = {
             name: (term.block, term.columns)
             for name, term in self.layout.smooths.items()
@@ -156,7 +164,7 @@ class NewRows:
         return term
 
     def _warn_of_new_levels(self, groups: Mapping[str, RandomDesign]) -> None:
-        """Once for each grouping, in however many predictors it is."""
+        """Warn once for each grouping factor, even if it is in several predictors."""
         for name, term in groups.items() if self.random_effects == "fitted" else ():
             grouping, is_new = self.layout.groups[name].grouping, term.codes >= term.levels
             if is_new.any() and grouping not in self._with_new_levels:
@@ -168,12 +176,12 @@ class NewRows:
                     f"{grouping!r} has new levels: "
                     f"{listing(v if len(v) > 1 else v[0] for v in levels)}. Their predictions and "
                     "marginal effects are those of the median group. Their prediction intervals, "
-                    "distributions, payments, scores and draws include the spread between levels. "
-                    "For the mean over new groups, pass random_effects='new'."
+                    "distributions, payments, scores and simulated values include the variation "
+                    "between groups. For the mean over new groups, pass random_effects='new'."
                 )
 
     def levels_as_given(self, name: str) -> Array:
-        """Numbers that rows share if they name one level. A row that names none is alone."""
+        """An integer code for each level. A row with a missing level gets a code of its own."""
         term = self.layout.groups[name]
         if not self.by_formula or self.sample is not None:
             return np.unique(self.groups(term.part)[name].codes, return_inverse=True)[1]
@@ -193,7 +201,9 @@ class NewRows:
         return {name: term for name, term in self.layout.terms_of(k).items() if name in names}
 
     def _unused(self, k: int, recipe: Recipe) -> set[str]:
-        """The factors that only excluded terms read, and the groups unless they are the fitted."""
+        """The factors that need not be read: those of excluded terms, and unused
+        grouping factors.
+        """
         if not self.exclude and self.random_effects == "fitted":
             return set()
         left_out = self._left_out(k)
@@ -209,7 +219,10 @@ class NewRows:
             design = part.recipe.build(first, self.positions, self._unused(k, part.recipe))
             return replace(design, matrix=only_estimable(part.aliasing, design.matrix))
         if any(j == k and name not in self.exclude for name, (j, _) in self.layout.random.items()):
-            raise ValueError("Designs hold no groups. Pass a frame, or random_effects='zero'.")
+            raise ValueError(
+                "A design matrix does not say which group a row is in. Pass a frame, or "
+                "random_effects='zero'."
+            )
         if table is None and isinstance(first, pd.DataFrame) and part.labels is not None:
             table = first if set(part.labels) <= set(first.columns) else None
         name, offset_name = (self.layout.family.argument(kind, k) for kind in ("exog", "offset"))
@@ -236,7 +249,9 @@ class NewRows:
         values = self.extras.get(name)
         if values is None and self.sample is not None:
             return self.sample.extras.get(name)
-        if values is None and (values := self._default(name, self._frame())) is None:
+        if values is None:
+            values = self._default(name, self._frame())
+        if values is None:
             return None
         vector = self.numbers(values, name)
         present = ~np.isnan(vector)
@@ -267,10 +282,11 @@ class NewRows:
         return label
 
     def _default_limit(self, name: str, label: str | None, frame: pd.DataFrame) -> object:
-        """Rows without its column have no such limit."""
+        """The limit of new rows that are given none. If its column is absent, there is no limit."""
         if label is not None or name not in self.layout.extras:
             return label if label in frame.columns else None
-        if (point := self.layout.family.inner.truncation_points.get(name)) is None:
+        point = self.layout.family.inner.truncation_points.get(name)
+        if point is None:
             warn(f"The model was fitted with {name}, but the new rows have none. Pass {name}=.")
         return point
 
@@ -294,8 +310,8 @@ def _neutral(name: str) -> int:
 
 def warn_of_absent(name: str) -> None:
     warn(
-        f"The model was fitted with {name}, but the new rows have none, so {name}="
-        f"{_neutral(name)} is used. Pass {name}= to say what you mean."
+        f"The model was fitted with {name}, but the new rows have none, so "
+        f"{name}={_neutral(name)} is used. Pass {name}= to choose the value."
     )
 
 
@@ -313,7 +329,8 @@ def _given_design(part: Part, table: Table, name: str) -> Matrix:
         labels: Sequence[Hashable] | None = part.labels
         if labels is None and set(whole) & set(table.columns):
             labels = whole if set(whole) <= set(table.columns) else part.names
-        if absent := [label for label in labels or [] if label not in table.columns]:
+        absent = [label for label in labels or [] if label not in table.columns]
+        if absent:
             raise ValueError(f"{name} lacks the fitted columns {listing(absent)}.")
         table = table if labels is None else table[labels]
     matrix = to_design(table, name)
@@ -325,3 +342,92 @@ def _given_design(part: Part, table: Table, name: str) -> Matrix:
     if np.isinf(abs(matrix) @ np.ones(matrix.shape[1])).any():
         raise ValueError(f"{name} is infinite in some new rows. Correct or drop them.")
     return only_estimable(part.aliasing, matrix) if matrix.shape[1] == len(whole) else matrix
+
+
+# --- New rows in the form of a fitted sample ------------------------------------------------------
+
+
+def counts_of(rows: NewRows) -> Array:
+    """How many observations each row stands for; for new rows, by the column that the fit named."""
+    given = rows.extra("freq_weights") if "freq_weights" in rows.extras else None
+    if given is not None:
+        return given
+    if rows.sample is not None:
+        return rows.sample.counts
+    label, frame = rows.layout.extras.get("freq_weights"), rows.tables.get(MEAN)
+    if label is None and "freq_weights" in rows.layout.extras:
+        warn_of_absent("freq_weights")
+    if label is None or not isinstance(frame, pd.DataFrame) or label not in frame.columns:
+        return np.ones(len(rows.index))
+    counts = read_extra(label, "freq_weights", frame, None)
+    check_extra(counts[~np.isnan(counts)], "freq_weights", rows.index[~np.isnan(counts)])
+    return counts
+
+
+def usable(known: Array, purpose: str) -> Array:
+    """The mask of the rows that have a prediction, with a warning of the others."""
+    if not known.any():
+        raise ValueError(f"No row has a prediction for {purpose}. Check for missing values.")
+    if not known.all():
+        warn(f"{(~known).sum()} rows have no prediction, and are left out of {purpose}.")
+    return known
+
+
+def sample_of(rows: NewRows, known: Array | None = None, y: Array | None = None) -> Sample:
+    """New rows, or the `known` ones among them, in the form of fitted ones."""
+    layout, at = rows.layout, None if known is None or known.all() else np.flatnonzero(known)
+    chosen = slice(None) if at is None else at
+    unread = ("freq_weights", *(LIMITS if y is None else ()))
+    given = {n: rows.extra(n) for n in layout.family.extras if n not in unread}
+    given["freq_weights"] = counts_of(rows)
+    extras = {name: values[chosen] for name, values in given.items() if values is not None}
+    designs = []
+    for design in map(rows.design, range(len(layout.parts))):
+        random = design.random if at is None else tuple(term.rows(at) for term in design.random)
+        offset = take(design.offset, chosen)
+        designs.append(replace(design, matrix=design.matrix[chosen], offset=offset, random=random))
+    y = np.full(len(rows.index), np.nan) if y is None else y
+    source = rows.tables[MEAN] if rows.by_formula else None
+    return Sample(layout.family, y[chosen], tuple(designs), extras, rows.index, at, source)
+
+
+# --- The responses of rows that are scored --------------------------------------------------------
+
+
+class Responses(NamedTuple):
+    """`y` is NaN in a row that lacks a value or a limit."""
+
+    y: Array
+    limits: Limits | None
+
+
+def checked_responses(rows: NewRows, endog: ArrayLike | None, zeros: bool) -> Responses:
+    """The validated responses and limits. `zeros` says whether exact zeros are allowed."""
+    y, layout, given = rows.response(endog), rows.layout, _limits_of(rows)
+    for values in given.values():
+        y = np.where(np.isnan(values), np.nan, y)
+    known = ~np.isnan(y)
+    check_response(y[known], layout.response, rows.index[known], zeros or bool(given))
+    limits = Limits.of(y, given)
+    if limits is not None:
+        known &= (limits.high > 0) | (not zeros)
+        passed = {name: v if isinstance(v, str) else None for name, v in rows.extras.items()}
+        own = {name: values[known] for name, values in given.items()}
+        check_limits(layout.family, y[known], own, layout.extras | passed, rows.index[known])
+    return Responses(y, limits)
+
+
+def refuse_limits(rows: NewRows, endog: ArrayLike | None) -> None:
+    """Refuse censored or truncated rows, and rows whose limit is missing, where y must be exact."""
+    given = _limits_of(rows)
+    if given:
+        limits = checked_responses(rows, endog, zeros=True).limits
+        assert limits is not None
+        is_unknown = np.isnan(list(given.values())).any(axis=0) & ~np.isnan(rows.response(endog))
+        if (limits.is_censored | limits.is_truncated | is_unknown).any():
+            raise refusal(Feature.EXACT_RESPONSES, "censored")
+
+
+def _limits_of(rows: NewRows) -> dict[str, Array]:
+    given = {name: rows.extra(name) for name in LIMITS}
+    return {name: values for name, values in given.items() if values is not None}

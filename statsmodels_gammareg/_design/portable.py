@@ -14,7 +14,7 @@ import pandas as pd
 
 Labels = TypeVar("Labels", pd.Series, pd.Index)
 
-# Whoever can load a fit has these.
+# Any Python that can load a fit has these modules.
 _ALWAYS_THERE = {*sys.stdlib_module_names, "numpy", "pandas", "dateutil"}
 
 
@@ -50,8 +50,8 @@ def _in_own_types(values: Labels, storage: str | None) -> Labels:
     elif isinstance(dtype, pd.ArrowDtype):
         cells = pd.Series(values.to_numpy(dtype=object, na_value=None), dtype=object)
         own = _in_own_types(cells.convert_dtypes(), storage).array
-    elif isinstance(dtype, pd.DatetimeTZDtype) and (zone := getattr(dtype.tz, "zone", None)):
-        own = values.array.tz_convert(zoneinfo.ZoneInfo(zone))  # Only pytz's zones have that name.
+    elif isinstance(dtype, pd.DatetimeTZDtype) and getattr(dtype.tz, "zone", None):
+        own = values.array.tz_convert(zoneinfo.ZoneInfo(dtype.tz.zone))  # Only pytz has `zone`.
     else:
         return values
     if isinstance(values, pd.Index):
@@ -60,7 +60,7 @@ def _in_own_types(values: Labels, storage: str | None) -> Labels:
 
 
 def without_foreign_columns(frame: pd.DataFrame, used: Collection[Hashable]) -> pd.DataFrame:
-    """The `portable` frame, less the unused columns that hold objects of any other class.
+    """The `portable` frame, less the unused columns that hold objects of third-party classes.
 
     The other unused columns stay, since ``by=`` and ``groups=`` can name them after loading.
     """
@@ -84,6 +84,6 @@ def _is_self_contained(values: pd.Series) -> bool:
         return True
     try:
         _Inspector(io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(values.array)
-    except Exception:  # An object decides for itself how pickling it fails.
+    except Exception:  # An object's own pickling code may raise anything.
         return False
     return True

@@ -1,27 +1,85 @@
-"""The fitted rows of a model."""
+"""The fitted rows of a model: responses, designs, offsets, weights and limits."""
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 
 import numpy as np
 import pandas as pd
 
 from .._families.interface import Family
+from .._numerics.algebra.operations import Matrix, generic
 from .._numerics.likelihood import MEAN
 from .._numerics.limits import Limits
+from .._numerics.mixed.effects import RandomDesign
+from .._numerics.resources import BLOCK_ROWS, sum_blocks
 from .._numerics.rows import Rows
 from .._typing import Array
-from .borrowed import Borrowed
-from .design import Design
+
+
+@dataclass(frozen=True)
+class Design:
+    """One predictor's design matrix on some rows, with its offset and random-effects terms."""
+
+    matrix: Matrix
+    offset: Array | None = None  # the sum of the formula's offset() terms
+    factor: Array | None = None  # of a QR decomposition, if the matrix is ill conditioned
+    inestimable: Array | None = None  # a mask, true only for rows of weight zero
+    random: tuple[RandomDesign, ...] = ()
+    # For new rows: the levels of each s(g, bs="re"), since the matrix has no column for a new
+    # level.
+    smooth_groups: tuple[RandomDesign, ...] = ()
+
+
+_LARGEST_COPY = 2**24  # Arrays up to this many bytes are copied, which takes a few milliseconds.
+
+
+@cache
+def _row_weights() -> Array:
+    return generic(BLOCK_ROWS)
+
+
+def _checksum(array: Array) -> Array:
+    """Weighted column sums, which also change if rows are reordered."""
+
+    def block_sums(block: slice) -> tuple[Array]:
+        weights = _row_weights()[: block.stop - block.start]
+        return (weights @ array[block] * (1 + block.start / len(array)),)
+
+    return sum_blocks(len(array), block_sums)[0]
+
+
+class Borrowed:
+    """The caller's arrays that are too large to copy, with checksums that detect a change."""
+
+    def __init__(self) -> None:
+        self._arrays: dict[str, tuple[Array, Array]] = {}
+
+    def secure(self, name: str, array: Array) -> Array:
+        """Return a copy of a small array. Return a large one as it is, and record its checksum."""
+        if not isinstance(array, np.ndarray):  # A sparse matrix has been recoded.
+            return array
+        if array.nbytes <= _LARGEST_COPY:
+            return array.copy(order="K")
+        self._arrays[name] = array, _checksum(array)
+        return array
+
+    def check(self) -> None:
+        """Refuse to go on if the caller has changed an array."""
+        for name, (array, checksum) in self._arrays.items():
+            if not np.array_equal(_checksum(array), checksum, equal_nan=True):
+                raise ValueError(
+                    f"{name} has been changed since the model was made. An array this large is "
+                    f"used in place: pass {name}.copy(), or make the model again."
+                )
 
 
 @dataclass(frozen=True)
 class Sample:
-    """`positions` places the fitted rows in the caller's data, which is labelled `source_index`."""
+    """The fitted rows. `positions` locates them in the caller's data, indexed by `source_index`."""
 
     family: Family
     y: Array
@@ -67,7 +125,7 @@ class Sample:
 
     @property
     def rows(self) -> Rows:
-        """Every row, as the solvers meet it."""
+        """All rows, in the form that solvers use."""
         own = enumerate(design.offset for design in self.designs)
         offsets = tuple(total_offset(self.family, k, self.extras.get, offset) for k, offset in own)
         weights = self.extras.get("var_weights"), self.extras.get("freq_weights")
@@ -79,7 +137,7 @@ class Sample:
         return Limits.of(self.y, self.extras)
 
     def informative(self, part: int) -> Array | slice:
-        """An index of the rows that count, and bear on a predictor."""
+        """An index of the rows with positive weight that carry information on a predictor."""
         own = self.family.informative(self.y, part)
         return self.counted if isinstance(own, slice) else np.flatnonzero(own & (self.counts > 0))
 

@@ -12,15 +12,13 @@ from .._numerics.algebra.operations import dense, dense_part, zeroed
 from .._numerics.algebra.rank import NearlyCollinearError, conditioning_factor
 from .._numerics.likelihood import SHAPE
 from .._numerics.limits import TRUNCATIONS
-from .._numerics.resources.memory import check_memory
-from .._numerics.resources.threads import serial_blas
+from .._numerics.resources import check_memory, serial_blas
 from .._typing import Array, swapped
 from . import checks
 from .aliasing import Aliasing, find_aliasing
-from .design import Design
+from .censoring import HURDLE_TRUNCATION, check_limits
 from .layout import Layout, Part
-from .limit_checks import HURDLE_TRUNCATION, check_limits
-from .sample import Sample
+from .sample import Design, Sample
 
 
 @serial_blas
@@ -28,7 +26,7 @@ def validated(
     layout: Layout,
     sample: Sample,
     collinear: str = "raise",
-    lost_to_cells: Callable[[int, Aliasing], Array] | None = None,
+    aliased_by_empty_cells: Callable[[int, Aliasing], Array] | None = None,
     zeros: bool = False,
     unwanted: Collection[str] = (),
 ) -> tuple[Layout, Sample]:
@@ -56,7 +54,10 @@ def validated(
     aliasings = {k: part.aliasing for k, part in enumerate(parts) if part.aliasing is not None}
     allowed = {
         k: aliasing.unwanted
-        | (collinear == "drop" or (lost_to_cells is not None and lost_to_cells(k, aliasing)))
+        | (
+            collinear == "drop"
+            or (aliased_by_empty_cells is not None and aliased_by_empty_cells(k, aliasing))
+        )
         for k, aliasing in aliasings.items()
     }
     counted = parts if all(np.all(flags) for flags in allowed.values()) else layout.parts
@@ -78,7 +79,7 @@ def _with_all_columns(layout: Layout, sample: Sample) -> Layout:
 
 
 def _with_zeroed(layout: Layout, sample: Sample, unwanted: Collection[str]) -> Sample:
-    """A column of zeros is dropped like any other that the data cannot determine."""
+    """Set the `unwanted` columns to zero, so that they are dropped like any aliased column."""
     if not unwanted:
         return sample
     for name in unwanted:
@@ -90,7 +91,8 @@ def _with_zeroed(layout: Layout, sample: Sample, unwanted: Collection[str]) -> S
 
 
 def _marked(prefix: str, part: Part, unwanted: Collection[str]) -> Part:
-    if (aliasing := part.aliasing) is None:
+    aliasing = part.aliasing
+    if aliasing is None:
         return part
     chosen = [prefix + aliasing.names[j] in unwanted for j in aliasing.dropped]
     return replace(part, aliasing=replace(aliasing, sizes=np.where(chosen, np.inf, aliasing.sizes)))
@@ -105,15 +107,20 @@ def _examined(k: int, part: Part, sample: Sample) -> tuple[Part, Design]:
         raise ValueError(f"The {role} design has no columns. Give it an intercept or a term.")
     design, rows, free = sample.designs[k], sample.informative(k), np.flatnonzero(~part.penalised)
     plain = (design.matrix if len(free) == len(part.names) else design.matrix[:, free])[rows]
-    if not isinstance(rows, slice):  # The other rows that count must be finite too.
+    if not isinstance(rows, slice):  # The uninformative rows must be finite too.
         counted = sample.counted
         checks.check_columns(design.matrix[counted], part.names, role, sample.index[counted])
-    if not checks.is_sound(plain, [part.names[j] for j in free], role, sample.index[rows]):
+    if not checks.check_conditioning(
+        plain, [part.names[j] for j in free], role, sample.index[rows]
+    ):
         try:
             aliasing = find_aliasing(plain, free, part.names, part.terms)
         except NearlyCollinearError:
-            advice = "centre the numbers that interact with factors. A dense one"
-            check_memory(design.matrix.shape, f"The {role} design is nearly collinear; {advice}")
+            what = (
+                f"The {role} design is nearly collinear; centre the numeric covariates that "
+                "interact with factors. A dense design"
+            )
+            check_memory(design.matrix.shape, what)
             designs = swapped(sample.designs, k, replace(design, matrix=dense(design.matrix)))
             return _examined(k, part, replace(sample, designs=designs))
         if aliasing is not None:
@@ -136,7 +143,8 @@ def _report(
     """Refuse the dropped columns that are not `allowed`, and give one warning for the others."""
     family, names = sample.family, []
     for part, aliasing in aliasings.items():
-        if (refused := ~np.broadcast_to(allowed[part], len(aliasing.dropped))).any():
+        refused = ~np.broadcast_to(allowed[part], len(aliasing.dropped))
+        if refused.any():
             has_all_rows = isinstance(family.informative(sample.y, part), slice)
             where = "" if has_all_rows else f" among the {family.row_kinds[0]}"
             raise ValueError(

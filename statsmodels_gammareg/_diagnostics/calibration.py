@@ -9,9 +9,7 @@ import pandas as pd
 
 from .._design.clusters import row_labels
 from .._design.columns import check_index, column, has_index, kind_of, to_numbers, to_pandas
-from .._design.new_rows import NewRows, warn_of_absent
-from .._design.other_rows import counts_of, usable
-from .._design.responses import refuse_limits
+from .._design.new_rows import NewRows, counts_of, refuse_limits, usable, warn_of_absent
 from .._fit.covariates import equal_bands
 from .._fit.prediction.distribution import Distribution
 from .._fit.prediction.outputs import predicted

@@ -10,16 +10,16 @@ from scipy import stats
 
 from .._caching import cached_property
 from .._features import Feature
+from .._fit.estimators.all_zero_groups import zero_level_counts
 from .._fit.estimators.choice import estimators_of
-from .._fit.estimators.quasi.zeros import zero_level_counts
 from .._fit.record import Fit
 from .._messages import listing
 from .._numerics.algebra.factorizations import multiplicity
 from .._numerics.algebra.operations import as_coded
 from .._numerics.covariance import Covariance, LowRankCovariance
 from .._numerics.likelihood import MEAN, SHAPE, Weights
-from .._numerics.pearson.errors import ShapeErrors
-from .._numerics.resources.memory import check_memory
+from .._numerics.pearson import ShapeCovariance
+from .._numerics.resources import check_memory
 from .._numerics.rows import Rows
 from .._numerics.sandwich import Sandwich
 from .._typing import Array
@@ -48,7 +48,7 @@ class Influence:
         without which the model has no estimate gives NaN.
     cooks_distance : tuple of ndarray
         The squared length of `d_params` in the model's information, over the number of
-        coefficients; and, as in statsmodels, its tail probability under an F law. With
+        coefficients; and, as in statsmodels, its tail probability under an F distribution. With
         ``family=GammaQL()`` it is in the mean's coefficients alone.
     resid_studentized : ndarray
         The Pearson residual over ``sqrt(1 - hat_matrix_diag)``.
@@ -67,7 +67,8 @@ class Influence:
         fit.require(Feature.INFLUENCE)
         if not fit.converged:
             raise ValueError("The fit has not converged, so no estimate exists for rows to move.")
-        if empty := zero_level_counts(fit):
+        empty = zero_level_counts(fit)
+        if empty:
             raise ValueError(
                 f"{listing(empty)} has levels of only zeros, whose estimates maximise nothing that "
                 "a row could be taken out of. Leave those levels out to see the others' influence."
@@ -139,7 +140,7 @@ class Influence:
         covariances = self._observed.block(np.arange(self._problem.size), columns)
         if not self._fit.family.has_likelihood:  # The other rows' residuals move with the mean.
             (mean, shape), fit = self._problem.parts, self._fit
-            moves = ShapeErrors(fit.problem, fit.params, self._observed).by_mean_score
+            moves = ShapeCovariance(fit.problem, fit.params, self._observed).by_mean_score
             of_shape = columns >= shape.start
             covariances[mean, of_shape] += moves[:, columns[of_shape] - shape.start]
         pieces = zip(self._problem.rows.head.designs, self._problem.parts, self._steps, strict=True)

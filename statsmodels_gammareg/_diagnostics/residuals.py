@@ -1,21 +1,28 @@
-"""How far responses are from their fitted laws: residuals, whole or by term, and proper scores."""
+"""TODO."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special, stats
 
 from .._design.layout import Placed
-from .._design.responses import refuse_limits, seen_responses
-from .._families.gamma_residuals import RESIDUALS
+from .._design.new_rows import checked_responses, refuse_limits
+from .._families.gamma_distribution import RESIDUALS
 from .._families.interface import Residuals
-from .._fit.covariates import factor_values
+from .._fit.covariates import factor_values, weighted_quantiles
 from .._fit.prediction.distribution import Distribution
 from .._fit.record import Fit
 from .._messages import check_choice, chosen_names
 from .._numerics.algebra.operations import Matrix, dense
-from .._typing import Array, Labelled, Names, Seed
+from .._typing import Array, Labelled, Names, Seed, repeatable
+
+# ---
+# How far responses are from their fitted distributions: residuals, whole or by term, and proper
+# scores.
 
 
 def residuals(fit: Fit, kind: str, rng: Seed = None) -> Array:
@@ -26,8 +33,8 @@ def residuals(fit: Fit, kind: str, rng: Seed = None) -> Array:
 
 def law_as_seen(fit: Fit) -> Residuals:
     """What the fitted rows are measured against."""
-    law, limits = fit.distribution().known_law(), fit.sample.limits
-    return law if limits is None else law.seen_within(limits)
+    distribution, limits = fit.distribution().known_law(), fit.sample.limits
+    return distribution if limits is None else distribution.observed_within(limits)
 
 
 def partial_residuals(fit: Fit, terms: Names) -> pd.DataFrame:
@@ -81,15 +88,73 @@ def working_residuals(fit: Fit) -> list[Array]:
 
 
 def log_score(distribution: Distribution, endog: ArrayLike | None) -> Labelled:
-    """Minus the log density of each response under its fitted law. Lower is better."""
+    """Minus the log density of each response under its fitted distribution. Lower is better."""
     family = distribution.family
-    seen = seen_responses(distribution.rows, endog, bool(family.odds) or not family.has_likelihood)
-    return distribution.labelled(-distribution.law().log_density(*seen))
+    seen = checked_responses(
+        distribution.rows, endog, bool(family.odds) or not family.has_likelihood
+    )
+    return distribution.labelled(-distribution.distribution().log_density(*seen))
 
 
 def crps(distribution: Distribution, endog: ArrayLike | None) -> Labelled:
     """The continuous ranked probability score, in the units of the response. Lower is better."""
     refuse_limits(distribution.rows, endog)
-    y = seen_responses(distribution.rows, endog, zeros=True).y
+    y = checked_responses(distribution.rows, endog, zeros=True).y
     with np.errstate(over="ignore"):
-        return distribution.labelled(distribution.law().crps(y))
+        return distribution.labelled(distribution.distribution().crps(y))
+
+
+# ---
+# Ordered residuals, and the range in which they lie if the model holds.
+
+# The points that a plot can tell apart, and the simulated responses for each row and in all.
+_MOST_RANKS, _COPIES, _MOST_DRAWS = 500, 200, 3_000_000
+
+
+class Envelope(NamedTuple):
+    """Normal scores, ordered residuals, and their pointwise 2.5%, 50% and 97.5% points."""
+
+    scores: Array
+    ordered: Array
+    low: Array
+    middle: Array
+    high: Array
+
+
+def envelope(fit: Fit, residuals: Array, kind: str, rng: Seed) -> Envelope:
+    """Order statistics of uniform draws, carried through the distribution of the residuals.
+
+    That distribution is normal for quantile residuals, and is otherwise simulated from the fit.
+    This gives what sorting many simulated samples would, without sorting each.
+    """
+    counts = fit.sample.counts
+    total = max(round(counts.sum()), 2)
+    positions = (_ranks(total) - 0.5) / total
+    ordered = weighted_quantiles(residuals, counts, positions)
+    pool = None if kind == "quantile" else _simulated(fit, kind, counts, rng)
+    # A finite pool adds its own noise, as a smaller sample would.
+    size = total if pool is None else 1 / (1 / total + 1 / len(pool))
+    distribution = stats.beta(positions * size + 0.5, (1 - positions) * size + 0.5)
+    levels = distribution.ppf(np.array([[0.025], [0.5], [0.975]]))
+    bands = special.ndtri(levels) if pool is None else pool[(levels * (len(pool) - 1)).astype(int)]
+    return Envelope(special.ndtri(distribution.median()), ordered, *bands)
+
+
+def _ranks(total: int) -> Array:
+    """Every rank, or of many an even spread on the normal scale with both tails whole."""
+    if total <= _MOST_RANKS:
+        return np.arange(1, total + 1)
+    edge = special.ndtri(0.5 / total)
+    spread = np.ceil(total * special.ndtr(np.linspace(edge, -edge, _MOST_RANKS)))
+    return np.unique(np.r_[1:21, spread, total - 19 : total + 1])
+
+
+def _simulated(fit: Fit, kind: str, counts: Array, rng: Seed) -> Array:
+    generator = repeatable(rng)
+    draws = int(min(_COPIES * counts.sum(), _MOST_DRAWS))
+    # Systematic sampling gives each row its share of the draws.
+    rows = np.searchsorted(np.cumsum(counts), (np.arange(draws) + 0.5) * counts.sum() / draws)
+    distribution = fit.distribution()
+    parameters = [values[rows] for values in distribution.parameters]
+    sampled = fit.family.distribution(parameters, distribution.var_weights[rows])
+    return np.sort(sampled.residuals(sampled.draw(generator), kind))

@@ -16,15 +16,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._design.other_rows import usable
+from .._design.new_rows import usable
 from .._fit.covariates import equal_bands, row_codes
 from .._fit.estimators.convergence import not_converged
-from .._fit.estimators.quasi_glm import quasi_problem
+from .._fit.estimators.glm import quasi_problem
 from .._fit.prediction.distribution import Distribution
 from .._fit.record import Fit
 from .._messages import listing, warn
 from .._numerics.algebra.operations import Matrix
-from .._numerics.algebra.projection import orthonormal_basis, residualised
+from .._numerics.algebra.rank import orthonormal_basis, residualised
 from .._numerics.gamma_functions import TINY
 from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.link_functions import LinkFunction, LogLink
@@ -63,7 +63,8 @@ def specification_tests(fit: Fit, clusters: list[Array] | None) -> pd.DataFrame:
     moments = {"park": _park(fit, distribution), **_of_the_mean(fit, distribution)}
     rows = {name: [own.estimate, *_score_test(fit, own, ways)] for name, own in moments.items()}
     table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "statistic", "df", "pvalue"])
-    if untested := list(table.index[table.pvalue.isna()]):
+    untested = list(table.index[table.pvalue.isna()])
+    if untested:
         warn(
             f"There is no test for {listing(untested)}: the model's own terms already fit what it "
             "looks for, as when each cell has its own mean, or there are too few rows or clusters."
@@ -170,8 +171,9 @@ def _score_test(fit: Fit, moment: _Moment, ways: list[Array]) -> tuple[float, in
     values, vectors = np.linalg.eigh(_variance_of_sum(scores, counts, ways))
     if not 0 < df < units - 1 or values[0] <= 0:
         return np.nan, df, np.nan
-    # Over G independent units the statistic is G·R², and cannot exceed G. The beta law of R² holds
-    # for a small G too. Only two-way clusters can take R² past one, where it has no law.
+    # Over G independent units the statistic is G·R², and cannot exceed G. The beta distribution of
+    # R² holds for a small G too. Only two-way clusters can take R² past one, where it has no
+    # distribution.
     statistic = np.sum((counts @ scores @ vectors) ** 2 / values)
     if statistic >= units:
         return np.nan, df, np.nan

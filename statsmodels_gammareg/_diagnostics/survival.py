@@ -9,7 +9,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 from .._fit.record import Fit
 from .._messages import UnavailableError
-from .._numerics.incomplete_gamma import log_chance
+from .._numerics.incomplete_gamma import log_probability
 from .._numerics.limits import Limits
 from .._typing import Array
 
@@ -22,7 +22,7 @@ _ENOUGH_AT_RISK = 30
 class Curves(NamedTuple):
     """Kaplan and Meier's steps with 95% limits, the `marks` of censored rows, and the fit's curve.
 
-    Each but `band` is a pair of responses and chances to exceed them.
+    Each but `band` is a pair of responses and probabilities to exceed them.
     """
 
     estimate: Array
@@ -93,25 +93,28 @@ def _kaplan_meier(rows: _Durations) -> tuple[Array, Array, Array]:
     entry = np.minimum(rows.entry, np.nextafter(rows.time, -np.inf))
     with np.errstate(all="ignore"):
         curve = SurvfuncRight(rows.time, rows.is_exact, entry, freq_weights=rows.counts)
-        chance, events, at_risk = curve.surv_prob, curve.n_events, curve.n_risk
-        chance = np.where(np.cumsum(events >= at_risk) > 0, 0.0, chance)  # and not 1e-16
+        probability, events, at_risk = curve.surv_prob, curve.n_events, curve.n_risk
+        probability = np.where(np.cumsum(events >= at_risk) > 0, 0.0, probability)  # and not 1e-16
         # Greenwood's, on the scale of log(−log S). With weights, statsmodels' own are another kind.
-        errors = np.sqrt(np.cumsum(events / (at_risk * (at_risk - events)))) / -np.log(chance)
-        band = np.where(chance > 0, chance ** np.exp(np.outer([1.96, -1.96], errors)), 0.0)
+        errors = np.sqrt(np.cumsum(events / (at_risk * (at_risk - events)))) / -np.log(probability)
+        band = np.where(
+            probability > 0, probability ** np.exp(np.outer([1.96, -1.96], errors)), 0.0
+        )
     times = np.r_[_first_shown(rows), curve.surv_times, rows.time.max()]
-    steps = np.r_[0 : len(chance) + 1, len(chance)]
-    chance, band = np.r_[1.0, chance][steps], np.c_[[1.0, 1.0], band][:, steps]
+    steps = np.r_[0 : len(probability) + 1, len(probability)]
+    probability, band = np.r_[1.0, probability][steps], np.c_[[1.0, 1.0], band][:, steps]
     censored = np.unique(rows.time[~rows.is_exact])
-    marks = censored, chance[np.searchsorted(times, censored, "right") - 1]
-    return np.array([times, chance]), band, np.array(marks)
+    marks = censored, probability[np.searchsorted(times, censored, "right") - 1]
+    return np.array([times, probability]), band, np.array(marks)
 
 
 def _first_shown(rows: _Durations) -> float:
-    return rows.time.min() if np.isinf(first := rows.entry.min()) else first
+    first = rows.entry.min()
+    return rows.time.min() if np.isinf(first) else first
 
 
 def _expected(rows: _Durations, mean: Array, a: Array) -> Array:
-    """Each step has the fitted chance of those at risk to last it, as in Ederer's second method.
+    """Each step has the fitted probability of those at risk to last it, as in Ederer's second method.
 
     The plain average of the rows' curves is not what Kaplan and Meier estimate, if limits differ
     with the covariates.
@@ -121,9 +124,10 @@ def _expected(rows: _Durations, mean: Array, a: Array) -> Array:
     factors = np.ones(len(grid))
     for j, step in enumerate(zip(np.r_[rows.entry.min(), grid[:-1]], grid, strict=True)):
         at_risk = np.flatnonzero((rows.entry <= step[0]) & (rows.time > step[0]))
-        if len(at := at_risk[:: 1 + len(at_risk) // _MOST_AT_RISK]):
+        at = at_risk[:: 1 + len(at_risk) // _MOST_AT_RISK]
+        if len(at):
             ends = np.abs(step)[:, None]
             low, high = (ends, np.inf) if rows.sign > 0 else (0.0, ends)
-            before, after = log_chance(low, high, mean[at], a[at]).value
+            before, after = log_probability(low, high, mean[at], a[at]).value
             factors[j] = np.average(np.exp(after - before), weights=rows.counts[at])
     return np.array([grid, np.cumprod(factors)])

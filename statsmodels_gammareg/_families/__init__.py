@@ -1,1 +1,1 @@
-"""All that depends on the law of the response."""
+"""The families: everything that depends on the distribution of the response."""

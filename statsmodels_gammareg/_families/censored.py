@@ -9,7 +9,7 @@ from typing import NoReturn
 import numpy as np
 
 from .._features import Feature, refusal
-from .._numerics.incomplete_gamma import LogChance, log_chance, score_covariances
+from .._numerics.incomplete_gamma import LogProbability, log_probability, score_covariances
 from .._numerics.likelihood import MEAN, SHAPE, Weights
 from .._numerics.limits import Limits
 from .._numerics.link_functions import InverseLink
@@ -19,9 +19,10 @@ from .gamma import Gamma, GammaTerms
 
 
 class CensoredTerms(GammaTerms):
-    """ℓ = log P(low < y < high) for a censored row, less log P(floor < y < ceiling) for any.
+    """The log-likelihood of rows that may be censored or truncated.
 
-    Of a censored row, `ratio` and `deviance` are their means over its interval.
+    A censored row has ℓ = log P(low < y < high), and any row subtracts log P(floor < y < ceiling).
+    For a censored row, `ratio` and `deviance` are their conditional means given its interval.
     """
 
     def __init__(
@@ -44,42 +45,44 @@ class CensoredTerms(GammaTerms):
         return mean[..., rows], a[..., rows]
 
     def _censor(self, y: Array, limits: Limits) -> None:
-        if not len(rows := np.flatnonzero(limits.is_censored)):
+        rows = np.flatnonzero(limits.is_censored)
+        if not len(rows):
             return
         (mean, a), at = self._at(rows), np.s_[..., rows]
-        chance = log_chance(*limits[rows].interval, mean, a)
-        self.ratio, self.deviance = (
-            np.broadcast_to(v, self.log_likelihood.shape).copy()
-            for v in (self.ratio, self.deviance)
-        )
-        self.ratio[at] = 1 + chance.by_mean / a
-        self.deviance[at] += (self._by_log_shape[at] - chance.by_shape) / a
-        # The sum of log y that is taken from every family's ℓ has these rows in it too.
-        self.log_likelihood[at] = chance.value + np.log(y[rows])
-        self._by_log_mean[at], self._by_log_shape[at] = chance.by_mean, chance.by_shape
-        self._observed[at] = chance[3:]
+        probability = log_probability(*limits[rows].interval, mean, a)
+        full_shape = self.log_likelihood.shape
+        self.ratio = np.broadcast_to(self.ratio, full_shape).copy()
+        self.deviance = np.broadcast_to(self.deviance, full_shape).copy()
+        # The scores of an interval are the conditional means of a(r − 1) and of aB − a·d.
+        self.ratio[at] = 1 + probability.by_mean / a
+        self.deviance[at] += (self._by_log_shape[at] - probability.by_shape) / a
+        # Σ log y is later subtracted from every family's ℓ, and includes these rows.
+        self.log_likelihood[at] = probability.value + np.log(y[rows])
+        self._by_log_mean[at], self._by_log_shape[at] = probability.by_mean, probability.by_shape
+        self._observed[at] = probability[3:]
 
     def _truncate(self, limits: Limits) -> None:
-        self._seen: tuple[Array, LogChance] | None = None
-        if not len(rows := np.flatnonzero(limits.is_truncated)):
+        self._seen: tuple[Array, LogProbability] | None = None
+        rows = np.flatnonzero(limits.is_truncated)
+        if not len(rows):
             return
-        chance = log_chance(limits.floor[rows], limits.ceiling[rows], *self._at(rows))
-        self._seen = rows, chance
+        probability = log_probability(limits.floor[rows], limits.ceiling[rows], *self._at(rows))
+        self._seen = rows, probability
         totals = self.log_likelihood, self._by_log_mean, self._by_log_shape, *self._observed
-        for total, share in zip(totals, chance, strict=True):
+        for total, share in zip(totals, probability, strict=True):
             total[..., rows] -= share
 
     def _information_in_logs(self) -> tuple[Array, ...]:
         return tuple(self._observed)
 
     def weights(self, information: str) -> Weights:
-        """The "expected" ones are those of the rows before censoring. They only steer a search."""
+        """The "expected" information ignores censoring, and only sets the direction of a search."""
         if information != "expected" or self._seen is None:
             return super().weights(information)
-        (rows, chance), (mean, shape) = self._seen, self.inverse_links
+        (rows, probability), (mean, shape) = self._seen, self.inverse_links
         found = np.zeros_like(self._observed)
         found[0], found[2] = self.a, self.shape_information
-        found[..., rows] = score_covariances(chance, self._at(rows)[1])
+        found[..., rows] = score_covariances(probability, self._at(rows)[1])
         return {
             (MEAN, MEAN): mean.expected(found[0]),
             (MEAN, SHAPE): shape.score(mean.score(found[1])),
@@ -92,7 +95,7 @@ class CensoredTerms(GammaTerms):
 
 @dataclass(frozen=True)
 class Censored(Gamma):
-    """Its laws and quantities are those of the whole gamma law, as if nothing were hidden."""
+    """The gamma family with limits. Its distributions and predictions ignore the limits."""
 
     points: dict[str, float] = field(default_factory=dict, compare=False)
 
@@ -100,8 +103,9 @@ class Censored(Gamma):
     plotted_residuals = ("quantile",)
     notes = (
         *Gamma.notes,
-        "The coefficients and all predictions describe the whole law, without censoring or "
-        "truncation. Beyond the limits, they rest on its being a gamma law.",
+        "The coefficients and all predictions describe the whole distribution, without censoring "
+        "or truncation. Beyond the limits, they rely on the assumption that it is a gamma "
+        "distribution.",
     )
     takes_zeros = True  # as the lower end of an interval
     has_limits = True
@@ -123,11 +127,11 @@ class Censored(Gamma):
         return CensoredTerms(y, inverse_links, var_weights, limits)
 
     def start_values(self, problem: Problem) -> Array:
-        """Those of exact responses at or between the limits, with a shape that allows for more."""
+        """Start as if each censored response were exact, at its limit or the midpoint of two."""
         rows = problem.rows.in_memory()
         assert rows.limits is not None
         y = rows.limits.shown
         y = np.where(y > 0, y, y.mean() or 1.0)
-        # Rows at one limit are alike only in that. Spread like this, they ask for a modest shape.
+        # Rows censored at one limit would be tied, and imply a huge shape. So they are spread out.
         y = y * np.where(rows.limits.is_censored, np.resize([0.7, 1.4], len(y)), 1.0)
         return super().start_values(problem.with_responses(y))

@@ -19,12 +19,10 @@ from .._numerics.quadrature.mixture_quantiles import predictive_quantile
 from .._numerics.quadrature.normal_predictor import NormalPredictor
 from .._numerics.solvers.start_values import mean_and_shape_start
 from .._typing import Array, LinkLike
-from .gamma_law import GammaLaw
+from .gamma_distribution import RESIDUALS, GammaDistribution
 from .gamma_mixture import GammaMixture
-from .gamma_residuals import RESIDUALS
-from .interface import Family, Law
+from .interface import Dual, Family, Parameters, Quantity, ResponseDistribution
 from .link_choice import function_of, resolve_link
-from .quantities import Dual, Parameters, Quantity
 
 
 class MeanTerms:
@@ -62,7 +60,7 @@ class GammaTerms(MeanTerms):
         return mean.score(self._by_log_mean), shape.score(self._by_log_shape)
 
     def _information_in_logs(self) -> tuple[Array, ...]:
-        """The observed one: in log μ, between the two, and in log α."""
+        """The observed information: in log μ, between log μ and log α, and in log α."""
         return self.a * self.ratio, -self._by_log_mean, self.shape_information - self._by_log_shape
 
     def weights(self, information: str) -> Weights:
@@ -78,10 +76,11 @@ class GammaTerms(MeanTerms):
         return observed
 
     def covariances_with(self, other: GammaTerms) -> tuple[Weights, list[Array]]:
-        """Mark the other's values by a tilde. Its ℓ is −(ã/μ̃)·y + ã·log y, and a constant.
+        """The covariances that r* needs, with the values of `other` marked by a tilde.
 
-        Our score in log μ has the covariance μ with y and 1 with log y. That in log α has none with
-        y, and aC with log y. The other's scores and ℓ − ℓ̃ are linear in y and log y.
+        Its log-likelihood is ℓ̃ = −(ã/μ̃)·y + ã·log y plus a constant, so its scores and ℓ − ℓ̃ are
+        linear in y and log y. Our score in log μ has the covariance μ with y, and 1 with log y. Our
+        score in log α has none with y, and aC with log y.
         """
         (mean, shape), (other_mean, other_shape) = self.inverse_links, other.inverse_links
         gap = other.a * (mean.value / other_mean.value - 1)
@@ -100,10 +99,11 @@ def _variance(p: Parameters) -> Dual:
 
 
 class MeanAndShape(Family):
-    """What follows from Var y = μ²/(wα), whatever the law."""
+    """The base of the families with a mean μ and a shape α, whatever their distribution."""
 
     predictors: tuple[str, ...] = "mean", "shape"
-    # Weak: one standard deviation is a factor of 22,000 in the mean, and of 150 in the shape.
+    # The prior is weak: one standard deviation is a factor of 22,000 in the mean, and of 150 in the
+    # shape.
     prior_sds: tuple[float, ...] = 10.0, 5.0
     quantities = MappingProxyType(
         {
@@ -129,7 +129,7 @@ class MeanAndShape(Family):
 
 @dataclass(frozen=True)
 class Gamma(MeanAndShape):
-    """The gamma law."""
+    """The gamma distribution."""
 
     cases = ("gamma",)
     plotted_residuals = ("quantile", *(kind for kind in RESIDUALS if kind != "quantile"))
@@ -146,10 +146,14 @@ class Gamma(MeanAndShape):
     def start_values(self, problem: Problem) -> Array:
         return mean_and_shape_start(problem)
 
-    def law(self, parameters: Sequence[Array], var_weights: Array | float) -> GammaLaw:
-        return GammaLaw(parameters[MEAN], parameters[SHAPE] * var_weights)
+    def distribution(
+        self, parameters: Sequence[Array], var_weights: Array | float
+    ) -> GammaDistribution:
+        return GammaDistribution(parameters[MEAN], parameters[SHAPE] * var_weights)
 
-    def mixture(self, predictors: Sequence[NormalPredictor], var_weights: Array) -> Law:
+    def mixture(
+        self, predictors: Sequence[NormalPredictor], var_weights: Array
+    ) -> ResponseDistribution:
         mixture = GammaMixture(predictors[MEAN], predictors[SHAPE], var_weights)
         return mixture if any(p.sd.any() for p in predictors) else mixture.typical
 
@@ -163,8 +167,8 @@ class Gamma(MeanAndShape):
         mixture = GammaMixture(predictors[MEAN], predictors[SHAPE], var_weights)
         narrow, wide, found = mixture[~is_wide], mixture[is_wide], np.empty(len(is_wide))
         with np.errstate(all="ignore"):
-            # A small spread is as good as normal on the log scale, which needs far fewer nodes.
-            spreads = narrow.mean.log_sd, narrow.shape.log_sd
-            found[~is_wide] = predictive_quantile(probability[~is_wide], *narrow.typical, *spreads)
+            # A small uncertainty is nearly normal on the log scale, which needs far fewer nodes.
+            sds = narrow.mean.log_sd, narrow.shape.log_sd
+            found[~is_wide] = predictive_quantile(probability[~is_wide], *narrow.typical, *sds)
             found[is_wide] = wide.quantile(special.ndtri(probability[is_wide]))
             return np.where(mixture.is_known & (probability <= 0), 0.0, found)

@@ -1,8 +1,8 @@
-"""The law of a positive response whose mean and shape have normal linear predictors.
+"""A gamma distribution whose mean and shape have normally distributed linear predictors.
 
-Given the shape and y, a gamma probability is a step as a function of the mean's predictor. Where
-groups differ much more than their rows do, the step is too sharp for Gauss–Hermite nodes. So the
-panels of the quadrature end both at fixed scores of the normal law and around that step.
+Given the shape and y, a gamma probability is close to a step function of the mean's predictor.
+Where groups differ much more than their rows do, the step is too sharp for Gauss–Hermite nodes. So
+the panels of the quadrature end both at fixed normal scores and around that step.
 """
 
 from __future__ import annotations
@@ -19,9 +19,9 @@ from .._numerics.limits import Limits
 from .._numerics.link_functions import LogLink
 from .._numerics.quadrature.mixture_quantiles import nodes_needed, normal_rule, rising_root
 from .._numerics.quadrature.normal_predictor import PANEL_ENDS, NormalPredictor, panel_rule
-from .._numerics.resources.blocks import row_blocks
+from .._numerics.resources import row_blocks
 from .._typing import Array, Frozen, Index
-from .gamma_law import GammaLaw
+from .gamma_distribution import GammaDistribution
 
 # Rows × shape nodes in a block, each with about a hundred nodes for the mean.
 _BLOCK = 1024
@@ -31,7 +31,9 @@ _SPREAD_SCORES = np.array([-5.0, -2.5, -1.0, 0.0, 1.0, 2.5, 4.0, 6.0, 8.0])
 
 @dataclass(frozen=True)
 class GammaMixture:
-    """In each row, the gamma law mixed over independent predictors of its mean and its shape."""
+    """In each row, the gamma distribution mixed over independent predictors of its mean and its
+    shape.
+    """
 
     mean: NormalPredictor
     shape: NormalPredictor
@@ -41,30 +43,30 @@ class GammaMixture:
         return GammaMixture(self.mean[rows], self.shape[rows], self.var_weights[rows])
 
     @property
-    def typical(self) -> GammaLaw:
-        """The law at the centre of both predictors."""
-        return GammaLaw(self.mean.median_value, self.shape.median_value * self.var_weights)
+    def typical(self) -> GammaDistribution:
+        """The distribution at the centre of both predictors."""
+        return GammaDistribution(self.mean.median_value, self.shape.median_value * self.var_weights)
 
     @property
     def is_known(self) -> Array:
-        """Which rows have a law."""
+        """Which rows have finite parameters."""
         return np.isfinite(sum(self.typical) + self.mean.sd + self.shape.sd)
 
     def cdf(self, y: Array) -> Array:
-        return self._average(GammaLaw.cdf, y)
+        return self._average(GammaDistribution.cdf, y)
 
     def sf(self, y: Array) -> Array:
-        return self._average(GammaLaw.sf, y)
+        return self._average(GammaDistribution.sf, y)
 
     def log_density(self, y: Array, limits: Limits | None = None) -> Array:
         """As in the likelihood, a truncation acts within each group."""
         if limits is None:
-            return self._average(GammaLaw.log_density, y, in_logs=True)
+            return self._average(GammaDistribution.log_density, y, in_logs=True)
 
-        def seen(law: GammaLaw, y: Array, *ends: Array) -> Array:
-            return law.log_density(y, Limits(*ends))
+        def observed(gamma: GammaDistribution, y: Array, *ends: Array) -> Array:
+            return gamma.log_density(y, Limits(*ends))
 
-        return self._average(seen, y, *limits, in_logs=True)
+        return self._average(observed, y, *limits, in_logs=True)
 
     def moment(self, order: int) -> Array:
         """E y^order. Given μ and a, that is μ^order times the product of 1 + j/a for j < order."""
@@ -74,12 +76,12 @@ class GammaMixture:
 
     def layer(self, low: Array, high: Array) -> Array:
         """E[min(y, high) − min(y, low)]."""
-        paid = self._average(GammaLaw.layer, low, high)
+        paid = self._average(GammaDistribution.layer, low, high)
         return np.where(np.isinf(high) & self.mean.lacks_moment(1), np.nan, paid)
 
     def crps(self, y: Array) -> Array:
         # Each |Y − c| is Y + c − 2 min(Y, c). The two means of Y cancel, so none need exist.
-        return y - 2 * self._average(GammaLaw.limited_mean, y) + self._smaller_of_two
+        return y - 2 * self._average(GammaDistribution.limited_mean, y) + self._smaller_of_two
 
     @cached_property
     def _smaller_of_two(self) -> Array:
@@ -104,8 +106,8 @@ class GammaMixture:
             """On the normal scale, and from the nearer tail."""
             found, lower = np.empty(len(rows)), score[rows] < 0
             for side, tail, sign in ((lower, GammaMixture.cdf, 1), (~lower, GammaMixture.sf, -1)):
-                chance = tail(self[rows[side]], np.exp(log_y[side]))
-                found[side] = sign * special.ndtri(np.clip(chance, TINY, 1 - 1e-16))
+                probability = tail(self[rows[side]], np.exp(log_y[side]))
+                found[side] = sign * special.ndtri(np.clip(probability, TINY, 1 - 1e-16))
             return found - score[rows]
 
         with np.errstate(all="ignore"):
@@ -116,24 +118,28 @@ class GammaMixture:
     def _in_units_of_the_mean(self, compute: Callable[..., Array], *values: Array) -> Array:
         """Under the log link, rows that differ only in their mean share one computation."""
         known = np.flatnonzero(self.is_known & np.isfinite(np.sum(values, axis=0)))
-        found, law = np.full(len(self.var_weights), np.nan), self[known]
+        found, mixture = np.full(len(self.var_weights), np.nan), self[known]
         values = tuple(v[known] for v in values)
         if not len(known):
             return found
         if not isinstance(self.mean.link, LogLink):
-            found[known] = compute(law, *values)
+            found[known] = compute(mixture, *values)
             return found
-        keys = np.c_[law.mean.sd, law.shape.mean, law.shape.sd, law.var_weights]
+        keys = np.c_[mixture.mean.sd, mixture.shape.mean, mixture.shape.sd, mixture.var_weights]
         keys = np.column_stack([keys, *values])
         _, first, place = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        unit = replace(law, mean=replace(law.mean, mean=np.zeros(len(known))))[first]
-        found[known] = law.typical.mean * compute(unit, *(v[first] for v in values))[place.ravel()]
+        unit = replace(mixture, mean=replace(mixture.mean, mean=np.zeros(len(known))))[first]
+        found[known] = (
+            mixture.typical.mean * compute(unit, *(v[first] for v in values))[place.ravel()]
+        )
         return found
 
     def _average(
         self, quantity: Callable[..., Array], *amounts: Array, in_logs: bool = False
     ) -> Array:
-        """The mean over both predictors of a method of `GammaLaw`, or of its exponential."""
+        """The mean over both predictors of a method of `GammaDistribution`, or of
+        its exponential.
+        """
         found = np.full(len(self.var_weights), np.nan)
         with np.errstate(all="ignore"):
             known, varies = self.is_known, self.mean.sd > 0
@@ -151,13 +157,13 @@ class GammaMixture:
         return found
 
     def _shape_node_counts(self) -> Array:
-        # A gamma law changes smoothly with log a, but its far tails do so the fastest. The
-        # factor 4 asks for enough nodes to hold a tail of 1e-6 to about four digits.
+        # A gamma distribution changes smoothly with log a, but its far tails change fastest. The
+        # factor 4 gives enough nodes for a tail probability of 1e-6 to about four digits.
         needed = np.minimum(nodes_needed(4 * np.nan_to_num(self.shape.log_sd) ** 2), 33)
         return np.where(self.shape.sd > 0, needed, 1)
 
-    def _components(self, count: int, amounts: list[Array]) -> tuple[GammaLaw, Array]:
-        """The gamma laws at all pairs of nodes, and their weights, as rows by pairs."""
+    def _components(self, count: int, amounts: list[Array]) -> tuple[GammaDistribution, Array]:
+        """The gamma distributions at all pairs of nodes, and their weights, as rows by pairs."""
         eta, of_shapes = self.shape.within_range(*normal_rule(count))
         a = (self.shape.link.inverse(eta).value * self.var_weights[:, None]).reshape(-1, 1)
         rows = np.repeat(np.arange(len(eta)), count)
@@ -165,7 +171,7 @@ class GammaMixture:
         nodes, of_means = self.mean[rows].nodes(cuts)
         flat = (len(eta), -1)
         means, shapes = self.mean.link.inverse(nodes).value, np.broadcast_to(a, nodes.shape)
-        gammas = GammaLaw(means.reshape(flat), shapes.reshape(flat))
+        gammas = GammaDistribution(means.reshape(flat), shapes.reshape(flat))
         return gammas, (of_means * of_shapes.reshape(-1, 1)).reshape(flat)
 
 
@@ -178,7 +184,7 @@ def _rough_quantiles(a: Array) -> Array:
 
 
 class _ForScipy(stats.rv_continuous):
-    """Its one shape parameter is the position of a row, which scipy then broadcasts for us."""
+    """The mixture as a scipy distribution, whose one parameter is the position of a row."""
 
     def __init__(self, mixture: GammaMixture, **options: object) -> None:
         self.mixture = mixture

@@ -1,4 +1,8 @@
-"""A hurdle: the chance of a zero has its own predictor, and another family has the other rows."""
+"""The hurdle family: a zero has the probability π, and a positive response another family.
+
+π has its own linear predictor. The file has the distribution that users get, the distributions and
+residuals that the package uses, and the likelihood with the family itself.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
 from statsmodels.genmod.families import links
 from statsmodels.genmod.families.links import Link
 
@@ -22,24 +28,218 @@ from .._numerics.link_functions import (
 from .._numerics.problem import Problem
 from .._numerics.quadrature.normal_predictor import NormalPredictor
 from .._numerics.solvers.start_values import LinearPart
-from .._typing import Array, LinkLike
-from .hurdle_law import HurdleLaw, KnownHurdleLaw
-from .interface import Family, Law
-from .quantities import Dual, Parameters, Quantity
+from .._typing import Array, Frozen, LinkLike, Seed
+from .gamma_distribution import uniform_draws
+from .interface import (
+    Dual,
+    Family,
+    KnownDistribution,
+    Parameters,
+    Quantity,
+    Residuals,
+    ResponseDistribution,
+)
 
-# The position of that predictor. Its inverse link is the odds of a zero.
+# --- The distribution that `get_distribution` returns ---------------------------------------------
+
+
+class HurdleDistribution:
+    """The fitted distribution of a hurdle model, with the methods of a frozen scipy distribution.
+
+    Attributes
+    ----------
+    prob_zero : ndarray
+        The probability of a zero in each row.
+    nonzero : frozen scipy distribution
+        The distribution of the positive values: a gamma, or for a new group a gamma mixture.
+
+    Examples
+    --------
+    >>> data = {"y": [0, 0, 1.0, 2, 3, 6]}
+    >>> fitted = gammareg("y ~ 1", data, zero_formula="~ 1").fit().get_distribution({"y": [0]})
+    >>> fitted.cdf(0).round(3), fitted.mean().round(3)
+    (array([0.333]), array([2.]))
+    """
+
+    def __init__(self, prob_zero: Array, nonzero: Frozen) -> None:
+        self.prob_zero, self.nonzero = prob_zero, nonzero
+
+    def _mixed(self, counts_zeros: Array | bool, of_nonzero: Array) -> Array:
+        return np.where(counts_zeros, self.prob_zero, 0.0) + (1 - self.prob_zero) * of_nonzero
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """The probability of at most `x`."""
+        return self._mixed(np.asarray(x) >= 0, self.nonzero.cdf(x))
+
+    def sf(self, x: ArrayLike) -> Array:
+        """The probability of more than `x`."""
+        return self._mixed(np.asarray(x) < 0, self.nonzero.sf(x))
+
+    def logpdf(self, x: ArrayLike) -> Array:
+        """The log density of a positive `x`, or the log probability of a zero."""
+        of_nonzero = np.log1p(-self.prob_zero) + self.nonzero.logpdf(x)
+        return np.where(np.asarray(x) == 0, np.log(self.prob_zero), of_nonzero)
+
+    def pdf(self, x: ArrayLike) -> Array:
+        """The density of a positive `x`, or the probability of a zero."""
+        return np.exp(self.logpdf(x))
+
+    def ppf(self, q: ArrayLike) -> Array:
+        """The quantile, which is zero up to the probability of a zero."""
+        q = np.asarray(q, dtype=float)
+        among_nonzero = np.maximum(q - self.prob_zero, 0) / (1 - self.prob_zero)
+        return self.nonzero.ppf(np.where(q < 0, np.nan, among_nonzero))
+
+    def isf(self, q: ArrayLike) -> Array:
+        """The value that is exceeded with probability `q`."""
+        q = np.asarray(q, dtype=float)
+        return self.nonzero.isf(np.where(q > 1, np.nan, np.minimum(q / (1 - self.prob_zero), 1)))
+
+    def median(self) -> Array:
+        """The median."""
+        return self.ppf(0.5)
+
+    def interval(self, confidence: float) -> tuple[Array, Array]:
+        """The equal-tailed interval with the probability `confidence`."""
+        return self.ppf((1 - confidence) / 2), self.isf((1 - confidence) / 2)
+
+    def rvs(
+        self,
+        size: int | tuple[int, ...] | None = None,
+        random_state: Seed | np.random.RandomState = None,
+    ) -> Array:
+        """Random draws. The last axis of `size` runs over the rows."""
+        rng = random_state
+        if not isinstance(rng, np.random.RandomState):
+            rng = np.random.default_rng(rng)
+        values = self.nonzero.rvs(size, rng)
+        return np.where(rng.random(np.shape(values)) < self.prob_zero, 0.0, values)
+
+    def moment(self, order: int) -> Array:
+        """The mean of y to the power `order`."""
+        return self._mixed(order == 0, self.nonzero.moment(order))
+
+    def mean(self) -> Array:
+        """The mean."""
+        return (1 - self.prob_zero) * self.nonzero.mean()
+
+    def var(self) -> Array:
+        """The variance."""
+        between = self.prob_zero * self.nonzero.mean() ** 2
+        return (1 - self.prob_zero) * (self.nonzero.var() + between)
+
+    def std(self) -> Array:
+        """The standard deviation."""
+        return np.sqrt(self.var())
+
+
+# --- The mixture of zeros and positive values -----------------------------------------------------
+
+
+@dataclass(frozen=True)
+class ZeroMixture:
+    """A zero with the probability `zero`, and otherwise a value from the `inner` distribution.
+
+    `positive` is 1 − `zero`. Both are stored, so that either is accurate when it is small.
+    """
+
+    zero: Array
+    positive: Array
+    inner: ResponseDistribution
+
+    def log_density(self, y: Array, limits: Limits | None = None) -> Array:
+        inner = self.inner.log_density(np.where(y == 0, 1.0, y), limits)
+        return np.where(y == 0, np.log(self.zero), np.log(self.positive) + inner)
+
+    def layer(self, low: Array, high: Array) -> Array:
+        return self.positive * self.inner.layer(low, high)
+
+    def crps(self, y: Array) -> Array:
+        """The continuous ranked probability score, from that of the inner distribution.
+
+        With X from that distribution, E|Y − y| = πy + (1 − π)E|X − y|, and ½ E|Y − Y′| = π(1 − π)E
+        X + (1 − π)²·½ E|X − X′|. The inner score at 0 is E X − ½ E|X − X′|.
+        """
+        inner = self.inner.crps(y) - self.zero * self.inner.crps(np.zeros(len(y)))
+        return self.zero * y + self.positive * inner
+
+    def frozen(self) -> HurdleDistribution:
+        return HurdleDistribution(self.zero, self.inner.frozen())
+
+
+@dataclass(frozen=True)
+class HurdleResiduals:
+    """The residuals of a hurdle, given those of its positive part, `inner`."""
+
+    zero: Array
+    positive: Array
+    inner: Residuals
+
+    @property
+    def mean(self) -> Array:
+        return self.positive * self.inner.mean
+
+    @property
+    def variance(self) -> Array:
+        return self.positive * (self.inner.variance + self.zero * self.inner.mean**2)
+
+    def residuals(self, y: Array, kind: str, rng: Seed = None) -> Array:
+        positive = np.where(y > 0, y, np.nan)
+        if kind in ("response", "pearson"):
+            # Starting from the inner residual gives a censored row its conditional mean.
+            gap = self.inner.residuals(positive, "response") + self.zero * self.inner.mean
+            gap = np.where(y == 0, -self.mean, gap)
+            return gap if kind == "response" else gap / np.sqrt(self.variance)
+        inner = self.inner.residuals(positive, kind, rng)
+        if kind != "quantile":
+            return inner
+        # Both tails are computed directly, to avoid rounding error.
+        lower = self.zero + self.positive * special.ndtr(inner)
+        log_upper = np.log(self.positive) + special.log_ndtr(-inner)
+        of_positive = np.where(lower < 0.5, special.ndtri(lower), -special.ndtri_exp(log_upper))
+        return np.where(y == 0, special.ndtri(self.zero * uniform_draws(rng, len(y))), of_positive)
+
+    def residuals_by_predictor(self, y: Array) -> list[Array]:
+        inner = self.inner.residuals_by_predictor(np.where(y > 0, y, np.nan))
+        return [*inner, np.where(y == 0, self.positive, -self.zero)]
+
+
+@dataclass(frozen=True)
+class KnownZeroMixture(ZeroMixture, HurdleResiduals):
+    """The distribution of a hurdle with known parameters."""
+
+    inner: KnownDistribution
+
+    def draw(self, rng: np.random.Generator, size: tuple[int, ...] | None = None) -> Array:
+        values = self.inner.draw(rng, size)
+        # Unlike a comparison, the step function keeps the NaN of a row without a prediction.
+        return values * np.heaviside(self.positive - rng.random(values.shape), 0.0)
+
+    def observed_within(self, limits: Limits) -> HurdleResiduals:
+        return HurdleResiduals(self.zero, self.positive, self.inner.observed_within(limits))
+
+    def pooled_quantile(self, probability: Array, weights: Array) -> Array:
+        """Among the positive values, each posterior draw is weighted by its probability of one."""
+        shares = weights * self.positive
+        positive = shares.sum(axis=0)
+        return self.inner.pooled_quantile(1 - (1 - probability) / positive, shares / positive)
+
+
+# --- The likelihood and the family ----------------------------------------------------------------
+
+# The position of the zero predictor. Its inverse link gives the odds of a zero.
 ZERO = 2
 _LINKS: dict[str, tuple[type[Link], LinkFunction]] = {
     "logit": (links.Logit, LogLink()),
     "probit": (links.Probit, ProbitOddsLink()),
     "cloglog": (links.CLogLog, CLogLogOddsLink()),
 }
-# Weak: two standard deviations take an even chance to 1 in 20,000. It also keeps a level that has
-# no zeros, whose likelihood has no maximum, from drifting without limit.
+# The prior is weak: two standard deviations take even odds to 1 in 20,000. It still gives a finite
+# estimate to a level without zeros, whose likelihood has no maximum.
 _PRIOR_SD = 5.0
-# Any positive response can stand in for a zero, whose terms are dropped. This one is far from the
-# stand-in mean of one, near which `half_deviance` takes a slower path.
-_STAND_IN = 2.0
+# The inner family is evaluated at a placeholder for each zero, and the result is discarded. This
+# value is far from the placeholder mean of one, near which `half_deviance` is slower.
+_PLACEHOLDER = 2.0
 
 
 class HurdleTerms:
@@ -59,17 +259,22 @@ class HurdleTerms:
         self._positive, self._odds = y > 0, inverse_links[ZERO]
         own = [_only_where(self._positive, inverse_link) for inverse_link in inverse_links[:ZERO]]
         self.inverse_links: Sequence[InverseLink] = *own, self._odds
-        self.inner = inner.terms(np.where(self._positive, y, _STAND_IN), own, var_weights, limits)
+        self.inner = inner.terms(
+            np.where(self._positive, y, _PLACEHOLDER), own, var_weights, limits
+        )
         rest = 1 / (1 + self._odds.value)
-        chance = self._odds.value * rest
-        self._by_log_odds, self._variance = np.where(self._positive, -chance, rest), chance * rest
-        of_zeros = np.log(np.where(self._positive, rest, chance))
+        probability = self._odds.value * rest
+        self._by_log_odds, self._variance = (
+            np.where(self._positive, -probability, rest),
+            probability * rest,
+        )
+        of_zeros = np.log(np.where(self._positive, rest, probability))
         self.log_likelihood = self._without_zeros(self.inner.log_likelihood) + of_zeros
         self.a, self.deviance = map(self._without_zeros, (self.inner.a, self.inner.deviance))
         self.ratio = self.inner.ratio
 
     def _without_zeros(self, values: Array) -> Array:
-        # Several times as fast as np.where, and the stand-ins keep every value finite.
+        # This is several times as fast as np.where, and the placeholders keep every value finite.
         return values * self._positive
 
     def _joined(self, inner: Weights, own: Array) -> Weights:
@@ -95,14 +300,16 @@ class HurdleTerms:
 
 
 def _only_where(rows: Array, inverse_link: InverseLink) -> InverseLink:
-    """The other rows need not even lie in the link's range."""
+    """Replace the values outside the mask `rows`, which need not lie in the link's range,
+    by one.
+    """
     value, *slopes = (v if isinstance(v, float) else np.where(rows, v, 1.0) for v in inverse_link)
     return InverseLink(np.asarray(value), *slopes)
 
 
 @dataclass(frozen=True)
 class Hurdle(Family):
-    """Zeros with the chance π, and else the law of the `positive` family."""
+    """A zero with the probability π, and otherwise a response of the `positive` family."""
 
     positive: Family
 
@@ -114,7 +321,7 @@ class Hurdle(Family):
     def __post_init__(self) -> None:
         inner = self.positive
         mean, variance = inner.quantities["mean"], inner.quantities["var"]
-        note = "Mean and Shape describe the positive values, and Zero the chance of a zero."
+        note = "Mean and Shape describe the positive values, and Zero the probability of a zero."
         vars(self).update(
             cases=("hurdle", *inner.cases),
             predictors=(*inner.predictors, "zero"),
@@ -128,7 +335,9 @@ class Hurdle(Family):
                 **inner.quantities,
                 "mean": Quantity(self._mean, (*mean.predictors, ZERO)),
                 "var": Quantity(self._variance, (*variance.predictors, ZERO)),
-                "prob-zero": Quantity(lambda p: p.chances(ZERO)[0], (ZERO,), is_chance=True),
+                "prob-zero": Quantity(
+                    lambda p: p.probabilities(ZERO)[0], (ZERO,), is_probability=True
+                ),
                 "mean-nonzero": mean,
             },
         )
@@ -137,12 +346,12 @@ class Hurdle(Family):
         return Hurdle, (self.positive,)
 
     def _mean(self, p: Parameters) -> Dual:
-        return p.chances(ZERO)[1] * self.positive.quantities["mean"].of(p)
+        return p.probabilities(ZERO)[1] * self.positive.quantities["mean"].of(p)
 
     def _variance(self, p: Parameters) -> Dual:
         """By the law of total variance, (1 − π)(V + π·m²) for the inner mean m and variance V."""
         mean, variance = (self.positive.quantities[name].of(p) for name in ("mean", "var"))
-        zero, positive = p.chances(ZERO)
+        zero, positive = p.probabilities(ZERO)
         return positive * (variance + zero * mean * mean)
 
     @property
@@ -189,14 +398,18 @@ class Hurdle(Family):
         inner = self.positive.start_values(problem.mean_and_shape())
         return np.concatenate([inner, zero.project(zero.link.apply(odds))])
 
-    def law(self, parameters: Sequence[Array], var_weights: Array | float) -> KnownHurdleLaw:
+    def distribution(
+        self, parameters: Sequence[Array], var_weights: Array | float
+    ) -> KnownZeroMixture:
         positive = 1 / (1 + parameters[ZERO])
-        inner = self.positive.law(parameters[:ZERO], var_weights)
-        return KnownHurdleLaw(parameters[ZERO] * positive, positive, inner)
+        inner = self.positive.distribution(parameters[:ZERO], var_weights)
+        return KnownZeroMixture(parameters[ZERO] * positive, positive, inner)
 
-    def mixture(self, predictors: Sequence[NormalPredictor], var_weights: Array) -> Law:
-        zero = predictors[ZERO].chance().value
-        return HurdleLaw(zero, 1 - zero, self.positive.mixture(predictors[:ZERO], var_weights))
+    def mixture(
+        self, predictors: Sequence[NormalPredictor], var_weights: Array
+    ) -> ResponseDistribution:
+        zero = predictors[ZERO].probability().value
+        return ZeroMixture(zero, 1 - zero, self.positive.mixture(predictors[:ZERO], var_weights))
 
     def predictive_quantile(
         self,
@@ -205,6 +418,6 @@ class Hurdle(Family):
         var_weights: Array,
         is_wide: Array,
     ) -> Array:
-        zero = predictors[ZERO].chance().value
+        zero = predictors[ZERO].probability().value
         inner = (probability - zero) / (1 - zero)
         return self.positive.predictive_quantile(inner, predictors[:ZERO], var_weights, is_wide)

@@ -1,10 +1,11 @@
-"""What a family answers, so that no caller asks which one it has."""
+"""The interface of a family, and of the distributions and predicted quantities that it gives."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Protocol
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from statsmodels.genmod.families.links import Link
@@ -16,27 +17,93 @@ from .._numerics.problem import Problem
 from .._numerics.quadrature.normal_predictor import NormalPredictor
 from .._numerics.rows import Rows
 from .._typing import Array, Frozen, LinkLike, Seed
-from .quantities import Quantity
+
+# --- The quantities that `predict` gives, as formulas that carry their own derivatives ------------
+
+# The key is a predictor, and whether the derivative is in its "mean" or its "variance" over new
+# groups.
+Derivatives = dict[tuple[int, str], Array]
 
 
-class Law(Protocol):
-    """The law of a new observation in each row."""
+@dataclass(frozen=True)
+class Dual:
+    """A value for each row, with derivatives by forward-mode automatic differentiation.
+
+    The derivatives are computed only on demand.
+    """
+
+    value: Array | float
+    derivatives: Callable[[], Derivatives] = dict
+
+    def __add__(self, other: Dual) -> Dual:
+        return Dual(self.value + other.value, lambda: _combined((1.0, self), (1.0, other)))
+
+    def __sub__(self, other: Dual) -> Dual:
+        return Dual(self.value - other.value, lambda: _combined((1.0, self), (-1.0, other)))
+
+    def __mul__(self, other: Dual) -> Dual:
+        terms = (other.value, self), (self.value, other)
+        return Dual(self.value * other.value, lambda: _combined(*terms))
+
+
+def _combined(*terms: tuple[Array | float, Dual]) -> Derivatives:
+    total: Derivatives = {}
+    for factor, dual in terms:
+        for key, derivative in dual.derivatives().items():
+            total[key] = total.get(key, 0.0) + factor * derivative
+    return total
+
+
+class Parameters(Protocol):
+    """The parameters of some rows. Each is known, or varies independently over new groups."""
+
+    @property
+    def var_weights(self) -> Array: ...
+
+    def moment(self, k: int, power: int) -> Dual:
+        """The mean of a power of parameter `k`."""
+
+    def variance(self, k: int) -> Dual:
+        """The variance of parameter `k`."""
+
+    def probabilities(self, k: int) -> tuple[Dual, Dual]:
+        """The mean probability of the event whose odds are parameter `k`, and of its complement."""
+
+
+class Quantity(NamedTuple):
+    """A predicted quantity: its formula, and the predictors that the formula uses.
+
+    Its values are positive, or lie in (0, 1) if `is_probability`.
+    """
+
+    of: Callable[[Parameters], Dual]
+    predictors: tuple[int, ...]
+    is_probability: bool = False
+
+
+# --- Distributions and families -------------------------------------------------------------------
+
+
+class ResponseDistribution(Protocol):
+    """The distribution of a new observation in each row."""
 
     def log_density(self, y: Array, limits: Limits | None = None) -> Array:
-        """With `limits`, each row's log-likelihood as it was seen."""
+        """The log density, or with `limits` the log-likelihood of the censored or
+        truncated rows.
+        """
 
     def layer(self, low: Array, high: Array) -> Array:
         """E[min(y, high) − min(y, low)]."""
 
     def crps(self, y: Array) -> Array:
-        """The ranked probability score, E|Y − y| − ½ E|Y − Y′|."""
+        """The continuous ranked probability score, E|Y − y| − ½ E|Y − Y′|."""
 
     def frozen(self) -> Frozen:
-        """The laws with the methods of a frozen distribution of scipy."""
+        """The same distributions, with the methods of a frozen scipy distribution."""
 
 
 class Residuals(Protocol):
-    """What responses are measured against."""
+    """A distribution from which residuals are computed."""
 
     @property
     def mean(self) -> Array: ...
@@ -47,40 +114,44 @@ class Residuals(Protocol):
     def residuals(self, y: Array, kind: str, rng: Seed = None) -> Array: ...
 
     def residuals_by_predictor(self, y: Array) -> list[Array]:
-        """For each predictor, residuals in which a pattern that it misses shows; NaN if none."""
+        """For each predictor, the residuals that reveal a missing term; NaN where there
+        are none.
+        """
 
 
-class KnownLaw(Law, Residuals, Protocol):
-    """A law whose parameters are known. They may have a row for each draw of a posterior."""
+class KnownDistribution(ResponseDistribution, Residuals, Protocol):
+    """A distribution with known parameters, which may have a row for each posterior draw."""
 
     def draw(self, rng: np.random.Generator, size: tuple[int, ...] | None = None) -> Array: ...
 
-    def seen_within(self, limits: Limits) -> Residuals:
-        """The law as it shows in rows that are censored or truncated."""
+    def observed_within(self, limits: Limits) -> Residuals:
+        """The distribution of the observed values, under censoring and truncation."""
 
     def pooled_quantile(self, probability: Array, weights: Array) -> Array:
-        """The quantile of the mixture over the draws, which have these weights in each row."""
+        """The quantile of the mixture over posterior draws, which have these weights in
+        each row.
+        """
 
 
 class Family(ABC):
-    """A law for the response, with a linear predictor for each of its parameters.
+    """A model for the response, with a linear predictor for each of its parameters.
 
     Attributes
     ----------
-    cases : its keys in the table of features.
-    predictors : their names, which prefix coefficients and arguments.
+    cases : the family's keys in the table of features.
+    predictors : the names of the predictors, which prefix their coefficients and arguments.
     odds : the predictors whose inverse links give the odds of an event.
     prior_sds : how far the default prior lets the log of each parameter vary between rows.
-    quantities : what `predict` gives, beside the linear predictors.
-    multiplied : those that are one predictor's inverse link, and so can have relativities.
-    plotted_residuals : the kinds that have a value in each row; the first is the default.
+    quantities : what `predict` gives, apart from the linear predictors.
+    multiplied : the quantities that are one predictor's inverse link, and so have relativities.
+    plotted_residuals : the kinds of residual that exist in every row; the first is the default.
     row_kinds : names for the rows that are `informative` about the mean, and for the others.
-    notes : what a summary says of the parameters.
-    has_likelihood : whether the shape maximises the rows' terms, or else solves Pearson's equation.
-    is_gamma_in_the_mean : whether a row's terms depend on its mean only through −a·d.
-    has_limits : whether its rows may be censored or truncated.
-    information : the kind that the covariance and the edf of smooth terms rest on.
-    fisher : the kind that stands for Fisher's information: "observed" if its mean is not known.
+    notes : the sentences with which a summary explains the parameters.
+    is_quasi : whether only a mean and a variance are assumed, so that there is no likelihood.
+    is_gamma_in_the_mean : whether a row's log-likelihood depends on its mean only through −a·d.
+    has_limits : whether rows may be censored or truncated.
+    information : the kind of information for the covariance and the edf of smooth terms.
+    fisher : the kind that serves as the Fisher information: "observed" if "expected" is unknown.
     """
 
     cases: tuple[str, ...]
@@ -105,11 +176,11 @@ class Family(ABC):
         return self
 
     def prefix(self, k: int) -> str:
-        """What begins the names of a predictor's coefficients."""
+        """The prefix of the names of a predictor's coefficients."""
         return "" if k == MEAN else f"{self.predictors[k]}_"
 
     def argument(self, name: str, k: int) -> str:
-        """What a predictor's "exog", "offset" or "link" is called."""
+        """The name of the argument "exog", "offset" or "link" of predictor `k`."""
         return name if k == MEAN else f"{name}_{self.predictors[k]}"
 
     def arguments(self, name: str) -> list[str]:
@@ -123,7 +194,7 @@ class Family(ABC):
 
     @property
     def truncation_points(self) -> Mapping[str, float]:
-        """The truncations that were given as one number, and so hold for new rows too."""
+        """The truncation limits that were given as one number, and so apply to new rows too."""
         return {}
 
     @property
@@ -132,11 +203,11 @@ class Family(ABC):
         return {name.replace("_", "-"): k for k, name in enumerate(self.arguments("linear"))}
 
     def informative(self, y: Array, k: int) -> Array | slice:
-        """A mask of the rows that bear on predictor `k`, or a slice if all do."""
+        """A mask of the rows that carry information on predictor `k`, or a slice if all do."""
         return slice(None)
 
     def check_responses(self, y: Array, name: str) -> None:
-        """Refuse responses that are valid one by one, but do not determine the law together."""
+        """Refuse responses that are each valid, but together cannot determine the parameters."""
         return None
 
     @abstractmethod
@@ -145,7 +216,7 @@ class Family(ABC):
 
     @abstractmethod
     def link_functions(self, links: Sequence[Link]) -> tuple[LinkFunction, ...]:
-        """The arithmetic of those links."""
+        """The numerical implementation of those links."""
 
     @abstractmethod
     def terms(
@@ -162,12 +233,16 @@ class Family(ABC):
         """Valid coefficients, in the coordinates of a problem whose rows are in memory."""
 
     @abstractmethod
-    def law(self, parameters: Sequence[Array], var_weights: Array | float) -> KnownLaw:
-        """The law at given values of the inverse links."""
+    def distribution(
+        self, parameters: Sequence[Array], var_weights: Array | float
+    ) -> KnownDistribution:
+        """The distribution at given values of the inverse links."""
 
     @abstractmethod
-    def mixture(self, predictors: Sequence[NormalPredictor], var_weights: Array) -> Law:
-        """The law mixed over independent normal predictors."""
+    def mixture(
+        self, predictors: Sequence[NormalPredictor], var_weights: Array
+    ) -> ResponseDistribution:
+        """The distribution mixed over independent normal predictors."""
 
     @abstractmethod
     def predictive_quantile(
@@ -177,10 +252,13 @@ class Family(ABC):
         var_weights: Array,
         is_wide: Array,
     ) -> Array:
-        """A quantile of that mixture, with no shortcut for small spreads where it `is_wide`."""
+        """A quantile of that mixture.
 
-    def law_at(self, problem: Problem, theta: Array, rows: Rows) -> KnownLaw:
-        """The law of some of a problem's rows."""
+        Rows that are not `is_wide` may use a normal approximation.
+        """
+
+    def distribution_at(self, problem: Problem, theta: Array, rows: Rows) -> KnownDistribution:
+        """The distribution of some of a problem's rows."""
         pairs = zip(problem.links, problem.linear(rows, theta), strict=True)
         weights = 1.0 if rows.var_weights is None else rows.var_weights
-        return self.law([link.inverse(eta).value for link, eta in pairs], weights)
+        return self.distribution([link.inverse(eta).value for link, eta in pairs], weights)

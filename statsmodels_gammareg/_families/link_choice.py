@@ -20,7 +20,7 @@ _BY_NAME = {
 
 
 def resolve_link(link: LinkLike, name: str) -> links.Link:
-    """A private statsmodels link object for a name or a link."""
+    """A statsmodels link object of our own, for a link's name or a user's link."""
     if isinstance(link, str):
         check_choice(name, link, _BY_NAME)
         return _BY_NAME[link]()
@@ -35,7 +35,7 @@ def resolve_link(link: LinkLike, name: str) -> links.Link:
 
 
 def function_of(link: links.Link) -> LinkFunction:
-    """Our own arithmetic for the links that we know, since statsmodels' versions clip."""
+    """The numerical implementation of a link. Known links get ours, since statsmodels' clip."""
     inverse = type(link).inverse
     if inverse is links.Log.inverse:
         return LogLink()

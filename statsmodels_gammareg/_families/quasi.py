@@ -1,4 +1,4 @@
-"""The quasi-likelihood family: the gamma's mean and variance, and no law."""
+"""The quasi-likelihood family, which assumes a mean and a variance but no distribution."""
 
 from __future__ import annotations
 
@@ -12,20 +12,20 @@ from .._features import Feature, refusal
 from .._numerics.likelihood import MEAN, SHAPE, Weights
 from .._numerics.limits import Limits
 from .._numerics.link_functions import InverseLink
-from .._numerics.pearson.equation import PearsonTerms
+from .._numerics.pearson import PearsonTerms
 from .._numerics.problem import Problem
 from .._numerics.quadrature.normal_predictor import NormalPredictor
 from .._numerics.solvers.start_values import mean_and_shape_start
 from .._typing import Array, Seed
 from .gamma import MeanAndShape, MeanTerms
-from .gamma_residuals import RESIDUALS, of_mean_and_shape
+from .gamma_distribution import RESIDUALS, mean_and_shape_residuals
 
 
 class QuasiTerms(MeanTerms):
-    """Q = −a·d, the part of the gamma's ℓ that depends on the mean (Wedderburn 1974).
+    """The quasi-likelihood Q = −a·d, the part of the gamma ℓ with the mean (Wedderburn 1974).
 
-    It is maximised only at a known shape. The shape's score is that of Pearson's equation, and
-    the information leaves out what each score owes to the other predictor.
+    It is maximised only at a known shape. The shape's score is that of the Pearson equation, and
+    the information omits the derivative of each score in the other predictor.
     """
 
     def __init__(
@@ -50,8 +50,8 @@ class QuasiTerms(MeanTerms):
         raise refusal(Feature.MODIFIED_PROFILE, "quasi")
 
 
-class Lawless:
-    """Stands where a law would, and refuses whatever needs one."""
+class NoDistribution:
+    """Takes the place of a distribution, and refuses every request that needs one."""
 
     def log_density(self, y: Array, limits: Limits | None = None) -> NoReturn:
         raise refusal(Feature.SCORING_RULES, "quasi")
@@ -73,8 +73,8 @@ class Lawless:
 
 
 @dataclass(frozen=True)
-class Moments(Lawless):
-    """All that is known of a response: its mean, and its variance mean²/a."""
+class Moments(NoDistribution):
+    """The mean and the variance of a response, which are all that the family assumes."""
 
     mean: Array
     a: Array
@@ -83,18 +83,18 @@ class Moments(Lawless):
     def variance(self) -> Array:
         return self.mean**2 / self.a
 
-    def seen_within(self, limits: Limits) -> NoReturn:
+    def observed_within(self, limits: Limits) -> NoReturn:
         raise refusal(Feature.LIMITS, "quasi")
 
     def residuals(self, y: Array, kind: str, rng: Seed = None) -> Array:
         if kind in ("quantile", "log"):
-            raise refusal(Feature.LAW_RESIDUALS, "quasi")
+            raise refusal(Feature.DISTRIBUTION_RESIDUALS, "quasi")
         # The deviance of a zero is infinite.
         known = np.where(y > 0, y, np.nan) if kind == "deviance" else y
         return RESIDUALS[kind](known, self.mean, self.a)
 
     def residuals_by_predictor(self, y: Array) -> list[Array]:
-        return of_mean_and_shape(self.residuals(y, "pearson"))
+        return mean_and_shape_residuals(self.residuals(y, "pearson"))
 
 
 @dataclass(frozen=True)
@@ -106,11 +106,12 @@ class Quasi(MeanAndShape):
     notes = (
         *MeanAndShape.notes,
         "GammaQL assumes only the mean and that variance, so there is no log-likelihood or AIC. "
-        "The shape solves Pearson's equation.",
+        "The shape is the Pearson estimate.",
     )
     takes_zeros = True
     has_likelihood = False
-    information = "expected"  # as in mgcv. Under heavy tails the observed one rests on a few rows.
+    # As in mgcv. Under heavy tails, the observed information is dominated by a few rows.
+    information = "expected"
 
     def check_responses(self, y: Array, name: str) -> None:
         if not y.any():
@@ -131,11 +132,11 @@ class Quasi(MeanAndShape):
     def start_values(self, problem: Problem) -> Array:
         return mean_and_shape_start(problem, shape=1.0)
 
-    def law(self, parameters: Sequence[Array], var_weights: Array | float) -> Moments:
+    def distribution(self, parameters: Sequence[Array], var_weights: Array | float) -> Moments:
         return Moments(parameters[MEAN], parameters[SHAPE] * var_weights)
 
-    def mixture(self, predictors: Sequence[NormalPredictor], var_weights: Array) -> Lawless:
-        return Lawless()
+    def mixture(self, predictors: Sequence[NormalPredictor], var_weights: Array) -> NoDistribution:
+        return NoDistribution()
 
     def predictive_quantile(
         self,

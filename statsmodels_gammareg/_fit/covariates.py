@@ -73,7 +73,8 @@ def factor_values(recipe: Recipe, sample: Sample) -> Mapping[str, Value]:
     with silenced():  # The fit has given the warnings.
         values = recipe.values(*sample.evaluated)[0]
     for code in recipe.open_levels:  # These come with the levels of the rows that were read.
-        if isinstance(value := values[code], Categories):
+        value = values[code]
+        if isinstance(value, Categories):
             levels = recipe.levels[code]
             values[code] = replace(value, codes=value.recode(levels)[0], levels=levels)
     return values

@@ -79,7 +79,8 @@ def _of_fitted_rows(
     reader = partitions.reader
 
     def of_partition(part: pd.DataFrame, _: int) -> Labelled:
-        if (sample := reader.sample(part)) is None:
+        sample = reader.sample(part)
+        if sample is None:
             return _empty(like, part)
         return of_rows(on_sample(bare, sample), None, sample.frame)
 

@@ -22,13 +22,11 @@ from .._numerics.covariance import Covariance, inverse_information
 from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.limits import LIMITS
 from .._numerics.problem import Problem
-from .._numerics.smoothing.criterion import penalised
+from .._numerics.smoothing import penalised
 from .._numerics.solvers.constraints import Constraints, Reduction
 from .._numerics.solvers.solution import Solution, Status
 from .._typing import Array, Frozen, Table
-from .prediction.distribution import Distribution
-from .prediction.marginal import MarginalDistribution
-from .prediction.new_groups import Spread
+from .prediction.distribution import Distribution, MarginalDistribution, Spread
 from .random_effects import RandomEffects
 from .specification import Specification
 
@@ -137,7 +135,10 @@ class GLMOrigin:
 
 @dataclass(frozen=True)
 class Fit:
-    """A specification with its estimate. `llf` leaves out any penalty, and is NaN without a law."""
+    """A specification with its estimate.
+
+    `llf` leaves out any penalty, and is NaN without a distribution.
+    """
 
     spec: Specification
     params: Array
@@ -201,7 +202,7 @@ class Fit:
 
     @property
     def df_resid(self) -> float:
-        """Pearson's equation gives the shape what the mean leaves, as a GLM does its scale."""
+        """The Pearson equation gives the shape what the mean leaves, as a GLM does its scale."""
         return self.spec.wnobs - self.df + (0 if self.family.has_likelihood else self.shape_df)
 
     @property
@@ -238,8 +239,8 @@ class Fit:
             df = 2 / sum(((v / centre - 1) / NEARBY) ** 2 for v in moved)
         return np.where(df > _ROUNDING_DF, np.minimum(df, self.df_of_tests), self.df_of_tests)[()]
 
-    def reference_law(self, variances: Callable[[Fit], Array]) -> Frozen:
-        """The scipy law of each of those quantities over its standard error."""
+    def reference_distribution(self, variances: Callable[[Fit], Array]) -> Frozen:
+        """The scipy distribution of each of those quantities over its standard error."""
         return stats.t(self.df_of(variances)) if self.use_t else stats.norm
 
     @cached_property
@@ -364,7 +365,7 @@ class Fit:
     def distribution(
         self, exog: Table | None = None, transform: bool = True, **options: object
     ) -> Distribution:
-        """The fitted laws of new rows, or by default of the fitted ones."""
+        """The fitted distributions of new rows, or by default of the fitted ones."""
         return self.distribution_of(self.spec.new_rows(exog, transform, options))
 
     def distribution_to_score(self, exog: Table | None, options: Mapping[str, Any]) -> Distribution:
@@ -385,9 +386,9 @@ def coefficient_variances(fit: Fit) -> Array:
     return fit.covariance.variances
 
 
-def wald_limits(law: Frozen, estimates: Array, errors: Array, alpha: float) -> Array:
+def wald_limits(distribution: Frozen, estimates: Array, errors: Array, alpha: float) -> Array:
     """Limits of coverage 1 − `alpha`, with a row for each estimate."""
-    return estimates[:, None] + np.outer(law.isf(alpha / 2) * errors, [-1, 1])
+    return estimates[:, None] + np.outer(distribution.isf(alpha / 2) * errors, [-1, 1])
 
 
 def saved_as(

@@ -13,7 +13,7 @@ from statsmodels.genmod.families.links import Link
 from .._caching import cached_property
 from .._design.layout import Layout
 from .._design.new_rows import NewRows
-from .._design.partitioned.partitions import Partitions
+from .._design.partitioned.from_dask import Partitions
 from .._design.partitioned.tasks import is_dask
 from .._design.sample import Sample
 from .._families.link_choice import function_of
@@ -23,8 +23,8 @@ from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.limits import LIMITS
 from .._numerics.link_functions import LinkFunction, LogLink
 from .._numerics.mixed.effects import RandomDesign
-from .._numerics.partitioned_rows import NOT_AT_HAND, RowSource
 from .._numerics.problem import Predictor, Problem
+from .._numerics.rows import NOT_IN_MEMORY, RowSource
 from .._typing import Array, Summands
 
 
@@ -54,8 +54,8 @@ class Specification:
     def of_partitions(
         cls, layout: Layout, partitions: Partitions, links: Sequence[Link]
     ) -> Specification:
-        census, links = partitions.census, cls.of(layout, partitions.pilot, links).links
-        return cls(layout, links, None, census.n_rows, census.nobs, partitions)
+        second_pass, links = partitions.second_pass, cls.of(layout, partitions.pilot, links).links
+        return cls(layout, links, None, second_pass.n_rows, second_pass.nobs, partitions)
 
     @property
     def has_rows(self) -> bool:
@@ -68,7 +68,8 @@ class Specification:
             "random": self.layout.random,
             "smooth": self.layout.smooths,
             "dask": self.partitions is not None,
-            "beyond the pilot": self.partitions is not None and not self.partitions.rows.is_at_hand,
+            "beyond the pilot": self.partitions is not None
+            and not self.partitions.rows.is_in_memory,
         }
         return [*self.layout.family.cases, *compress(holds, holds.values())]
 
@@ -88,7 +89,7 @@ class Specification:
     @property
     def sample(self) -> Sample:
         if self.partitions is not None:
-            raise UnavailableError(NOT_AT_HAND)
+            raise UnavailableError(NOT_IN_MEMORY)
         if self.stored is None:
             raise UnavailableError(
                 "This needs the fitted rows, which remove_data() has removed. Pass new data "
@@ -141,10 +142,11 @@ class Specification:
         """The rows that the arguments of a prediction describe; by default the fitted ones."""
         others = self.layout.family.arguments("exog")[1:]
         extras = dict(options or {})
-        if limits := [name for name in LIMITS if name in extras]:
+        limits = [name for name in LIMITS if name in extras]
+        if limits:
             raise TypeError(
-                f"Predictions are of the whole law, and take no {limits[0]}. For a layer of it, "
-                "use expected_payment."
+                f"Predictions are of the whole distribution, and take no {limits[0]}. For a layer "
+                "of it, use expected_payment."
             )
         known = [n for n in self.layout.family.extras if n not in LIMITS]
         refuse_unknown(extras, [*known, *others, "exclude", "random_effects"])

@@ -9,24 +9,20 @@ from typing import Any
 import pandas as pd
 
 from .._design.aliasing import Aliasing
-from .._design.borrowed import Borrowed
-from .._design.design import Design
 from .._design.formula.coding import Coding, Term
 from .._design.formula.column_types import ColumnType
 from .._design.formula.expression import Expression
-from .._design.formula.random_terms import RandomTerm
-from .._design.formula.recipe import Recipe
+from .._design.formula.recipe import RandomTerm, Recipe
 from .._design.layout import Layout, Part
 from .._design.portable import portable, without_foreign_columns
-from .._design.sample import Sample
+from .._design.sample import Borrowed, Design, Sample
 from .._design.smooths.bases import Curves, Surfaces, Tensor
 from .._design.smooths.terms import RandomEffect, Spline
 from .._families.censored import Censored
 from .._families.gamma import Gamma
 from .._families.hurdle import Hurdle
 from .._families.quasi import Quasi
-from .._numerics.algebra.coded_matrix import CodedMatrix
-from .._numerics.algebra.column_groups import Levels, Numbers, Scattered
+from .._numerics.algebra.coded_matrix import CodedMatrix, Levels, Numbers, Scattered
 from .._numerics.covariance import Covariance, LowRankCovariance
 from .._numerics.mixed.effects import RandomDesign
 from .._numerics.solvers.constraints import Constraints
@@ -94,7 +90,8 @@ def to_plain(value: object) -> object:
     if isinstance(value, Specification) and (rows := value.stored) and rows.source is not None:
         source = without_foreign_columns(rows.source, value.layout.columns_read)
         value = replace(value, stored=replace(rows, source=source))
-    if (key := _KEYS.get(type(value))) is not None:
+    key = _KEYS.get(type(value))
+    if key is not None:
         assert is_dataclass(value)
         return {_TAG: key, **{f.name: to_plain(getattr(value, f.name)) for f in fields(value)}}
     return _inside(value, to_plain)

@@ -12,7 +12,7 @@ from scipy import stats
 
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
-    """A test statistic with its law. Printing it states what was tested, and how.
+    """A test statistic with its distribution. Printing it states what was tested, and how.
 
     Attributes
     ----------
@@ -31,8 +31,8 @@ class HypothesisTest:
     notes : tuple of str
         Corrections that were applied, and advice.
     mixture : tuple of float
-        The weights of chi-squared laws with df, df − 1, … degrees of freedom. There are several
-        when the null puts a variance at zero.
+        The weights of chi-squared distributions with df, df − 1, … degrees of freedom. There are
+        several when the null puts a variance at zero.
 
     Examples
     --------
@@ -63,14 +63,18 @@ class HypothesisTest:
         return float(np.dot(self.mixture, tails))
 
     def __repr__(self) -> str:
-        law = f"chi2({self.df})" if self.df_denom is None else f"F({self.df}, {self.df_denom:.10g})"
+        distribution = (
+            f"chi2({self.df})" if self.df_denom is None else f"F({self.df}, {self.df_denom:.10g})"
+        )
         if len(self.mixture) > 1:
-            law = " + ".join(f"{w:.3g} chi2({self.df - j})" for j, w in enumerate(self.mixture))
+            distribution = " + ".join(
+                f"{w:.3g} chi2({self.df - j})" for j, w in enumerate(self.mixture)
+            )
         facts = [
             ("Null hypothesis", self.null),
             ("Terms tested", ", ".join(self.terms)),
             ("Dispersion", self.dispersion),
-            ("Statistic", f"{self.statistic:.4f} on {law}"),
+            ("Statistic", f"{self.statistic:.4f} on {distribution}"),
             ("p-value", f"{self.pvalue:.4g}"),
             *(("Note", note) for note in self.notes),
         ]

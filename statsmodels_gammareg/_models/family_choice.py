@@ -21,12 +21,13 @@ def chosen_family(default: Family, options: Options) -> Family:
         if options.get(name) is None:
             options.pop(name, None)
     has_limits = bool(options.keys() & LIMITS)
-    if (given := options.pop("family", None)) is None:
+    given = options.pop("family", None)
+    if given is None:
         return _censored(default, options) if has_limits else default
     if not isinstance(given, GammaQL):
         raise TypeError(
-            f"family must be GammaQL(), or be left out for the gamma law, but is {given!r}. Give "
-            "the gamma's link as link='log', 'identity', 'inverse' or 'sqrt'."
+            "family must be GammaQL(), or be left out for the gamma distribution, but is "
+            f"{given!r}. Give the gamma's link as link='log', 'identity', 'inverse' or 'sqrt'."
         )
     if default.inner is not default:
         raise refusal(Feature.HURDLE, "quasi")

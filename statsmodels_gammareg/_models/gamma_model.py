@@ -18,24 +18,29 @@ from .._design.formula.syntax import caller_scope, linear_constraint
 from .._design.from_arrays import read_arrays
 from .._design.from_formula import read_formulas
 from .._design.layout import Layout
-from .._design.limits import refusing_deep_code
 from .._design.partitioned.from_dask import read_dask
 from .._design.partitioned.tasks import is_dask
-from .._diagnostics.chains import doubts
+from .._design.size_limits import refusing_deep_code
+from .._diagnostics.mcmc_diagnostics import doubts
 from .._families.gamma import Gamma
 from .._families.interface import Family
 from .._features import Feature, require
+from .._fit.covariances.mixed_clusters import check_whole_groups
 from .._fit.covariances.robust import CovarianceRequest, read_request
-from .._fit.covariances.whole_groups import check_whole_groups
-from .._fit.estimators.alpha_path import CrossValidation, fit_path
+from .._fit.estimators.bayes import fit_posterior, read_prior, warn_if_only_the_prior_tells
 from .._fit.estimators.choice import Estimators, estimators_of
-from .._fit.estimators.elastic_net import fit_elastic_net, read_alpha, selection_of
 from .._fit.estimators.optimizers import GLM_STEERING, OPTIMIZERS, optimizer_options_for
-from .._fit.estimators.posterior import fit_posterior, read_prior, warn_if_only_the_prior_tells
+from .._fit.estimators.regularized import (
+    CrossValidation,
+    fit_elastic_net,
+    fit_path,
+    read_alpha,
+    selection_of,
+)
 from .._fit.estimators.smooths import fixed_sp
-from .._fit.outlasting.fitted_total import check_against_data
 from .._fit.record import Fit, Shrinkage
 from .._fit.specification import Specification
+from .._fit.summaries.fitted_total import check_against_data
 from .._messages import (
     MOST_REPEATS,
     UnavailableError,
@@ -48,7 +53,7 @@ from .._messages import (
     warn,
 )
 from .._numerics.limits import LIMITS
-from .._numerics.resources.memory import check_memory
+from .._numerics.resources import check_memory
 from .._numerics.solvers.constraints import Constraints
 from .._numerics.solvers.solution import PENALISED_MAXITER
 from .._typing import Array, EvalEnv, Options, Seed, Subset, Table
@@ -115,7 +120,7 @@ class GammaModel(StatsmodelsInterface):
         shape_formula : str
             The shape's terms, with no response. "~ 0" fixes the shape at what its offset gives.
         zero_formula : str, optional
-            For :class:`GammaHurdle`, the terms of the chance of a zero; by default "~ 1".
+            For :class:`GammaHurdle`, the terms of the probability of a zero; by default "~ 1".
         eval_env : int, dict or patsy.EvalEnvironment, optional
             Where names that are not columns are found: by default in the caller's scope, with
             an integer that many frames further up, with -1 nowhere.
@@ -188,7 +193,7 @@ class GammaModel(StatsmodelsInterface):
         Smooth terms are penalised, with their smoothness by Laplace-approximate REML. Random terms
         are integrated out by Laplace's method. A keyword that the terms rule out is refused, with
         the reason. With ``family=GammaQL()`` the mean maximises the quasi-likelihood, and the shape
-        solves Pearson's equation.
+        solves the Pearson equation.
 
         Parameters
         ----------
@@ -219,7 +224,8 @@ class GammaModel(StatsmodelsInterface):
             and `time` (values or a column's name) unless the rows are in order of time. For
             "hac-panel" also `groups` or `time`, and for "hac-groupsum" also `time`.
         use_t : bool, optional
-            Use Student's t in place of the normal law; by default after REML with random terms.
+            Use Student's t in place of the normal distribution; by default after REML with random
+            terms.
         sp : float, sequence or dict, optional
             Smoothing parameters to fix: one for all terms, one for each, or some by name, as
             in ``results.sp``. None is chosen from the data, and 0 leaves a term unpenalised.

@@ -14,7 +14,7 @@ from .._messages import listing
 from .._typing import Array, EvalEnv, LinkLike, Subset, Table
 from .gamma_model import GammaModel, specification
 from .glm.family import GammaQL
-from .results.public_classes import (
+from .results.likelihood import (
     GammaGAMResults,
     GammaHurdleResults,
     GammaMeanShapeResults,
@@ -41,8 +41,8 @@ class GammaMeanShape(GammaModel):
     link, link_shape : {"log", "identity", "inverse", "sqrt"} or statsmodels link
         The links of the mean and of the shape; by default the log.
     family : GammaQL, optional
-        Assume only the mean and the variance, and no law. That takes zeros, and keeps smooth and
-        random terms right under heavy tails. Its link is the mean's.
+        Assume only the mean and the variance, and no distribution. That takes zeros, and keeps
+        smooth and random terms right under heavy tails. Its link is the mean's.
     offset, offset_shape : array_like, optional
         Added to the linear predictors.
     exposure : array_like, optional
@@ -58,7 +58,7 @@ class GammaMeanShape(GammaModel):
         An exact row has its response here.
     truncated_below, truncated_above : array_like or float, optional
         A row with a value beyond this would not be in the data. The coefficients and predictions
-        are those of the whole law, without censoring or truncation.
+        are those of the whole distribution, without censoring or truncation.
     missing : {"none", "drop", "raise"}
         "drop" leaves out rows with a missing value. Otherwise they are an error.
     collinear : {"raise", "drop", "keep"}
@@ -167,17 +167,17 @@ class GammaMixed(GammaModel):
 
 
 class GammaHurdle(GammaModel):
-    """A regression for the chance of a zero, and :class:`GammaMeanShape` for the other rows.
+    """A regression for the probability of a zero, and :class:`GammaMeanShape` for the other rows.
 
     Parameters
     ----------
     endog : array_like
         The response, with zeros and positive values.
     exog, exog_shape, exog_zero : array_like
-        The designs of the positive values' mean and shape, and of the chance of a zero. The last
-        two are constant by default.
+        The designs of the positive values' mean and shape, and of the probability of a zero. The
+        last two are constant by default.
     link_zero : {"logit", "probit", "cloglog"} or statsmodels link
-        The link of the chance of a zero.
+        The link of the probability of a zero.
     offset_zero : array_like, optional
         Added to its linear predictor.
     **options
@@ -209,7 +209,7 @@ class GammaHurdle(GammaModel):
 
     @property
     def exog_zero(self) -> Array | None:
-        """The design of the chance of a zero, as a dense array that is made on demand."""
+        """The design of the probability of a zero, as a dense array that is made on demand."""
         return self._dense(ZERO)
 
 

@@ -11,8 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._design.columns import to_design, to_vector
-from .._design.new_rows import NewRows
-from .._design.other_rows import sample_of
+from .._design.new_rows import NewRows, sample_of
 from .._design.sample import Sample, total_offset
 from .._design.validation import validated
 from .._families.interface import Family

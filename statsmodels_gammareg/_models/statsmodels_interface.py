@@ -134,8 +134,8 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
     ) -> Distribution:
         if options.get("random_effects") == "new" and self._spec.layout.groups:
             raise ValueError(
-                "A new group's law depends on variances, which params do not hold. Use the "
-                "results' predict or get_distribution."
+                "A new group's distribution depends on variances, which params do not hold. Use "
+                "the results' predict or get_distribution."
             )
         read = isinstance(exog, ReadDesign) and all(v is None for v in options.values())
         rows = (read and exog.rows) or self._spec.new_rows(exog, False, options)
@@ -217,7 +217,11 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
         exog_shape: Table | None = None,
         **extras: Any,
     ) -> Frozen:
-        """The frozen law of rows of design matrices, at any coefficients."""
+        """The frozen distribution of rows of design matrices, at any coefficients."""
         if extras.get("scale") == 1:  # statsmodels' tools hand back the results' scale.
             del extras["scale"]
-        return self._distribution(params, exog, {"exog_shape": exog_shape, **extras}).law().frozen()
+        return (
+            self._distribution(params, exog, {"exog_shape": exog_shape, **extras})
+            .distribution()
+            .frozen()
+        )

@@ -11,8 +11,7 @@ from scipy import sparse
 from .._caching import cached_property
 from .._typing import Array, Index
 from .algebra.bordered import Factor
-from .algebra.coded_matrix import grid
-from .algebra.column_groups import Group, Levels, Numbers, bilinear
+from .algebra.coded_matrix import Group, Levels, Numbers, bilinear, grid
 from .algebra.factorizations import (
     cholesky,
     invert_upper,
@@ -23,17 +22,19 @@ from .algebra.factorizations import (
 )
 from .algebra.operations import Matrix, as_coded
 from .problem import Problem
-from .resources.blocks import row_blocks
-from .resources.memory import check_memory
+from .resources import check_memory, row_blocks
 from .solvers.solution import Solution
 
-# Past this many coefficients, a full covariance matrix is made only on demand.
+# With more coefficients than this, the full covariance matrix is formed only on demand.
 _MOST_DENSE = 2000
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """root · root′. A root stays accurate on ill-conditioned designs, where x′Vx cancels."""
+    """A covariance matrix V, stored as a square root with V = root · root′.
+
+    The root stays accurate on ill-conditioned designs, where x′Vx suffers from cancellation.
+    """
 
     root: Array
 
@@ -50,9 +51,11 @@ class Covariance:
         return np.einsum("ij,ij->i", self.root, self.root)
 
     def times(self, vectors: Array) -> Array:
+        """Multiply by V."""
         return self.root @ (self.root.T @ vectors)
 
     def block(self, rows: Array, columns: Array) -> Array:
+        """The submatrix of V with the given rows and columns."""
         return self.matrix[grid(rows, columns)]
 
     def root_of(self, gradients: Array) -> Array:
@@ -108,17 +111,23 @@ class Covariance:
 
 
 def _in_use(array: Array, at: Array) -> tuple[Array, Array]:
-    """A few new rows are dense even with a huge factor, of whose columns they use next to none."""
+    """Drop the columns that are zero in every row, and their positions from `at`.
+
+    The design of a few new rows is dense even with a huge factor, but uses few of its columns.
+    """
     if len(at) <= len(array):
         return array, at
     used = np.count_nonzero(np.abs(array) > 0, axis=0) > 0
-    used[0] = True  # It carries the NaN of a row without a prediction.
+    used[0] = True  # This column carries the NaN of a row that has no prediction.
     return array[:, used], at[used]
 
 
 @dataclass(frozen=True)
 class LowRankCovariance(Covariance):
-    """own · own′ + root · partner′, symmetrised. `own` is sparse, and `root` has few columns."""
+    """A large covariance, stored as own · own′ plus the symmetric part of root · partner′.
+
+    `own` is sparse, and `root` and `partner` have few columns.
+    """
 
     partner: Array
     own: sparse.csr_array
@@ -186,7 +195,8 @@ class LowRankCovariance(Covariance):
     def around(self, m_root: Array, middle: Array, own: sparse.csr_array) -> LowRankCovariance:
         """V·M·V, given M·root, root′·M·root and a root of M's eliminated block.
 
-        With V = E + LL′ for a diagonal E, it is EME, plus L·(2EML + L·L′ML)′ made symmetric.
+        Write V = E + LL′ with E diagonal. Then V·M·V is EME plus the symmetric part of L·(2EML +
+        L·L′ML)′.
         """
         own_variances = self._own_variances[:, None]
         partner = 2 * own_variances * m_root + self.root @ middle

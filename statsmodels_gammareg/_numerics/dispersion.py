@@ -1,6 +1,6 @@
-"""Estimates of a constant dispersion given the fitted means, and a check of the fitted ones.
+"""Estimates of a constant dispersion given the fitted means, and the Pearson check of a fit.
 
-`theta`, and with it the response, may hold one fit in each row.
+The coefficients `theta`, and with them the response, may hold a separate fit in each row.
 """
 
 from __future__ import annotations
@@ -16,19 +16,22 @@ from .rows import Rows
 
 METHODS = ("pearson", "deviance", "mle", "reml")
 
-# Standard errors are then off by a fifth or more.
-_PLAIN_RATIO = 1.45
-# Effects with this many edf for each row absorb most of a heavy tail, and leave less of it to see.
-# In simulations of gamma responses, the ratio stayed below 1.2.
-_SMALL_GROUPS, _PLAIN_IN_SMALL_GROUPS = 0.05, 1.25
-# In standard deviations; the statistic is skewed, so the usual two would cry wolf.
-_PLAIN_DISTANCE = 4.0
-# A reported deviance measures a zero from this fraction of the smallest positive response.
+# A ratio of the Pearson statistic to its mean is reported beyond this value, or its reciprocal.
+# Standard errors are then wrong by a fifth or more.
+_RATIO_THRESHOLD = 1.45
+# Random effects with this many effective degrees of freedom (edf) per row absorb most of a heavy
+# tail, so a lower threshold applies. In simulations of gamma responses, the ratio stayed below 1.2.
+_SMALL_GROUPS, _THRESHOLD_IN_SMALL_GROUPS = 0.05, 1.25
+# The ratio must also be this many standard deviations from one. The statistic is skewed, so the
+# usual two would give false alarms.
+_Z_THRESHOLD = 4.0
+# A zero has an infinite deviance. The reported deviance replaces it by this fraction of the
+# smallest positive response.
 ZERO_FRACTION = 1e-9
 
 
 class MeanFit:
-    """A fitted mean, with the statistics that tests between gamma GLMs are made of."""
+    """The deviance and the Pearson statistic of a fitted mean, which tests of gamma GLMs use."""
 
     def __init__(self, problem: Problem, theta: Array) -> None:
         self.problem = problem
@@ -57,12 +60,13 @@ class MeanFit:
         return weights, np.bincount(codes, rows.counts)
 
     def dispersion(self, method: str) -> Array:
-        """The estimate by one of `METHODS`."""
+        """Estimate the dispersion by one of `METHODS`."""
         if method in ("pearson", "deviance"):
             return (self.pearson if method == "pearson" else self.deviance) / self.df_resid
         weights, counts = self._by_weight
         lost = self.problem.sizes[MEAN] if method == "reml" else 0
-        # Solve Σ a·B(a) − lost/2 = α·D/2. In logarithms it is nearly linear, since ½ < a·B < 1.
+        # Solve Σ a·B(a) − lost/2 = α·D/2 by Newton's method in log α. On that scale the equation is
+        # nearly linear, since ½ < a·B < 1.
         shape = (self.problem.nobs - lost) / self.deviance
         for _ in range(50):
             terms = shape_terms(np.multiply.outer(shape, weights))
@@ -81,31 +85,36 @@ class MeanFit:
         return norm @ counts - self.deviance / (2 * dispersion)
 
 
-def pearson_excess(problem: Problem, theta: Array, edf: float) -> float:
-    """Pearson's statistic over its mean if that is plainly not one, and else one.
+def pearson_ratio(problem: Problem, theta: Array, edf: float) -> float:
+    """The Pearson statistic divided by its mean, or exactly one unless the two clearly differ.
 
-    `edf` are those of random effects. In a group of n rows with a mean of its own, and A = Σ a, the
-    shares y/Σy are Dirichlet and the statistic has the mean (n − 1)/(1 + 1/A). So over all rows it
-    has about (n − edf)/(1 + edf/Σ a).
+    `edf` is the effective degrees of freedom of the random effects. In a group of n rows with its
+    own mean, and A = Σ a, the proportions y/Σy are Dirichlet and the statistic has the mean (n −
+    1)/(1 + 1/A). Over all rows its mean is therefore about (n − edf)/(1 + edf/Σ a).
 
-    A row's term is its squared score in log μ, over a. With limits, its mean is not one, but the
-    share of that information which is left.
+    A row contributes its squared score in log μ, divided by a. Under censoring or truncation the
+    mean of that term is not one, but the fraction of the row's information that remains.
     """
     problem = problem.mean_and_shape()
 
     def block_sums(block: Rows) -> list[Array]:
         rows = problem.terms(theta, block)
-        by_row = rows.a * (rows.ratio - 1) ** 2, 2 + 6 / rows.a, rows.a, np.ones(1)
-        if block.limits is not None:
-            whole = rows.inverse_links[MEAN].expected(rows.a)
-            shares = rows.weights("observed")[MEAN, MEAN] / whole
-            by_row = rows.scores()[MEAN] ** 2 / whole, *by_row[1:3], shares
+        variances = 2 + 6 / rows.a  # of the squared Pearson residual of a gamma response
+        if block.limits is None:
+            squares, fractions = rows.a * (rows.ratio - 1) ** 2, np.ones(1)
+        else:
+            uncensored = rows.inverse_links[MEAN].expected(rows.a)
+            squares = rows.scores()[MEAN] ** 2 / uncensored
+            fractions = rows.weights("observed")[MEAN, MEAN] / uncensored
+        by_row = squares, variances, rows.a, fractions
         return [block.weigh(np.broadcast_to(values, block.n_rows)).sum() for values in by_row]
 
-    statistic, variance, total, left = problem.rows.sum(block_sums)
-    statistic *= problem.nobs / left
+    statistic, variance, total, remaining = problem.rows.sum(block_sums)
+    statistic *= problem.nobs / remaining
     mean = max(problem.nobs - edf, 1.0) / (1 + edf / total)
-    ratio, spread = statistic / mean, np.sqrt(variance) / mean
-    least = _PLAIN_RATIO if edf < _SMALL_GROUPS * problem.nobs else _PLAIN_IN_SMALL_GROUPS
-    plain = ratio > 0 and abs(np.log(ratio)) > np.log(least)
-    return float(ratio) if plain and abs(ratio - 1) > _PLAIN_DISTANCE * spread else 1.0
+    ratio, sd = statistic / mean, np.sqrt(variance) / mean
+    threshold = (
+        _RATIO_THRESHOLD if edf < _SMALL_GROUPS * problem.nobs else _THRESHOLD_IN_SMALL_GROUPS
+    )
+    is_large = ratio > 0 and abs(np.log(ratio)) > np.log(threshold)
+    return float(ratio) if is_large and abs(ratio - 1) > _Z_THRESHOLD * sd else 1.0

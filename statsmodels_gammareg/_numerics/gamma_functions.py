@@ -14,13 +14,14 @@ from .._typing import Array
 
 _HALF_LOG_2PI = 0.5 * np.log(2 * np.pi)
 
-# Near the least normal float: it keeps a logarithm or a quotient finite, and changes nothing else.
+# This is near the smallest normal float. It keeps a logarithm or a quotient finite, and changes
+# nothing else.
 TINY = 1e-300
 _BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6])
 _ORDERS = 2.0 * np.arange(1, 8)
 # Coefficients, in powers of 1/x², of the asymptotic tails of log Γ, ψ and ψ′.
 _SERIES = np.array([_BERNOULLI / (_ORDERS * (_ORDERS - 1)), _BERNOULLI / _ORDERS, _BERNOULLI])
-# From here on, the series is good to about 1e-13.
+# For arguments above this value, the series is accurate to about 1e-13.
 _SHIFT = 8.0
 # (a + k)(a + 7 − k) = a(a + 7) + k(7 − k) folds the eight steps of the recurrence into four.
 _FOLDS = np.array([[0.0], [6.0], [10.0], [12.0]])
@@ -75,7 +76,7 @@ def _by_recurrence(a: Array) -> tuple[Array, ...]:
     first = folded.sum(axis=0)
     folded *= folded
     width = 2.0 * a + 7.0
-    # log is much the quicker, but its rounding error is multiplied by a.
+    # log is much faster than log1p, but its rounding error is multiplied by a.
     a_log_ratio = a * (-np.log(ratio) if a.max() < 500 else np.log1p(_SHIFT / a))
 
     product *= np.square(np.square(np.square(inverse)))
@@ -94,14 +95,16 @@ def half_deviance(y: Array, mean: Array) -> tuple[Array, Array]:
     """
     ratio = y / mean
     excess = ratio - 1.0
-    if (underflow := ratio < TINY).any():
+    underflow = ratio < TINY
+    if underflow.any():
         log_y = np.log(np.where(y > 0, y, 1.0))
         log_ratio = np.where(underflow, log_y - np.log(mean), np.log(np.maximum(ratio, TINY)))
     else:
         log_ratio = np.log(ratio)
     deviance = excess - log_ratio
-    # Within 1e-4 of r = 1 that difference has lost half of its digits, and its series has not.
-    if (close := deviance < 5e-9).any():
+    # Within 1e-4 of r = 1 that difference has lost half of its digits, so use its series.
+    close = deviance < 5e-9
+    if close.any():
         close &= ~underflow
         e = excess[close]
         deviance[close] = e * e * (1 / 2 - e * (1 / 3 - e * (1 / 4 - e / 5)))

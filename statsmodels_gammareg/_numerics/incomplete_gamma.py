@@ -1,8 +1,9 @@
-"""The chance of an interval under a gamma law, in logarithms and with two derivatives.
+"""The log probability of an interval under a gamma distribution, with two derivatives.
 
-With r = y/μ and d = r − 1 − log r, log r has the density exp(A(a) − a·d). Each end of an interval
-is measured from its nearer tail: by Moore's (1982) series where that is short, and else by
-quadrature. His continued fraction would take about √a terms, and the quadrature a fixed number.
+With r = y/μ and d = r − 1 − log r, log r has the density exp(A(a) − a·d). The probability beyond
+each end of an interval is computed in the nearer tail: by the series of Moore (1982) where that
+converges quickly, and otherwise by quadrature. Moore's continued fraction would need about √a
+terms, whereas the quadrature needs a fixed number.
 """
 
 from __future__ import annotations
@@ -15,31 +16,33 @@ from scipy import special
 
 from .._typing import Array
 from .gamma_functions import half_deviance, shape_terms
-from .resources.blocks import row_blocks
+from .resources import row_blocks
 
-# A tail ends where its density has fallen by exp(−36), which is 2e-16.
+# A tail is integrated until its density has fallen by the factor exp(−36), which is 2e-16.
 _DROP = 36.0
-# So many Gauss–Legendre nodes hold such a tail to about 13 digits. They are moved to (0, 1).
+# This many Gauss–Legendre nodes integrate such a tail to about 13 digits. They are rescaled to (0,
+# 1).
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _NODES, _WEIGHTS = (_NODES[:, None] + 1) / 2, _WEIGHTS / 2
-# Below this x = a·r, or below the mean at such a shape, a tail is too long in log r for the nodes.
+# The series is used below this x = a·r, and below the mean if the shape is less than the second
+# value. Such tails are too long in log r for the quadrature.
 _SERIES_X, _SERIES_SHAPE = 1.5, 12.0
-# Below this shape P is 1 − O(a), and log P must keep its digits for the sake of 1 − P.
+# Below this shape, P is 1 − O(a), and log P needs a high relative accuracy for 1 − P to have any.
 _TINY_SHAPE = 0.01
 # log Γ(1 + a) = −γa + Σ ζ(k)(−a)ᵏ/k, in rising powers of −a. At a tiny shape nine are enough.
 _LOG_GAMMA = np.r_[0.0, np.euler_gamma, special.zeta(np.arange(2, 10)) / np.arange(2, 10)]
 # Past these orders, xᵏ/k! is below 1e-17 for any x up to `_SERIES_X`.
 _ORDERS = np.arange(1.0, 23.0)[:, None]
-# An interval is integrated whole up to this width in log r, and this variation of a·d. Its two
-# tails would cancel.
+# An interval is integrated directly if its width in log r, and the variation of a·d within it, are
+# below these values. The difference of two tails would suffer from cancellation.
 _NARROW_WIDTH, _NARROW_VARIATION = 2.0, 8.0
-# exp is three times as quick as expm1, but its rounding error is multiplied by x.
+# exp is three times as fast as expm1, but its rounding error is multiplied by x.
 _MODEST_X = 500.0
-# The values at the nodes of so many rows stay in cache.
+# The values at the nodes stay in the processor's cache for this many rows.
 _CHUNK = 1024
 
 
-class LogChance(NamedTuple):
+class LogProbability(NamedTuple):
     """log P, its scores in log μ and log a, and minus its second derivatives in them."""
 
     value: Array
@@ -50,32 +53,39 @@ class LogChance(NamedTuple):
     shape_shape: Array
 
 
-def log_chance(low: Array | float, high: Array | float, mean: Array, a: Array) -> LogChance:
-    """That of low < y < high, with 0 ≤ low < high ≤ ∞. The arguments are broadcast."""
+def log_probability(
+    low: Array | float, high: Array | float, mean: Array, a: Array
+) -> LogProbability:
+    """The log of P(low < y < high), with 0 ≤ low < high ≤ ∞. The arguments are broadcast."""
     arrays = np.broadcast_arrays(low, high, mean, a)
     low, high, mean, a = (array.ravel() for array in arrays)
     with np.errstate(all="ignore"):
         is_narrow = _is_narrow(low, high, mean, a)
         found = _by_case(is_narrow, _of_narrow, _from_tails, low, high, mean, a)
-    return LogChance(*found.reshape(6, *arrays[0].shape))
+    return LogProbability(*found.reshape(6, *arrays[0].shape))
 
 
-def score_covariances(chance: LogChance, a: Array) -> tuple[Array, Array, Array]:
-    """Those of an exact response's two scores within the interval, by Louis's (1982) identity.
+def score_covariances(probability: LogProbability, a: Array) -> tuple[Array, Array, Array]:
+    """The variances and covariance of an exact response's two scores, given the interval.
 
-    The interval's information is the mean of the exact one, less the covariance of the scores.
+    By the identity of Louis (1982), the information of the interval is the conditional mean of the
+    exact information, less the conditional covariance of the scores.
     """
     return (
-        a + chance.by_mean - chance.mean_mean,
-        -chance.by_mean - chance.mean_shape,
-        shape_terms(a).curvature - chance.by_shape - chance.shape_shape,
+        a + probability.by_mean - probability.mean_mean,
+        -probability.by_mean - probability.mean_shape,
+        shape_terms(a).curvature - probability.by_shape - probability.shape_shape,
     )
 
 
 def _by_case(
     case: Array, if_so: Callable[..., Array], if_not: Callable[..., Array], *arrays: Array
 ) -> Array:
-    """The fields of a `LogChance` in the rows of one array, as all functions below give them."""
+    """Apply `if_so` to the rows where `case` holds, and `if_not` to the others.
+
+    Like every function below, it returns the six fields of a `LogProbability` as the rows of one
+    array.
+    """
     found = np.empty((6, len(case)))
     for rows, method in ((np.flatnonzero(case), if_so), (np.flatnonzero(~case), if_not)):
         if len(rows) == len(case) > 0:
@@ -86,7 +96,8 @@ def _by_case(
 
 
 def _is_narrow(low: Array, high: Array, mean: Array, a: Array) -> Array:
-    if (found := high <= np.exp(_NARROW_WIDTH) * low).any():
+    found = high <= np.exp(_NARROW_WIDTH) * low
+    if found.any():
         first, last, least = (half_deviance(y, mean)[1] for y in (low, high, mean.clip(low, high)))
         found &= a * (first + last - 2 * least) <= _NARROW_VARIATION
     return found
@@ -97,23 +108,25 @@ def _of_narrow(low: Array, high: Array, mean: Array, a: Array) -> Array:
 
 
 def _from_tails(low: Array, high: Array, mean: Array, a: Array) -> Array:
-    """Begin with a tail that holds the interval, or else with the whole law, and take out tails."""
+    """Start from a tail that contains the interval, or from probability one, and subtract tails."""
     found, outside = np.zeros((6, len(a))), []
     for end, has_end, inwards in ((low, low != 0, False), (high, high != np.inf, True)):
-        if len(rows := np.flatnonzero(has_end)):
+        rows = np.flatnonzero(has_end)
+        if len(rows):
             is_lower, tail = _nearer_tail(end.take(rows), mean.take(rows), a.take(rows))
             holds, others = np.flatnonzero(is_lower == inwards), np.flatnonzero(is_lower != inwards)
             found[:, rows[holds]] = tail.take(holds, axis=1)
             outside.append((rows[others], tail.take(others, axis=1)))
     for rows, tail in outside:
-        found[:, rows] = _without(found.take(rows, axis=1), tail)
+        found[:, rows] = _log_difference(found.take(rows, axis=1), tail)
     return found
 
 
-def _without(whole: Array, part: Array) -> Array:
-    """Of P₁ − P₂. With ρ = P₂/(P₁ − P₂) and δ the difference of their scores, the score gains ρδ.
+def _log_difference(whole: Array, part: Array) -> Array:
+    """The log of P₁ − P₂ with its derivatives, given those of P₁ (`whole`) and P₂ (`part`).
 
-    The information gains ρ times the difference of theirs, and ρ(1 + ρ)δδ′.
+    With ρ = P₂/(P₁ − P₂) and δ the difference of the two scores, the score gains ρδ. The
+    information gains ρ times the difference of the two informations, and ρ(1 + ρ)δδ′.
     """
     gaps = whole - part
     odds = 1 / np.expm1(gaps[0])
@@ -125,14 +138,17 @@ def _without(whole: Array, part: Array) -> Array:
 
 
 def _nearer_tail(y: Array, mean: Array, a: Array) -> tuple[Array, Array]:
-    """Whether that is the lower one, and its chance."""
+    """Whether the tail nearer to `y` is the lower one, and the log probability of that tail."""
     ratio, deviance = half_deviance(y, mean)
     is_short = (a * ratio < _SERIES_X) | ((ratio < 1) & (a < _SERIES_SHAPE))
     return is_short | (ratio < 1), _by_case(is_short, _by_series, _of_tail, a, ratio, deviance)
 
 
 def _of_tail(a: Array, ratio: Array, deviance: Array) -> Array:
-    """A step u in log r raises a·d by x(eᵘ − 1) − a·u. Each width is just past its `_DROP`."""
+    """Integrate the nearer tail, over a width just large enough for its density to fall by `_DROP`.
+
+    A step u in log r raises a·d by x(eᵘ − 1) − a·u.
+    """
     x, slope = a * ratio, a * np.abs(ratio - 1)
     # Upwards, eᵘ − 1 > u + u²/2 gives a bound, which a step of the fixed-point iteration tightens.
     up = 2 * _DROP / (slope + np.hypot(slope, np.sqrt(2 * _DROP * x)))
@@ -144,7 +160,10 @@ def _of_tail(a: Array, ratio: Array, deviance: Array) -> Array:
 
 
 def _by_quadrature(a: Array, ratio: Array, deviance: Array, width: Array) -> Array:
-    """Over a signed `width` in log r from `ratio`, by the moments of a·r and a·d about that end."""
+    """Integrate over a signed `width` in log r, starting at `ratio`.
+
+    The derivatives follow from the moments of a·r and a·d about their values at the start.
+    """
     x, (norm, slope, curvature) = a * ratio, shape_terms(a)
     chunks = row_blocks(len(a), _CHUNK)
     sums = np.hstack([_node_sums(a[at], x[at], width[at]) for at in chunks])
@@ -190,7 +209,8 @@ def _by_series(a: Array, ratio: Array, deviance: Array) -> Array:
     in_a = x - a - a * deviance + slope - 1 + first
     in_a_twice = second - first * first - (curvature + a - 1)
     value = norm - a * deviance - np.log(h)
-    if len(at := np.flatnonzero(a < _TINY_SHAPE)):
+    at = np.flatnonzero(a < _TINY_SHAPE)
+    if len(at):
         value[at], in_a[at], in_a_twice[at] = _at_tiny_shapes(a[at], ratio[at], deviance[at])
     h_in_x, h_in_a = h * (a - x - h), h * (1 - first)
     return np.array(
@@ -234,7 +254,11 @@ def _series(a: Array, x: Array) -> tuple[Array, Array, Array]:
 
 
 def _series_length(a: Array, x: Array) -> int:
-    """No x/(a + k) exceeds this bound, as each x is below its a or below `_SERIES_X`."""
+    """The number of terms that the series needs.
+
+    Each x is below its a or below `_SERIES_X`, which bounds the ratio x/(a + k) of successive
+    terms.
+    """
     largest, k = x.max(), np.arange(1, 60)
     bounds = np.maximum(largest / (largest + k), min(largest, _SERIES_X) / (a.min() + k))
     return 1 + int(np.count_nonzero(np.cumprod(bounds) > np.exp(-_DROP)))

@@ -1,7 +1,7 @@
-"""What solvers ask of the log-likelihood of a row. The families supply it.
+"""The interface between solvers and the log-likelihood of a row, which the families implement.
 
-Every array may carry leading dimensions, so that many parameter vectors or responses are evaluated
-in one call.
+Every array may have leading dimensions, so that one call evaluates many parameter vectors or
+responses.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ class RowTerms(Protocol):
     Attributes
     ----------
     log_likelihood : the log density plus log y, which is free of the units of y.
-    a : the shape of each row's gamma law, its variance weight included.
+    a : the shape of each row's gamma distribution, its variance weight included.
     ratio, deviance : r = y/μ and d = r − 1 − log r.
     """
 
@@ -40,9 +40,12 @@ class RowTerms(Protocol):
     def weights(self, information: str) -> Weights:
         """The Fisher information if "expected", and minus the second derivatives if "observed".
 
-        "separate" is the observed information without its entries between predictors. Where the
-        family's `fisher` is not "expected", that kind is only a positive definite stand-in.
+        "separate" is the observed information without its entries between predictors. Unless the
+        family's `fisher` is "expected", "expected" gives only a positive definite approximation.
         """
 
     def covariances_with(self: T, other: T) -> tuple[Weights, list[Array]]:
-        """Under this law: of its scores with the `other`'s, and with the log-likelihood ratio."""
+        """The covariances of these scores with those of `other`, and with the log-likelihood ratio.
+
+        They are taken under this distribution, and are what Skovgaard's r* needs.
+        """

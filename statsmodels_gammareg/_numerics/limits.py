@@ -1,4 +1,4 @@
-"""What is known of responses that are censored or truncated."""
+"""The censoring intervals and truncation limits of the responses."""
 
 from __future__ import annotations
 
@@ -9,15 +9,16 @@ import numpy as np
 
 from .._typing import Array, Index
 
-# The arguments that give them.
+# The names of the arguments that state censoring and truncation.
 FLAGS, TRUNCATIONS = ("right_censored", "left_censored"), ("truncated_below", "truncated_above")
 LIMITS = (*FLAGS, "upper", *TRUNCATIONS)
 
 
 def matched_to_responses(y: Array, given: Mapping[str, Array]) -> dict[str, Array]:
-    """The `given` limits, with each that is its response in another precision set equal to it.
+    """The `given` limits, with a limit set equal to its response if only their precision differs.
 
-    In float32, 0.7 is 0.69999999. It would else lie below a limit of 0.7, or start an interval.
+    In float32, 0.7 is 0.69999999. Such a response would otherwise lie below a limit of 0.7, or be
+    the start of an interval.
     """
     matched = dict(given)
     with np.errstate(over="ignore"):
@@ -30,7 +31,7 @@ def matched_to_responses(y: Array, given: Mapping[str, Array]) -> dict[str, Arra
 
 @dataclass(frozen=True)
 class Limits:
-    """The truth lies from `low` to `high`, and a row is seen only from `floor` to `ceiling`.
+    """The true response lies in [`low`, `high`], and is observed only within [`floor`, `ceiling`].
 
     An exact response has `low` equal to `high`.
     """
@@ -42,7 +43,7 @@ class Limits:
 
     @classmethod
     def of(cls, y: Array, given: Mapping[str, Array]) -> Limits | None:
-        """From any of the `LIMITS` among the `given` arguments."""
+        """Read the `LIMITS` among the `given` arguments. Return None if there are none."""
         if not given.keys() & LIMITS:
             return None
         given = matched_to_responses(y, given)
@@ -51,7 +52,7 @@ class Limits:
             low = np.where(given["left_censored"] == 1, 0.0, low)
         if "right_censored" in given:
             high = np.where(given["right_censored"] == 1, np.inf, high)
-        # Limits are those of the positive values, and leave a hurdle's zeros alone.
+        # Truncation applies to the positive values, and does not affect the zeros of a hurdle.
         floor, ceiling = (
             np.where(high > 0, given[name], end) if name in given else np.broadcast_to(end, len(y))
             for name, end in zip(TRUNCATIONS, (0.0, np.inf), strict=True)
@@ -60,7 +61,7 @@ class Limits:
 
     @classmethod
     def exact(cls, y: Array) -> Limits:
-        """Those of responses that are seen whole."""
+        """The limits of responses that are neither censored nor truncated."""
         return cls(y, y, np.zeros(len(y)), np.full(len(y), np.inf))
 
     def __iter__(self) -> Iterator[Array]:
@@ -79,7 +80,7 @@ class Limits:
 
     @property
     def interval(self) -> tuple[Array, Array]:
-        """Where the truth lies, given also that the row was seen."""
+        """The interval that contains the true response, given that the row was observed."""
         return np.maximum(self.low, self.floor), np.minimum(self.high, self.ceiling)
 
     @property
@@ -94,7 +95,9 @@ class Limits:
 
     @property
     def shown(self) -> Array:
-        """One value for each row: its own, the one end of its interval, or the middle of two."""
+        """A value to represent each row: the response, its one finite limit, or the midpoint of
+        two.
+        """
         one_sided = np.where(self.low == 0, self.high, self.low)
         found = np.where(self.censoring["interval-censored"], (self.low + self.high) / 2, one_sided)
         return np.where(found == np.inf, 0.0, found)

@@ -43,7 +43,7 @@ class InverseLink(NamedTuple):
 
 
 class LinkFunction(Protocol):
-    """What the numerics ask of a link."""
+    """The methods of a link that the solvers use."""
 
     def apply(self, value: Array) -> Array:
         """Map a value to the linear predictor."""
@@ -95,7 +95,7 @@ class BoundedLogLink:
 
 @dataclass(frozen=True)
 class ProbitOddsLink:
-    """The odds of the chance Φ(η). Under the logit link, the odds have `LogLink`."""
+    """The inverse link gives the odds of the probability Φ(η). The logit link is `LogLink`."""
 
     def apply(self, value: Array) -> Array:
         return special.ndtri(value / (1 + value))
@@ -110,7 +110,7 @@ class ProbitOddsLink:
 
 @dataclass(frozen=True)
 class CLogLogOddsLink:
-    """The odds of the chance 1 − exp(−exp(η))."""
+    """The inverse link gives the odds of the probability 1 − exp(−exp(η))."""
 
     def apply(self, value: Array) -> Array:
         return np.log(np.log1p(value))

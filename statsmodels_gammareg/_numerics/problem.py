@@ -1,7 +1,7 @@
-"""A row likelihood with its predictors and rows, as solvers meet it.
+"""The optimisation problem that solvers work on: a likelihood, its predictors and its rows.
 
-Solvers work in *working coordinates* θ, in which the designs are well conditioned. The
-coefficients that users see are ``problem.params(theta)``.
+Solvers work in *working coordinates* θ, in which the designs are well conditioned. The coefficients
+that users see are ``problem.params(theta)``.
 """
 
 from __future__ import annotations
@@ -15,17 +15,15 @@ import numpy as np
 
 from .._caching import cached_property
 from .._typing import Array, Index, swapped
-from .algebra.bordered import Symmetric, plus_diagonal
+from .algebra.bordered import Symmetric, assemble, plus_diagonal
 from .algebra.coded_matrix import CodedMatrix
-from .algebra.cross_products import assemble
 from .algebra.factorizations import SAFE_PIVOT, dependent_columns, invert_upper, stacked_qr
 from .algebra.operations import Matrix, dense, dense_part, times, transformed
 from .algebra.rank import is_well_conditioned, rows_for_rank
 from .likelihood import MEAN, SHAPE, RowTerms
 from .limits import Limits
 from .link_functions import InverseLink, LinkFunction, LogLink
-from .partitioned_rows import RowSource
-from .rows import Rows
+from .rows import Rows, RowSource
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,7 @@ class Sums(NamedTuple):
 
 
 class Likelihood(Protocol):
-    """What solvers ask of a family. `Family` says what each member means."""
+    """The part of a family that solvers use. `Family` documents each member."""
 
     predictors: tuple[str, ...]
     odds: tuple[int, ...]
@@ -136,9 +134,10 @@ class Problem:
 
     @property
     def safe_pivot(self) -> float:
-        """The normal equations must serve for longer where no change of coordinates helps.
+        """The smallest Cholesky pivot that is accepted before the coordinates are changed.
 
-        Codes cannot change theirs, and what limits take away is not in the expected information.
+        It is lower where a change of coordinates cannot help: coded designs cannot be transformed,
+        and the expected information does not reflect what censoring and truncation remove.
         """
         return 1e-12 if self.is_coded or self.family.has_limits else SAFE_PIVOT
 
@@ -148,11 +147,12 @@ class Problem:
         return self.rows.log_y_total
 
     @property
-    def is_at_hand(self) -> bool:
+    def is_in_memory(self) -> bool:
         """Whether all rows are in memory."""
-        return self.rows.is_at_hand
+        return self.rows.is_in_memory
 
     def params(self, theta: Array) -> Array:
+        """Convert working coordinates to coefficients."""
         return self._mapped(theta, [predictor.basis for predictor in self.predictors])
 
     def params_root(self, root: Array) -> Array:
@@ -160,6 +160,7 @@ class Problem:
         return self.params(root[: self.size].T).T
 
     def theta(self, params: Array) -> Array:
+        """Convert coefficients to working coordinates."""
         return self._mapped(params, [predictor.factor for predictor in self.predictors])
 
     def _mapped(self, vectors: Array, maps: list[Array | None]) -> Array:
@@ -213,7 +214,8 @@ class Problem:
             return value, np.concatenate(scores, axis=-1), matrix, [terms.a.max(axis=-1)]
 
         value, score, matrix, largest = self.rows.sum(block_sums)
-        if (diagonal := self._diagonal_penalty) is not None:
+        diagonal = self._diagonal_penalty
+        if diagonal is not None:
             value, score = value - 0.5 * theta**2 @ diagonal, score - theta * diagonal
             matrix = matrix if information is None else plus_diagonal(matrix, diagonal)
         elif self.penalty is not None:
@@ -249,7 +251,9 @@ class Problem:
         return problem
 
     def mean_and_shape(self) -> Problem:
-        """The likelihood of these two predictors alone, on the rows that bear on them."""
+        """The problem for the mean and the shape alone, on the rows that carry information
+        on them.
+        """
         family, count = self.family, SHAPE + 1
         if len(self.predictors) == count:
             return self
@@ -263,7 +267,7 @@ class Problem:
         return Problem(self.rows.map(own_rows), self.predictors[:count], family.inner, penalty)
 
     def informative_design(self, k: int) -> Matrix:
-        """A predictor's design, on those of the rows at hand that bear on it."""
+        """A predictor's design, on the rows in memory that carry information on that predictor."""
         rows = self.rows.head
         return rows.designs[k][self.family.informative(rows.y, k)]
 
@@ -304,7 +308,7 @@ class Problem:
         return problem
 
     def holding(self, part: int, coefficients: Array, free: Index = slice(0)) -> Problem:
-        """The problem with one predictor's coefficients held, apart from those that are `free`."""
+        """The problem with one predictor's coefficients fixed, apart from those that are `free`."""
         held = coefficients.copy()
         held[free] = 0.0
         return self.with_part(part, lambda x, o: (x[:, free], x @ held + (0 if o is None else o)))
@@ -346,7 +350,8 @@ class Problem:
             weights = self.terms_at(block, self.linear(block, theta, designs)).weights("expected")
             return dense(designs[k]) * np.sqrt(block.weigh(weights[k, k]))[:, None]
 
-        if not (size := self.sizes[k]):
+        size = self.sizes[k]
+        if not size:
             return np.empty((0, 0))
         factor = _triangle(self.rows, weighted, size)
         if self.penalty is not None:

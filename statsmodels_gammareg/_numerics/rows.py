@@ -1,19 +1,22 @@
-"""The data of a problem, and the one operation on them: map over blocks and sum."""
+"""The data of a problem, in memory or on Dask. Solvers use it by summing over blocks of rows."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._caching import cached_property
+from .._messages import UnavailableError
 from .._typing import Array, Index, Summands, swapped
-from .algebra.cross_products import block_rows
+from .algebra.bordered import block_rows
 from .algebra.operations import Matrix, take
 from .limits import Limits
-from .resources.blocks import BLOCK_ROWS, sum_blocks
+from .resources import BLOCK_ROWS, sum_blocks
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,13 @@ class Rows:
         return float(self.sum(lambda b: (b.weigh(np.log(np.where(b.y > 0, b.y, 1))).sum(),))[0])
 
     @property
-    def is_at_hand(self) -> bool:
+    def is_in_memory(self) -> bool:
         """Whether `head` holds every row."""
         return True
 
     @property
     def head(self) -> Rows:
+        """The rows that are in memory, which here are all of them."""
         return self
 
     @property
@@ -136,3 +140,94 @@ def are_exposures(var_weights: Array | None, log_exposures: Array | None) -> boo
     gaps = np.log(var_weights) - log_exposures
     # The tolerance lets either have passed through single precision.
     return bool(np.ptp(gaps) < 1e-5 < np.ptp(log_exposures))
+
+
+# --- Rows on Dask, which can only be mapped over and summed ---------------------------------------
+
+BlockSums = Callable[[Rows], Sequence[Any]]
+Change = Callable[[Rows], Rows]
+
+NOT_IN_MEMORY = (
+    "This needs all rows in memory, but they are on Dask. Fit a part of them, such as "
+    "data.sample(frac=0.01).compute(), or pass new rows where that is possible."
+)
+
+
+class Totals(NamedTuple):
+    n_rows: int
+    nobs: float
+    log_y_total: float
+
+
+@dataclass(frozen=True)
+class PartitionedRows:
+    """The counterpart of `Rows` for Dask. `add_up` sums a function over the partitions.
+
+    `head` is a sample of the rows in memory, which contains every level and has full rank.
+    """
+
+    add_up: Callable[[Callable[[Rows], Summands | None]], list[Any]]
+    head: Rows
+    known: Totals | None
+    changes: tuple[Change, ...] = ()
+
+    @cached_property
+    def _totals(self) -> Totals:
+        return self.known or Totals(*self.sum(lambda b: (b.n_rows, b.nobs, b.log_y_total)))
+
+    @property
+    def n_rows(self) -> int:
+        return self._totals.n_rows
+
+    @property
+    def nobs(self) -> float:
+        return self._totals.nobs
+
+    @property
+    def log_y_total(self) -> float:
+        return self._totals.log_y_total
+
+    def changed(self, rows: Rows) -> Rows:
+        """Rows of the original data, after every `map` so far."""
+        return _changed(self.changes, rows)
+
+    @property
+    def is_in_memory(self) -> bool:
+        """Whether `head` holds every row."""
+        return self.known is not None and self.known.n_rows == self.head.n_rows
+
+    def sum(self, function: BlockSums) -> list[Any]:
+        if self.is_in_memory:
+            return self.head.sum(function)
+        return self.add_up(partial(_sums, self.changes, function))
+
+    def map(self, function: Change) -> PartitionedRows:
+        head = function(self.head)
+        known = self.known if head.n_rows == self.head.n_rows else None
+        known = Totals(head.n_rows, head.nobs, head.log_y_total) if self.is_in_memory else known
+        return replace(self, head=head, known=known, changes=(*self.changes, function))
+
+    def sample(self, count: int) -> Rows:
+        return self.head
+
+    def in_memory(self) -> Rows:
+        if not self.is_in_memory:
+            raise UnavailableError(NOT_IN_MEMORY)
+        return self.head
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A function that is sent to the workers contains its problem, but needs only the layout of
+        # the columns. So a single row is pickled.
+        return copy.copy, (self.head[np.arange(1)],)
+
+
+RowSource = Rows | PartitionedRows
+
+
+def _changed(changes: Sequence[Change], rows: Rows) -> Rows:
+    return reduce(lambda before, change: change(before), changes, rows)
+
+
+def _sums(changes: Sequence[Change], function: BlockSums, rows: Rows) -> list[Any] | None:
+    rows = _changed(changes, rows)
+    return rows.sum(function) if rows.n_rows else None

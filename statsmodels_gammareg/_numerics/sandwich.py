@@ -10,15 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array
-from .algebra.bordered import Symmetric, plus_diagonal, square
-from .algebra.cross_products import assemble
+from .algebra.bordered import Symmetric, assemble, plus_diagonal, square
 from .algebra.factorizations import symmetric_root
 from .algebra.operations import as_coded, cross_product, dense
 from .covariance import Covariance, LowRankCovariance
 from .problem import Problem
 from .rows import Rows
 
-# Scores by row: whitened by the bread if the design is dense, and else sparse.
+# The scores of the rows. They are whitened by the bread if the design is dense, and otherwise
+# sparse.
 Scores: TypeAlias = Array | sparse.csr_array
 
 
@@ -32,9 +32,9 @@ def row_scores(problem: Problem, theta: Array, block: Rows) -> Scores:
 
 
 class Sandwich:
-    """bread · meat · bread. A meat is a sum of products of `scores`.
+    """The covariance bread · meat · bread, where the meat is a sum of products of `scores`.
 
-    A penalty is added to it, so that intervals still allow for the bias of smoothing.
+    Any penalty matrix is added to the meat, so that intervals still allow for the smoothing bias.
     """
 
     def __init__(self, problem: Problem, params: Array, bread: Covariance, held: int = 0) -> None:
@@ -44,7 +44,7 @@ class Sandwich:
         self._root = problem.theta(bread.root.T).T
 
     def correction(self, clusters: int | None = None) -> float:
-        """The usual small-sample factor, for independent rows or for so many clusters."""
+        """The usual small-sample factor, for independent rows or for this number of clusters."""
         nobs, size = self.problem.nobs, np.count_nonzero(self._penalty == 0) - self._held
         if nobs <= size or clusters == 1:
             raise ValueError(

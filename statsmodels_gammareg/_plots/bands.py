@@ -1,7 +1,8 @@
-"""The fit along one covariate, with predictive bands over the data."""
+"""TODO."""
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -10,16 +11,144 @@ import pandas as pd
 from scipy import special
 
 from .._design.columns import plain
+from .._design.formula.recipe import merged
 from .._features import Feature
-from .._fit.covariates import levels_of
+from .._fit.covariates import (
+    is_categorical,
+    levels_of,
+    variables_of,
+    weighted_quantiles,
+    with_values,
+)
 from .._fit.prediction.distribution import Distribution
 from .._fit.prediction.outputs import predictions
 from .._fit.record import Fit
-from .._messages import check_choice
+from .._messages import as_text, check_choice, silenced
+from .._numerics.algebra.operations import dense
 from .._numerics.likelihood import MEAN, SHAPE
 from .._typing import Array, Axes, Figure, Options
 from . import canvas
-from .reference import Reference
+
+# ---
+# The typical covariates at which a plot holds all but its focus.
+
+# More curves than this are a blot.
+_MOST_GROUPS = 100
+
+
+class Reference:
+    """Rows in which all but the focus is typical. `others` are the terms whose groups it hides."""
+
+    def __init__(self, fit: Fit, focus: Hashable, random_effects: str | None) -> None:
+        self.fit, self.focus, layout = fit, focus, fit.layout
+        self.table, self.discrete = _covariates(fit)
+        check_choice("focus", focus, self.table.columns)
+        of_focus = [name for name in layout.groups if {*layout.grouping_columns(name)} == {focus}]
+        shown = of_focus if random_effects in (None, "fitted") else []
+        self.others = [name for name in layout.groups if name not in shown]
+        self.averaged = random_effects == "new" or (random_effects == "fitted" and not shown)
+        groupings = {name for term in layout.groups for name in layout.grouping_columns(term)}
+        unheld = {focus, *filter(merged(layout.recipes).is_random, groupings)}
+        counts = fit.sample.counts
+        self.typical = {
+            name: _typical(values, counts, name in self.discrete)
+            for name, values in self.table.items()
+            if name not in unheld
+        }
+        self.extras = {
+            name: weighted_quantiles(fit.sample.extras[name], counts, 0.5)
+            for name, label in layout.prediction_extras.items()
+            if label != focus
+        }
+
+    @property
+    def title(self) -> str:
+        """What is held, and at which values."""
+        named = {self.fit.layout.extras[name] or name: value for name, value in self.extras.items()}
+        varying = {name: v for name, v in self.typical.items() if self.table[name].nunique() > 1}
+        held = [
+            f"{canvas.shortened(name)} = {canvas.shortened(as_text(value, 5))}"
+            for name, value in (varying | named).items()
+        ]
+        lines = ["At " + ", ".join(held)] if held else []
+        if self.others:
+            groups = ", ".join({self.fit.layout.groups[name].grouping: 0 for name in self.others})
+            which = "Over new groups" if self.averaged else "The median group"
+            lines.append(f"{which} of {groups}")
+        return "\n".join(textwrap.fill(line, 70, max_lines=4, placeholder=" …") for line in lines)
+
+    def _distribution(self, rows: Array, focus: object, **groups: Any) -> Distribution:
+        """At values of the focus, in the groups of the fitted `rows`."""
+        fit, frame = self.fit, self.table.iloc[rows].reset_index(drop=True)
+        frame = with_values(frame, {**self.typical, self.focus: focus})
+        follow = [
+            name for name, label in fit.layout.prediction_extras.items() if label == self.focus
+        ]
+        extras: Options = self.extras | dict.fromkeys(follow, focus)
+        if fit.layout.recipes:
+            return fit.distribution(frame, **extras, **groups)
+        design = frame[_design_names(fit)].to_numpy()
+        for name, at in zip(fit.family.arguments("exog"), fit.layout.slices, strict=True):
+            extras[name] = design[:, at]
+        return fit.distribution(**extras)
+
+    def of_the_curve(self, grid: Any) -> Distribution:
+        groups = {"random_effects": "new"} if self.averaged else {"exclude": self.others}
+        return self._distribution(np.zeros(len(grid), dtype=int), grid, **groups)
+
+    def of_the_points(self) -> Distribution:
+        """Each fitted row's. It keeps its group's effects where the bands cover all groups."""
+        groups = {} if self.averaged else {"exclude": self.others}
+        with silenced():  # The curve has given the warnings.
+            every, focus = np.arange(len(self.table)), self.table[self.focus].array
+            distribution = self._distribution(every, focus, **groups)
+            distribution.select("var")
+        return distribution
+
+    def of_each_group(self, grid: Any) -> Array:
+        """The mean along the grid, with a row for each group, or for a spread of them."""
+        layout = self.fit.layout
+        names = dict.fromkeys(n for term in self.others for n in layout.grouping_columns(term))
+        first = np.flatnonzero(~self.table[list(names)].duplicated().to_numpy())
+        first = first[:: 1 + (len(first) - 1) // _MOST_GROUPS]
+        with silenced():
+            distribution = self._distribution(np.repeat(first, len(grid)), [*grid] * len(first))
+            return distribution.select("mean").reshape(len(first), -1)
+
+
+def _typical(values: pd.Series, counts: Array, discrete: bool) -> Any:
+    if discrete or values.hasnans:
+        levels = pd.Categorical(values)
+        # The code of a gap is −1.
+        return levels.categories[np.bincount(levels.codes.astype(int) + 1, counts)[1:].argmax()]
+    return weighted_quantiles(plain(values).to_numpy(dtype=float), counts, 0.5)
+
+
+def _covariates(fit: Fit) -> tuple[pd.DataFrame, set[Hashable]]:
+    """The covariates of the fitted rows, and which of them have levels."""
+    sample = fit.sample
+    if fit.layout.recipes:
+        names = variables_of(fit)
+        return sample.frame[names], {name for name in names if is_categorical(fit, name)}
+    columns = zip(_design_names(fit), _design_columns(fit), strict=True)
+    return pd.DataFrame(dict(columns)), set()
+
+
+def _design_columns(fit: Fit) -> list[Array]:
+    return [column for design in fit.sample.designs for column in dense(design.matrix).T]
+
+
+def _design_names(fit: Fit) -> list[str]:
+    """A name for each column of all designs; a column that is in several has its first name."""
+    columns, names = _design_columns(fit), fit.layout.names
+    return [
+        next(n for n, c in zip(names, columns, strict=True) if np.array_equal(c, column))
+        for column in columns
+    ]
+
+
+# ---
+# The fit along one covariate, with predictive bands over the data.
 
 # Points on a curve, and a relative change that a plot does not show.
 _GRID, _UNSEEN = 200, 0.01
@@ -51,7 +180,8 @@ def plot_fit(
         widest_first = []
     bands = {label.format(100 * p): prediction.conf_int(1 - p, obs=has_law) for p in widest_first}
     shown = [prediction.predicted, *bands.values()]
-    marks = canvas.censoring_of(limits := fit.sample.limits, rows)
+    limits = fit.sample.limits
+    marks = canvas.censoring_of(limits, rows)
     canvas.framed_cloud(ax, (canvas.jitter(x) if discrete else x)[rows], y[rows], shown, marks)
     if random_effects == "fitted" and reference.others:
         curves = reference.of_each_group(names)
@@ -72,7 +202,7 @@ def plot_fit(
 
 
 def _moved_responses(fit: Fit, reference: Distribution) -> tuple[Array, bool]:
-    """The response that each row would have, at the same quantile, under its reference law.
+    """The response that each row would have, at the same quantile, under its reference distribution.
 
     A censored row has its limit there, or the middle of its interval.
     """
@@ -82,15 +212,15 @@ def _moved_responses(fit: Fit, reference: Distribution) -> tuple[Array, bool]:
     ratios = [new / old for new, old in pairs]
     ratios[SHAPE] = reference.a / own.a
     same_mean, *same_others = (np.allclose(ratio, 1, atol=_UNSEEN) for ratio in ratios)
-    # The mean only scales the law. Without a law there are no quantiles to keep.
+    # The mean only scales the distribution. Without a distribution there are no quantiles to keep.
     if all(same_others) or not fit.offers(Feature.DISTRIBUTION):
         return (y, False) if same_mean else (y * ratios[MEAN], True)
     # Beyond 37, the normal tail underflows.
     score = np.clip(own.known_law().residuals(y, "quantile"), -37, 37)
-    law = reference.known_law().frozen()
+    distribution = reference.known_law().frozen()
     tail = special.ndtr(-np.abs(score))
     low, high = np.where(score < 0, tail, np.nan), np.where(score < 0, np.nan, tail)
-    return np.fmax(law.ppf(low), law.isf(high)), True
+    return np.fmax(distribution.ppf(low), distribution.isf(high)), True
 
 
 def _draw_bands(

@@ -174,7 +174,8 @@ def mark_censored(ax: Axes, x: Array, y: Array, marks: Marks) -> Array:
 
 def cloud(ax: Axes, x: Array, y: Array, log_x: bool = False, marks: Marks | None = None) -> None:
     """Points, or for many of them a density in which a lone outlier still shows."""
-    if (is_plain := mark_censored(ax, x, y, marks or {})).any():
+    is_plain = mark_censored(ax, x, y, marks or {})
+    if is_plain.any():
         _plain_cloud(ax, x[is_plain], y[is_plain], log_x)
     if log_x:
         ax.set_xscale("log")

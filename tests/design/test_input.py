@@ -110,7 +110,7 @@ def first(name, value):
         (dict, {"link": "identity", "exposure": "t"}, "log link"),
         (dict, {"subset": np.zeros(200, bool)}, "No rows"),
         (dict, {"subset": np.ones(5, bool)}, "subset has length 5"),
-        (dict, {"shape_formula": "y ~ z"}, "shape_formula has none"),
+        (dict, {"shape_formula": "y ~ z"}, "zero_formula take none"),
         (dict, {"shape_formula": "~ zz"}, "'zz'.*not in the data"),
         (dict, {"shape_formula": "~ z + t + I(z - t)"}, r"shape design.*'I\(z - t\)'.*'z', 't'"),
         (lambda d: d.assign(x=np.nan), {}, "No rows.*'x'"),

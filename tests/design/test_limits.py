@@ -40,9 +40,9 @@ FAULTS = [
     ({"one": 4, "same": 4}, BELOW | UPPER, "lies below truncated_below='one'"),
     ({"far": 2}, ABOVE, "lies above truncated_above='far'"),
     ({"far": 3, "over": 1}, ABOVE | RIGHT, "lies above truncated_above='far'"),
-    ({"one": 3, "far": 3}, BELOW | ABOVE, "leave no room"),
-    ({"y": 0}, RIGHT, "zero with no upper limit"),
-    ({"y": 0, "no": 1}, LEFT, "zero with no upper limit"),
+    ({"one": 3, "far": 3}, BELOW | ABOVE, "leave no interval"),
+    ({"y": 0}, RIGHT, "zero and is not censored"),
+    ({"y": 0, "no": 1}, LEFT, "zero and is not censored"),
     ({"y": 0}, UPPER | {"zero_formula": "~ 1"}, "a zero is exact, but upper='same' censors one"),
 ]
 
@@ -81,7 +81,9 @@ def test_ways_to_state_the_same_limits():
 
 
 def test_a_missing_limit_is_not_taken_for_none():
-    with pytest.warns(ValueWarning, match="1 rows lack upper, and are dropped.* give inf"):
+    with pytest.warns(
+        ValueWarning, match="1 rows have a missing value of upper, and are dropped.* give inf"
+    ):
         assert gammareg("y ~ x", with_row(same=np.nan), **UPPER).nobs == len(DATA) - 1
     gammareg("y ~ upper", with_row(x=np.nan).rename(columns={"x": "upper"}))  # only a covariate
     y, x, _ = designs(DATA)

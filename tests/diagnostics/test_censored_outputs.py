@@ -26,10 +26,12 @@ def test_residuals_are_means_over_what_is_known(res):
     for label, row in rows.iterrows():
         mean, a = res.fittedvalues[label], res.fitted_shape[label]
 
-        def within(function, low, high, law=stats.gamma(a, scale=mean / a)):  # noqa: B008
+        def within(function, low, high, distribution=stats.gamma(a, scale=mean / a)):  # noqa: B008
             exact = low == high
             return (
-                function(low) if exact else law.expect(function, lb=low, ub=high, conditional=True)
+                function(low)
+                if exact
+                else distribution.expect(function, lb=low, ub=high, conditional=True)
             )
 
         for kind, of in (("pearson", lambda y: y), ("log", np.log)):
@@ -43,12 +45,12 @@ def test_residuals_are_means_over_what_is_known(res):
 
 
 def test_quantile_residuals_are_uniform_within_their_intervals(res):
-    law = res.get_distribution()
-    start, end = law.cdf(DATA.floor), law.cdf(DATA.ceiling)
-    low, high = ((law.cdf(DATA[name]) - start) / (end - start) for name in ("low", "high"))
-    chances = special.ndtr(res.resid_quantile)
-    assert_allclose(chances[~IS_CENSORED], low[~IS_CENSORED], 1e-9)
-    places = (chances - low)[IS_CENSORED] / (high - low)[IS_CENSORED]
+    distribution = res.get_distribution()
+    start, end = distribution.cdf(DATA.floor), distribution.cdf(DATA.ceiling)
+    low, high = ((distribution.cdf(DATA[name]) - start) / (end - start) for name in ("low", "high"))
+    probabilities = special.ndtr(res.resid_quantile)
+    assert_allclose(probabilities[~IS_CENSORED], low[~IS_CENSORED], 1e-9)
+    places = (probabilities - low)[IS_CENSORED] / (high - low)[IS_CENSORED]
     assert places.between(0, 1).all()
     assert stats.kstest(places, "uniform").pvalue > 0.01
     assert res.resid_quantile.equals(diagnostics.residuals(res))
@@ -59,21 +61,21 @@ def test_quantile_residuals_stay_finite():
     data = pd.DataFrame({"y": [1.0, 1.5, 2, 3, 900], "over": [0, 0, 0, 0, 1], "k": [1, 1, 1, 1, 0]})
     options = {"right_censored": "over", "truncated_below": 1, "freq_weights": "k"}
     found = gammareg("y ~ 1", data, shape_formula="~ 0", **options).fit().resid_quantile
-    # An exponential law forgets its truncation, and the mean excess is 0.875.
+    # An exponential distribution forgets its truncation, and the mean excess is 0.875.
     assert_allclose(found[[0, 4]], [special.ndtri(0.1), -special.ndtri_exp(-899 / 0.875)], 0.005)
 
 
 def test_scores_use_the_limits_that_new_rows_have(res):
     assert_allclose(res.log_score(DATA).sum(), -res.llf)
     whole = DATA[["x", "z", "g"]].assign(seen=DATA.y)
-    law = res.get_distribution(whole)
-    assert_allclose(res.log_score(whole), -law.logpdf(DATA.y))
-    assert_allclose(res.log_score(whole, right_censored=True), -law.logsf(DATA.y))
+    distribution = res.get_distribution(whole)
+    assert_allclose(res.log_score(whole), -distribution.logpdf(DATA.y))
+    assert_allclose(res.log_score(whole, right_censored=True), -distribution.logsf(DATA.y))
     gaps = DATA.assign(floor=DATA.floor.mask(DATA.index == DATA.index[3]))
     assert np.flatnonzero(res.log_score(gaps).isna()).tolist() == [3]
     with pytest.raises(ValueError, match="upper='top' is below the response"):
         res.log_score(DATA.assign(top=0.1))
-    with pytest.raises(TypeError, match="whole law, and take no truncated_below"):
+    with pytest.raises(TypeError, match="whole distribution, and take no truncated_below"):
         res.predict(DATA, truncated_below=2)
     for output in (res.crps, res.gini, res.actual_expected, res.plot_actual_expected):
         with pytest.raises(ValueError, match="how rows came to be censored"):
@@ -93,8 +95,10 @@ def test_a_number_truncates_new_rows_and_values_do_not():
 def test_a_plain_fit_is_scored_on_censored_rows():
     data = capped(simulated(), 7)
     res = gammareg("seen ~ x", data).fit()
-    law, scores = res.get_distribution(), res.log_score(data, right_censored="over")
-    assert_allclose(scores, -np.where(data.over, law.logsf(7), law.logpdf(data.seen)))
+    distribution, scores = res.get_distribution(), res.log_score(data, right_censored="over")
+    assert_allclose(
+        scores, -np.where(data.over, distribution.logsf(7), distribution.logpdf(data.seen))
+    )
 
 
 @pytest.mark.slow
@@ -103,8 +107,12 @@ def test_the_score_of_a_new_group():
     res = gammareg("seen ~ x + (1 | g)", data, right_censored="over", truncated_below=0.5).fit()
     new, effects = data.groupby("over").head(3), np.linspace(-7, 7, 701)[:, None]
     median, a = res.predict(new, random_effects="zero").to_numpy(), res.fitted_shape.iloc[0]
-    law = stats.gamma(a, scale=median * np.exp(np.sqrt(res.cov_re["g"].iloc[0, 0]) * effects) / a)
-    terms = np.where(new.over, law.logsf(5), law.logpdf(new.seen)) - law.logsf(0.5)
+    distribution = stats.gamma(
+        a, scale=median * np.exp(np.sqrt(res.cov_re["g"].iloc[0, 0]) * effects) / a
+    )
+    terms = np.where(
+        new.over, distribution.logsf(5), distribution.logpdf(new.seen)
+    ) - distribution.logsf(0.5)
     want = special.logsumexp(terms + stats.norm.logpdf(effects), axis=0, b=0.02)
     assert_allclose(res.log_score(new, random_effects="new"), -want, 1e-4)
 

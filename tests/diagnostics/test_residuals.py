@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special
 
 from statsmodels_gammareg import GammaQL, diagnostics, gammareg
-from statsmodels_gammareg._families.gamma_residuals import RESIDUALS
+from statsmodels_gammareg._families.gamma_distribution import RESIDUALS
 
 from ..data import from_r, simulated
 
@@ -22,12 +22,12 @@ def test_definitions_under_weights_and_dropped_rows():
     data = simulated().set_axis(np.arange(200)[::-1] * 2)
     data.loc[4, "z"] = np.nan
     res = gammareg("y ~ x", data, shape_formula="~ z", var_weights="w").fit()
-    kept, law = data.drop(4), res.get_distribution()
+    kept, distribution = data.drop(4), res.get_distribution()
     a = res.fitted_shape * kept.w
     assert res.resid_log.index.equals(kept.index)
-    assert_allclose(res.resid_pearson, (kept.y - law.mean()) / law.std())
-    assert_allclose(res.resid_quantile, special.ndtri(law.cdf(kept.y)))
-    centre = special.digamma(a) + np.log(law.mean() / a)
+    assert_allclose(res.resid_pearson, (kept.y - distribution.mean()) / distribution.std())
+    assert_allclose(res.resid_quantile, special.ndtri(distribution.cdf(kept.y)))
+    centre = special.digamma(a) + np.log(distribution.mean() / a)
     assert_allclose(res.resid_log, (np.log(kept.y) - centre) / np.sqrt(special.polygamma(1, a)))
     assert_allclose(res.resid_deviance, GAMMA.resid_dev(kept.y, res.fittedvalues, a))
 
@@ -88,9 +88,13 @@ def test_scores_against_scipy_and_quadrature():
     new = new.assign(y=[0.0, 1.0, 30.0, np.nan])
     found = res.crps(new)
     for row in range(3):
-        law, y = res.get_distribution(new[row : row + 1]), new.y.iloc[row]
-        below = integrate.quad(lambda t, law=law: law.cdf(t)[0] ** 2, 0, y)[0]
-        above = integrate.quad(lambda t, law=law: law.sf(t)[0] ** 2, y, np.inf)[0]
+        distribution, y = res.get_distribution(new[row : row + 1]), new.y.iloc[row]
+        below = integrate.quad(
+            lambda t, distribution=distribution: distribution.cdf(t)[0] ** 2, 0, y
+        )[0]
+        above = integrate.quad(
+            lambda t, distribution=distribution: distribution.sf(t)[0] ** 2, y, np.inf
+        )[0]
         assert_allclose(found.iloc[row], below + above, rtol=1e-7)
     assert np.isnan(found.iloc[3])
     with pytest.raises(ValueError, match="zero"):

@@ -14,8 +14,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 from statsmodels_gammareg import GammaMeanShape, diagnostics, gammareg, lr_test
-from statsmodels_gammareg._numerics.mcmc.mixture import Mixture
-from statsmodels_gammareg._numerics.mcmc.moves import Chains
+from statsmodels_gammareg._numerics.mcmc import Chains, Mixture
 from statsmodels_gammareg._numerics.problem import Penalty
 
 from ..data import designs, repeated, simulated
@@ -253,8 +252,8 @@ def test_prediction_does_not_hold_draws_by_rows(post):
 
 
 def test_residuals_are_at_the_posterior_mean(model, post):
-    law = model.get_distribution(post.params)
-    assert_allclose(post.resid_quantile, stats.norm.ppf(law.cdf(model.endog)), atol=1e-7)
+    distribution = model.get_distribution(post.params)
+    assert_allclose(post.resid_quantile, stats.norm.ppf(distribution.cdf(model.endog)), atol=1e-7)
     assert post.fittedvalues.index.equals(simulated().index)
 
 
@@ -300,9 +299,11 @@ def test_one_coefficient_and_the_scores():
     post = gammareg("y ~ 1", data, shape_formula="~ 0").fit_bayes(500, rng=0)
     # Under a flat prior on the log mean, the posterior of 1/mean is gamma with shape n.
     assert_allclose(post.cov_params(), [[1 / len(data)]], rtol=0.15)
-    law = stats.expon(scale=np.exp(post.params.item()))
-    assert_allclose(post.log_score(data), -law.logpdf(data.y))
-    assert_allclose(post.crps(data), data.y + law.mean() * (2 * law.sf(data.y) - 1.5))
+    distribution = stats.expon(scale=np.exp(post.params.item()))
+    assert_allclose(post.log_score(data), -distribution.logpdf(data.y))
+    assert_allclose(
+        post.crps(data), data.y + distribution.mean() * (2 * distribution.sf(data.y) - 1.5)
+    )
 
 
 @pytest.mark.slow

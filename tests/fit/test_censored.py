@@ -13,9 +13,9 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning, ValueWarning
 
 from statsmodels_gammareg import GammaHurdle, GammaMeanShape, gammareg, links, lr_test
-from statsmodels_gammareg._fit.estimators.censoring import is_hidden
-from statsmodels_gammareg._fit.estimators.mixed.maximum import effects_of, marginal_of
-from statsmodels_gammareg._fit.outlasting.limit_statistics import selection_shift
+from statsmodels_gammareg._fit.estimators.convergence import is_hidden
+from statsmodels_gammareg._fit.estimators.mixed import effects_of, marginal_of
+from statsmodels_gammareg._fit.summaries.censoring_checks import selection_shift
 from statsmodels_gammareg._numerics.mixed.laplace import Marginal
 from statsmodels_gammareg._numerics.solvers.solution import Solution
 
@@ -73,9 +73,13 @@ def test_against_flexsurv(name):
 def test_the_likelihood_and_its_derivatives(link, link_shape, params):
     options = {"link": link, "link_shape": link_shape, "var_weights": "w", "freq_weights": "f"}
     model = gammareg("seen ~ x", DATA, shape_formula="~ z", **options, **LIMITS)
-    law, params = model.get_distribution(params), np.array(params)
-    known = np.where(DATA.low < DATA.high, law.cdf(DATA.high) - law.cdf(DATA.low), law.pdf(DATA.y))
-    terms = np.log(known / (law.cdf(DATA.ceiling) - law.cdf(DATA.floor)))
+    distribution, params = model.get_distribution(params), np.array(params)
+    known = np.where(
+        DATA.low < DATA.high,
+        distribution.cdf(DATA.high) - distribution.cdf(DATA.low),
+        distribution.pdf(DATA.y),
+    )
+    terms = np.log(known / (distribution.cdf(DATA.ceiling) - distribution.cdf(DATA.floor)))
     assert_allclose(model.loglikeobs(params), DATA.f * terms, 1e-9)
     assert_allclose(model.score(params), approx_fprime(params, model.loglike, centered=True), 1e-5)
     assert_allclose(model.hessian(params), approx_fprime(params, model.score, centered=True), 1e-5)
@@ -85,10 +89,10 @@ def test_the_likelihood_and_its_derivatives(link, link_shape, params):
 
 def test_arrays_give_the_fit_of_formulas():
     gaps = DATA.assign(over=DATA.over.astype("boolean").mask(DATA.index % 17 == 0))
-    with pytest.warns(ValueWarning, match="15 rows lack right_censored"):
+    with pytest.warns(ValueWarning, match="15 rows have a missing value of right_censored"):
         res = gammareg("seen ~ x", gaps, shape_formula="~ z", **LIMITS).fit()
     given = {name: gaps[column] for name, column in LIMITS.items()}
-    with pytest.warns(ValueWarning, match="15 rows lack right_censored"):
+    with pytest.warns(ValueWarning, match="15 rows have a missing value of right_censored"):
         model = GammaMeanShape(gaps.seen, *designs(gaps)[1:], missing="drop", **given)
     assert res.nobs == model.nobs == gaps.over.count()
     assert_allclose(model.fit().params, res.params)
@@ -98,7 +102,7 @@ def test_a_hurdle_has_the_fit_of_its_positive_rows():
     is_zero = DATA.index % 4 == 0
     data = DATA.copy()
     data.loc[is_zero, ["seen", "top", "over", "under"]] = 0.0, 0.0, False, False
-    with pytest.warns(ValueWarning, match="truncation acts on the positive part alone"):
+    with pytest.warns(ValueWarning, match="truncation applies to the positive part alone"):
         res = gammareg("seen ~ x", data, zero_formula="~ 1", **LIMITS).fit()
     alone, share = gammareg("seen ~ x", DATA[~is_zero], **LIMITS).fit(), is_zero.mean()
     assert_allclose(res.params, [*alone.params, special.logit(share)], 1e-6)
@@ -136,8 +140,10 @@ def test_the_marginal_likelihood_is_near_that_of_quadrature():
 
     def llf(p):
         a = np.exp(p[2])
-        law = stats.gamma(a, scale=np.exp(p[0] + p[1] * data.x.to_numpy() + p[3] * effects) / a)
-        terms = np.where(data.over, law.logsf(data.seen), law.logpdf(data.seen))
+        distribution = stats.gamma(
+            a, scale=np.exp(p[0] + p[1] * data.x.to_numpy() + p[3] * effects) / a
+        )
+        terms = np.where(data.over, distribution.logsf(data.seen), distribution.logpdf(data.seen))
         by_group = terms.reshape(len(effects), -1, 20).sum(axis=2) + stats.norm.logpdf(effects)
         return special.logsumexp(by_group, axis=0, b=0.05).sum()
 
@@ -166,8 +172,10 @@ def test_the_posterior_is_that_on_a_grid():
         -1, 2
     )
     mean, a = np.exp(grid.T)[..., None]
-    law = stats.gamma(a, scale=mean / a)
-    terms = np.where(data.over, law.logsf(data.seen), law.logpdf(data.seen)) - law.logsf(2)
+    distribution = stats.gamma(a, scale=mean / a)
+    terms = np.where(
+        data.over, distribution.logsf(data.seen), distribution.logpdf(data.seen)
+    ) - distribution.logsf(2)
     weights = special.softmax(terms.sum(axis=1) + stats.norm.logpdf(grid, 1).sum(axis=1))
     assert (np.abs(res.params - weights @ grid) < 0.1 * res.bse).all()
     exported = res.to_arviz()
@@ -344,7 +352,7 @@ def test_heavy_tails_are_told_and_limits_alone_are_not():
     claims = capped(data.assign(y=rng.lognormal(0, 1.3, 3000)), 4)
     res = gammareg("seen ~ x", claims, right_censored="over").fit()
     res.remove_data()
-    assert "do not follow a gamma law" in str(res.summary())
+    assert "do not follow a gamma distribution" in str(res.summary())
     heavy = data.assign(y=rng.lognormal(0, 1.3, 3000).clip(0.2)).eval("low = y == 0.2")
     fits = [gammareg(f, heavy, left_censored="low").fit() for f in ("y ~ 1", "y ~ x")]
     with pytest.warns(SpecificationWarning, match="times too small.*plot_survival"):

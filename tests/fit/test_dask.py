@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_gammareg import anova, gammareg, lr_test
-from statsmodels_gammareg._design.partitioned import partitions, pilot
+from statsmodels_gammareg._design.partitioned import from_dask, pilot
 from tests.data import tariff, untidy, with_zeros
 from tests.marks import misfit
 
@@ -34,7 +34,7 @@ DATA = (
 
 @pytest.fixture(autouse=True)
 def small_pilot(monkeypatch):
-    for module in (pilot, partitions):
+    for module in (pilot, from_dask):
         monkeypatch.setattr(module, "RANDOM_ROWS", 300)
 
 

@@ -13,7 +13,7 @@ from sklearn.linear_model import GammaRegressor
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from statsmodels_gammareg import GammaMeanShape, gammareg
-from statsmodels_gammareg._numerics.solvers.lowest_minimum import _starts, _Stationary
+from statsmodels_gammareg._numerics.solvers.elastic_net import _starts, _Stationary
 
 from ..data import from_r, simulated, tariff, with_zeros
 from .test_restricted import assert_optimal

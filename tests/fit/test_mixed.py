@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from statsmodels_gammareg import GammaGAM, GammaMeanShape, GammaMixed, anova, gammareg, lr_test
-from statsmodels_gammareg._numerics.mixed import search
+from statsmodels_gammareg._numerics.mixed import estimation
 
 from ..data import assert_like_glmmtmb, chicks, grouped, reference, untidy
 
@@ -43,8 +43,10 @@ def test_effects_in_the_shape_against_a_plain_laplace():
 
             def minus_joint(b, rows=rows):
                 a = rows.w.to_numpy() * np.exp(gamma + b[1])
-                law = stats.gamma.logpdf(rows.y, a, scale=np.exp(beta0 + beta1 * rows.x + b[0]) / a)
-                return -law.sum() - stats.norm.logpdf(b, 0, sds).sum()
+                distribution = stats.gamma.logpdf(
+                    rows.y, a, scale=np.exp(beta0 + beta1 * rows.x + b[0]) / a
+                )
+                return -distribution.sum() - stats.norm.logpdf(b, 0, sds).sum()
 
             found, steps = optimize.minimize(minus_joint, [0, 0]), 1e-3 * np.eye(2)
             signs = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
@@ -178,7 +180,7 @@ def test_a_bar_between_flags_is_or():
     ("call", "cause"),
     [
         (lambda d: gammareg("y ~ x:(1 | g)", d), "random term in an interaction"),
-        (lambda d: gammareg("y ~ (1 | g) + (x | g)", d), "'Intercept'.*already span"),
+        (lambda d: gammareg("y ~ (1 | g) + (x | g)", d), "'Intercept'.*linear combination"),
         (lambda d: gammareg("y ~ (1 | one)", d.assign(one=1)), "one level"),
         (lambda d: gammareg("y ~ (1 | row)", d.assign(row=d.index)).fit(), "has one row"),
         (lambda d: GammaMeanShape.from_formula("y ~ (1 | g)", d), "GammaMixed"),
@@ -213,7 +215,9 @@ def test_the_share_of_a_random_term_has_its_effects_error():
 
 def test_of_two_groupings_that_are_alike_the_better_is_found(monkeypatch):
     """The likelihood has a maximum for each, and the usual start leads to the lower one."""
-    monkeypatch.setattr(search, "_CHEAP_EFFECTS", 6)  # Only one grouping's levels count as cost.
+    monkeypatch.setattr(
+        estimation, "_CHEAP_EFFECTS", 6
+    )  # Only one grouping's levels count as cost.
     rng, a = np.random.default_rng(232), np.arange(24) % 6
     b = np.where(rng.random(24) < 0.2, rng.integers(6, size=24), a)
     mean = np.exp(rng.normal(size=6)[a] / 2 + rng.normal(size=6)[b] / 6)

@@ -74,7 +74,7 @@ def test_the_mean_lacks_the_bias_of_the_joint_mode():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_against_lmertest_in_the_normal_limit(family):
     res = gammareg("y ~ V * N + (1 | B / V)", NORMAL, family=family).fit(reml=True)
-    tolerance = 0.01 if family is None else 0.2  # Pearson's equation has n − edf.
+    tolerance = 0.01 if family is None else 0.2  # The Pearson equation has n − edf.
     assert_allclose(np.sort(res.summary2().tables[1].df[:-1]), R["normal"]["df"], rtol=tolerance)
     for typ in (1, 2):
         table, want = anova(res, typ), np.array(R["normal"][f"type_{typ}"])

@@ -59,10 +59,10 @@ def test_intervals_are_built_on_the_link_scale(res):
 def test_predictive_quantiles_against_simulation(shape, sd_mean, sd_shape):
     rng = np.random.default_rng(0)
     a = shape * rng.lognormal(0, sd_shape, 400_000)
-    law = stats.gamma(a, scale=3 * rng.lognormal(0, sd_mean, len(a)) / a)
+    distribution = stats.gamma(a, scale=3 * rng.lognormal(0, sd_mean, len(a)) / a)
     for p in (0.025, 0.975):
         quantile = predictive_quantile(p, *np.array([[3.0], [shape], [sd_mean], [sd_shape]]))
-        assert_allclose(law.cdf(quantile).mean(), p, atol=7e-4)
+        assert_allclose(distribution.cdf(quantile).mean(), p, atol=7e-4)
 
 
 def test_the_observation_interval_is_wider_than_the_plug_in_one_and_near_the_reml_one():

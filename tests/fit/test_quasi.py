@@ -328,5 +328,5 @@ class TestArguments:
         estimator = pickle.loads(pickle.dumps(clone(estimator).fit(DATA[["x", "z"]], DATA.y)))
         glm = GammaGLM.from_formula("y ~ x + z", DATA, family=GammaQL("inverse")).fit()
         assert_allclose(estimator.predict(DATA[["x", "z"]]), glm.fittedvalues, 1e-6)
-        with pytest.raises(ValueError, match="no law"):
+        with pytest.raises(ValueError, match="no distribution"):
             estimator.predict_quantile(DATA[["x", "z"]])

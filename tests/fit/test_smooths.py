@@ -10,8 +10,8 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from statsmodels_gammareg import GammaGAM, GammaMeanShape, anova, gammareg, links, lr_test
-from statsmodels_gammareg._numerics.smoothing import significance
-from statsmodels_gammareg._numerics.smoothing.significance import chi_square_sum_tail
+from statsmodels_gammareg._numerics import smooth_tests
+from statsmodels_gammareg._numerics.smooth_tests import chi_square_sum_tail
 
 from ..data import REFERENCE, air, chicks, grouped, repeated, simulated
 
@@ -248,7 +248,7 @@ def test_the_pvalue_for_many_levels_is_near_the_exact_one(sp, monkeypatch):
     data = simulated(600).assign(g=lambda d: d.cluster * 2 + (d.g == "a"))
     model = gammareg("y ~ x + s(g, bs='re')", data, shape_formula="~ z")
     exact = model.fit(sp=sp).smooth_table().iloc[0]
-    monkeypatch.setattr(significance, "_MOST_EIGENVALUES", 0)
+    monkeypatch.setattr(smooth_tests, "_MOST_EIGENVALUES", 0)
     matched = model.fit(sp=sp).smooth_table().iloc[0]
     assert 1e-3 < exact.pvalue < 0.9
     assert matched.statistic == pytest.approx(exact.statistic, rel=1e-4)

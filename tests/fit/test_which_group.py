@@ -34,7 +34,7 @@ def in_every_part(kind):
 
 
 def by_hand(res, count=400_000):
-    """The means, shapes and chances of a zero of new groups, and a response of each."""
+    """The means, shapes and probabilities of a zero of new groups, and a response of each."""
     rng, p = np.random.default_rng(0), res.params
     z = np.c_[np.ones(len(NEW)), NEW.x]
     variances = (
@@ -64,9 +64,9 @@ def test_a_new_group_is_the_average_over_the_effects(kind):
     for which, values in right.items():
         found = res.predict(NEW, which=which, random_effects="new")
         assert_allclose(found, values.mean(axis=1), rtol=0.02 if which == "var" else 5e-3)
-    law = res.get_distribution(NEW, random_effects="new")
-    assert_allclose(law.mean(), res.predict(NEW, which="mean-marginal"))
-    assert_allclose(law.var(), res.predict(NEW, which="var", random_effects="new"))
+    distribution = res.get_distribution(NEW, random_effects="new")
+    assert_allclose(distribution.mean(), res.predict(NEW, which="mean-marginal"))
+    assert_allclose(distribution.var(), res.predict(NEW, which="var", random_effects="new"))
 
 
 @spelling
@@ -76,10 +76,12 @@ def test_the_law_of_a_new_group_or_an_unseen_level(kind, unseen):
     res = in_every_part(kind)
     mean, shape, zero, y = by_hand(res)
     rows, how = (NEW.assign(g=[98, 99]), {}) if unseen else (NEW, {"random_effects": "new"})
-    law, rows = res.get_distribution(rows, **how), rows.assign(v=[0.0, 9.0])
-    assert_allclose(law.ppf([[0.6], [0.99]]), np.quantile(y, [0.6, 0.99], axis=1), rtol=0.015)
-    for draws in (res.simulate(rows, 200_000, rng=1, **how).T, law.rvs((200_000, 2), 2)):
-        assert_allclose(np.mean(draws > law.ppf(0.9), axis=0), 0.1, rtol=0.03)
+    distribution, rows = res.get_distribution(rows, **how), rows.assign(v=[0.0, 9.0])
+    assert_allclose(
+        distribution.ppf([[0.6], [0.99]]), np.quantile(y, [0.6, 0.99], axis=1), rtol=0.015
+    )
+    for draws in (res.simulate(rows, 200_000, rng=1, **how).T, distribution.rvs((200_000, 2), 2)):
+        assert_allclose(np.mean(draws > distribution.ppf(0.9), axis=0), 0.1, rtol=0.03)
     paid = res.expected_payment(rows, 3, 20, **how)
     assert_allclose(paid, np.mean(y.clip(3, 20) - 3, axis=1), rtol=0.02)
     a = 2 * shape[1]
@@ -89,8 +91,8 @@ def test_the_law_of_a_new_group_or_an_unseen_level(kind, unseen):
     assert_allclose(res.crps(rows, **how), crps, rtol=0.01)
     limits = res.get_prediction(rows, **how).conf_int(0.1, obs=True)
     assert not limits[:, 0].any()
-    assert (law.sf(limits[:, 1]) < 0.05).all()
-    assert (law.sf(limits[:, 1]) > 0.044).all()
+    assert (distribution.sf(limits[:, 1]) < 0.05).all()
+    assert (distribution.sf(limits[:, 1]) > 0.044).all()
 
 
 @spelling
@@ -195,9 +197,12 @@ def test_groups_outside_the_range_of_the_link():
     row, how = {"x": [0]}, {"random_effects": "new"}
     res = under("identity", 500, 250)
     with pytest.warns(DomainWarning, match="of new groups would have a mean"):
-        law, draws = res.get_distribution(row, **how), res.simulate(row, 100_000, rng=0, **how)
-    assert stats.kstest(draws.iloc[0, :3000], law.cdf).pvalue > 0.01
-    assert_allclose(law.mean(), draws.to_numpy().mean(), rtol=5e-3)
+        distribution, draws = (
+            res.get_distribution(row, **how),
+            res.simulate(row, 100_000, rng=0, **how),
+        )
+    assert stats.kstest(draws.iloc[0, :3000], distribution.cdf).pvalue > 0.01
+    assert_allclose(distribution.mean(), draws.to_numpy().mean(), rtol=5e-3)
     with pytest.warns(DomainWarning) as caught:
         assert under("inverse", 0.002, 0.001).predict(row, **how).isna().all()
     assert any("does not exist" in str(w.message) for w in caught)

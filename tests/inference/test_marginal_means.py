@@ -382,8 +382,8 @@ def test_what_is_printed():
 def test_the_doubts_of_the_summary_are_repeated():
     heavy = untidy(3000).assign(y=np.random.default_rng(0).lognormal(0, 1.2, 3000))
     model = gammareg("y ~ g", heavy)
-    assert "Pearson's statistic" in str(model.fit().marginal_means("g"))
-    assert "Pearson's statistic" not in str(model.fit(cov_type="HC1").marginal_means("g"))
+    assert "The Pearson statistic" in str(model.fit().marginal_means("g"))
+    assert "The Pearson statistic" not in str(model.fit(cov_type="HC1").marginal_means("g"))
     few = gammareg("y ~ arm + (1 | g)", panel()).fit().marginal_means("arm")
     assert "reject too often" in " ".join(str(few).split())
 
@@ -422,7 +422,7 @@ def test_bad_requests(call, message):
 
 @pytest.mark.filterwarnings("ignore:.*depends on the other rows")
 def test_models_that_have_no_grid():
-    with pytest.raises(ValueError, match="is undefined there"), pytest.warns(ValueWarning):
+    with pytest.raises(ValueError, match="is undefined at these"), pytest.warns(ValueWarning):
         gammareg("y ~ g + offset(np.log(x))", DATA).fit().marginal_means("g", at={"x": -1})
     with pytest.raises(ValueError, match="need a formula"):
         GammaMeanShape(*designs(simulated())).fit().marginal_means("x1")

@@ -15,7 +15,7 @@ DATA = simulated()
 
 
 def test_the_modified_profile_is_near_the_exact_interval():
-    """With a known shape, the mean of the responses has a gamma law."""
+    """With a known shape, the mean of the responses has a gamma distribution."""
     y = DATA.y[:4]
     limits = (
         gammareg("y ~ 1", {"y": y}, shape_formula="~ 0").fit().conf_int(method="modified-profile")

@@ -117,7 +117,7 @@ def test_shapes_are_not_compared():
         constant.score_test,
     )
     for call in calls:
-        with pytest.raises(ValueError, match="compare only at one shape.*wald_test"):
+        with pytest.raises(ValueError, match="compared at the same shape.*wald_test"):
             call()
     with pytest.raises(ValueError, match="different families"):
         lr_test(gammareg("y ~ 1", simulated()).fit(), quasi("y ~ x", simulated()).fit())
@@ -167,7 +167,7 @@ def test_no_number_invites_a_comparison():
     for results in (res, plain.fit(), plain.fit_regularized(alpha=0.01)):
         assert not any(word in str(results.summary()) for word in ("AIC:", "Likelihood:"))
     for call in (lambda: plain.loglike([0, 0, 0]), plain.fit().pseudo_rsquared):
-        with pytest.raises(ValueError, match="no law"):
+        with pytest.raises(ValueError, match="no distribution"):
             call()
     with pytest.raises(ValueError, match="not available with zeros"):
         _ = plain.fit().deviance_explained

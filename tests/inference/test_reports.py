@@ -127,8 +127,8 @@ def test_relativities_that_do_not_exist():
 @pytest.mark.parametrize(("low", "high"), [(0, np.inf), (2, 9), (1e-9, 2e-9), (60, np.inf), (3, 3)])
 def test_expected_payment(low, high):
     res = gammareg("y ~ x", with_zeros(DATA), zero_formula="~ z").fit()
-    law, row = res.get_distribution(DATA[:1]), DATA[:1].assign(d=low)
-    right = integrate.quad(lambda y: law.sf(y).item(), low, high, epsabs=0)[0]
+    distribution, row = res.get_distribution(DATA[:1]), DATA[:1].assign(d=low)
+    right = integrate.quad(lambda y: distribution.sf(y).item(), low, high, epsabs=0)[0]
     assert_allclose(res.expected_payment(row, "d", high), right, rtol=1e-7)
 
 

@@ -109,7 +109,7 @@ def test_refusals(formula, options, cause):
         ("k^2", "XOR"),
         ("x + x**2", r"I\(x\*\*2\)"),
         ("I(gaps > 2)", "keeps 40 rows that lack a value"),
-        ("I(x - x.mean())", "afresh"),
+        ("I(x - x.mean())", "recomputes"),
         ("I(narrow**2)", "overflows"),
         ("typed", "differ only in"),
     ],

@@ -1,4 +1,6 @@
-"""The hurdle model against glmmTMB, against its two parts fitted apart, and against its law."""
+"""The hurdle model against glmmTMB, against its two parts fitted apart, and against its
+distribution.
+"""
 
 import pickle
 
@@ -46,9 +48,9 @@ def test_the_parts_fitted_apart(link, options):
     assert_allclose(res.params, [*gamma.params, *zeros.params], atol=1e-6)
     assert_allclose(res.bse, [*gamma.bse, *zeros.bse], rtol=1e-4)
     assert res.llf == pytest.approx(gamma.llf + zeros.llf)
-    chance = res.get_prediction(which="prob-zero").conf_int()
+    probability = res.get_prediction(which="prob-zero").conf_int()
     assert_allclose(
-        np.repeat(chance, DATA.k, axis=0),
+        np.repeat(probability, DATA.k, axis=0),
         zeros.get_prediction(copies, offset=copies.x / 9).conf_int(),
         rtol=1e-4,
     )
@@ -87,21 +89,28 @@ def test_standard_errors_by_differences(which):
 @misfit
 def test_the_law_its_scores_and_its_draws():
     res, row = model().fit(), DATA[DATA.y > 0][:1]
-    law = res.get_distribution(row)
-    assert_allclose([law.mean(), law.var()], [res.predict(row, which=w) for w in ("mean", "var")])
-    assert_allclose(law.cdf(law.ppf([0.6, 0.99])), [0.6, 0.99])
+    distribution = res.get_distribution(row)
+    assert_allclose(
+        [distribution.mean(), distribution.var()],
+        [res.predict(row, which=w) for w in ("mean", "var")],
+    )
+    assert_allclose(distribution.cdf(distribution.ppf([0.6, 0.99])), [0.6, 0.99])
     for y in (0.0, 3.0):
         area = sum(
-            integrate.quad(lambda t, y=y: (law.cdf(t)[0] - (t >= y)) ** 2, *ends)[0]
+            integrate.quad(lambda t, y=y: (distribution.cdf(t)[0] - (t >= y)) ** 2, *ends)[0]
             for ends in ((0, y), (y, 200))
         )
         assert_allclose(res.crps(row, [y]), area, rtol=1e-6)
-        assert_allclose(res.log_score(row, [y]), -law.logpdf(y))
-    for draws in (res.simulate(row, 20_000, rng=0).to_numpy(), law.rvs((20_000, 1), 0)):
+        assert_allclose(res.log_score(row, [y]), -distribution.logpdf(y))
+    for draws in (res.simulate(row, 20_000, rng=0).to_numpy(), distribution.rvs((20_000, 1), 0)):
         assert_allclose(
-            [np.mean(draws == 0), draws.mean()], [law.cdf(0)[0], law.mean()[0]], rtol=0.04
+            [np.mean(draws == 0), draws.mean()],
+            [distribution.cdf(0)[0], distribution.mean()[0]],
+            rtol=0.04,
         )
-    assert_allclose(res.get_prediction(row).conf_int(obs=True).T, law.interval(0.95), rtol=0.05)
+    assert_allclose(
+        res.get_prediction(row).conf_int(obs=True).T, distribution.interval(0.95), rtol=0.05
+    )
     assert -res.log_score().sum() == pytest.approx(res.llf)
 
 
@@ -209,7 +218,7 @@ def test_a_zero_in_the_plain_model_points_here():
 
 @pytest.mark.slow
 def test_the_posterior_of_the_zero_part_against_quadrature():
-    """A level without zeros has no maximum, and only the prior holds its chance."""
+    """A level without zeros has no maximum, and only the prior holds its probability."""
     data = DATA[:60].assign(y=lambda d: d.y.mask((d.g == "a") & (d.y == 0), 2.0))
     post = gammareg("y ~ x", data, zero_formula="~ 0 + g").fit_bayes(2000, rng=0)
     log_odds = np.linspace(-40, 10, 5001)
@@ -218,9 +227,11 @@ def test_the_posterior_of_the_zero_part_against_quadrature():
         assert post.prior_cov.loc[name, name] == pytest.approx(25)
         density = stats.binom.pmf((y == 0).sum(), len(y), special.expit(log_odds))
         density *= stats.norm.pdf(log_odds, post.prior_mean[name], 5)
-        law = stats.rv_discrete(values=(log_odds, density / density.sum()))
-        assert post.params[name] == pytest.approx(law.mean(), abs=0.07 * law.std())
-        assert post.bse[name] == pytest.approx(law.std(), rel=0.06)
+        distribution = stats.rv_discrete(values=(log_odds, density / density.sum()))
+        assert post.params[name] == pytest.approx(
+            distribution.mean(), abs=0.07 * distribution.std()
+        )
+        assert post.bse[name] == pytest.approx(distribution.std(), rel=0.06)
 
 
 def test_the_bartlett_factor_is_the_mean_of_explicit_refits():

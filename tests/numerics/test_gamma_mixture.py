@@ -1,4 +1,4 @@
-"""The gamma law mixed over normal predictors, against adaptive quadrature."""
+"""The gamma distribution mixed over normal predictors, against adaptive quadrature."""
 
 import numpy as np
 import pytest
@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
-from statsmodels_gammareg._families.gamma_law import GammaLaw
+from statsmodels_gammareg._families.gamma_distribution import GammaDistribution
 from statsmodels_gammareg._families.gamma_mixture import GammaMixture
-from statsmodels_gammareg._families.hurdle_law import HurdleLaw
+from statsmodels_gammareg._families.hurdle import ZeroMixture
 from statsmodels_gammareg._numerics.link_functions import LogLink, PowerLink, ProbitOddsLink
 from statsmodels_gammareg._numerics.quadrature.normal_predictor import NormalPredictor
 
@@ -44,52 +44,58 @@ def on_a_fine_grid(quantity, eta, sd, a, link):
 )
 @pytest.mark.parametrize("score", [-2.0, 0.3, 5.0])
 def test_quantile_tails_and_density(eta, sd, a, link, score):
-    law = mixture(eta, sd, a, link=link)
-    y = law.quantile(np.array([score]))
-    assert_allclose([law.cdf(y), law.sf(y)], special.ndtr([[score], [-score]]), rtol=1e-5)
+    distribution = mixture(eta, sd, a, link=link)
+    y = distribution.quantile(np.array([score]))
+    assert_allclose(
+        [distribution.cdf(y), distribution.sf(y)], special.ndtr([[score], [-score]]), rtol=1e-5
+    )
     if link == PowerLink(-1.0) and score > 4:
         return  # That tail lies between two points of the grid.
     right = [on_a_fine_grid(f, eta, sd, a, link) for f in (lambda g: g.sf(y), lambda g: g.pdf(y))]
-    assert_allclose([*law.sf(y), *np.exp(law.log_density(y))], right, rtol=2e-4)
+    assert_allclose([*distribution.sf(y), *np.exp(distribution.log_density(y))], right, rtol=2e-4)
 
 
 @pytest.mark.parametrize("sd_shape", [0.2, 1.0])
 def test_a_shape_that_varies_too(sd_shape):
-    law, y = mixture(1, 0.5, 3, sd_shape), np.array([30.0])
+    distribution, y = mixture(1, 0.5, 3, sd_shape), np.array([30.0])
     right = integrate.quad(
         lambda v: mixture(1, 0.5, 3 * np.exp(sd_shape * v)).sf(y)[0] * stats.norm.pdf(v), -9, 9
     )[0]
-    assert_allclose(law.sf(y), right, rtol=1e-4)
+    assert_allclose(distribution.sf(y), right, rtol=1e-4)
 
 
 @pytest.mark.slow
 @settings(max_examples=10)
 @given(st.floats(0.01, 2), st.floats(-1.5, 7), st.sampled_from([0, 0.4]), st.floats(-3, 3))
 def test_layers_moments_and_scores_are_integrals_of_the_tail(sd, log_a, sd_shape, score):
-    law = mixture(0, sd, np.exp(log_a), sd_shape)
-    y = law.quantile(np.array([score]))
-    ends = np.log(law[np.zeros(2, int)].quantile(np.array([-4.5, 7.5])))
+    distribution = mixture(0, sd, np.exp(log_a), sd_shape)
+    y = distribution.quantile(np.array([score]))
+    ends = np.log(distribution[np.zeros(2, int)].quantile(np.array([-4.5, 7.5])))
     amounts = np.exp(
         np.r_[np.linspace(ends[0], np.log(*y), 601), np.linspace(np.log(*y), ends[1], 601)]
     )
-    sf = law[np.zeros(len(amounts), int)].sf(amounts)
+    sf = distribution[np.zeros(len(amounts), int)].sf(amounts)
 
     def integrals(values):
         pieces = zip(np.split(values * amounts, 2), np.split(np.log(amounts), 2), strict=True)
         return [integrate.simpson(heights, x=x) for heights, x in pieces]
 
     below, above = integrals(sf)
-    assert_allclose(law.layer(y, np.array([np.inf])), above, rtol=2e-3)
-    assert_allclose(law.moment(1), amounts[0] + below + above, rtol=2e-3)
+    assert_allclose(distribution.layer(y, np.array([np.inf])), above, rtol=2e-3)
+    assert_allclose(distribution.moment(1), amounts[0] + below + above, rtol=2e-3)
     crps = integrals((1 - 0.7 * sf) ** 2)[0] + integrals((0.7 * sf) ** 2)[1] + 0.09 * amounts[0]
-    assert_allclose(HurdleLaw(0.3, 0.7, law).crps(y), crps, rtol=2e-3)
+    assert_allclose(ZeroMixture(0.3, 0.7, distribution).crps(y), crps, rtol=2e-3)
 
 
 def test_without_spread_it_is_the_gamma_law():
-    law, plain, y = mixture(1, 0, 2.5), GammaLaw(np.exp([1.0]), np.array([2.5])), np.array([4.0])
-    assert_allclose(law.crps(y), plain.crps(y), rtol=1e-6)
-    assert_allclose(law.log_density(y), plain.log_density(y))
-    assert_allclose(law.moment(3), stats.gamma(2.5, scale=np.e / 2.5).moment(3))
+    distribution, plain, y = (
+        mixture(1, 0, 2.5),
+        GammaDistribution(np.exp([1.0]), np.array([2.5])),
+        np.array([4.0]),
+    )
+    assert_allclose(distribution.crps(y), plain.crps(y), rtol=1e-6)
+    assert_allclose(distribution.log_density(y), plain.log_density(y))
+    assert_allclose(distribution.moment(3), stats.gamma(2.5, scale=np.e / 2.5).moment(3))
 
 
 def test_the_average_of_a_probit_chance_and_its_derivatives():
@@ -98,4 +104,4 @@ def test_the_average_of_a_probit_chance_and_its_derivatives():
     width = np.sqrt(1 + sd**2)
     by_mean = stats.norm.pdf(mean, scale=width)
     expected = stats.norm.cdf(mean / width), by_mean, -by_mean * mean / (2 * width**2)
-    assert_allclose(NormalPredictor(ProbitOddsLink(), mean, sd).chance(), expected, rtol=1e-6)
+    assert_allclose(NormalPredictor(ProbitOddsLink(), mean, sd).probability(), expected, rtol=1e-6)

@@ -1,4 +1,4 @@
-"""The chance of an interval and its derivatives, against mpmath and through identities."""
+"""The probability of an interval and its derivatives, against mpmath and through identities."""
 
 from itertools import pairwise
 
@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special
 
-from statsmodels_gammareg._numerics.incomplete_gamma import log_chance, score_covariances
+from statsmodels_gammareg._numerics.incomplete_gamma import log_probability, score_covariances
 
 SHAPES = [0.01, 0.3, 1.0, 11.9, 12.1, 300.0, 1e6]
 
@@ -57,7 +57,7 @@ def exact(low, high, a):
 def test_against_quadrature_in_many_digits(a):
     with mp.workdps(45):
         want = np.array([exact(*ends, a) for ends in intervals(a)], dtype=float)
-    got = np.transpose(log_chance(*np.transpose(intervals(a)), 1.0, a))
+    got = np.transpose(log_probability(*np.transpose(intervals(a)), 1.0, a))
     # Each derivative in log μ is of the order of √a.
     sizes = np.sqrt(max(a, 1)) ** np.array([0, 1, 0, 2, 1, 0])
     assert (np.abs(got - want) / (sizes + np.abs(want)) < [1e-12, 1e-11, 1e-11] + [1e-9] * 3).all()
@@ -78,28 +78,34 @@ def test_against_derivatives_of_the_incomplete_gamma_function(low, high, a):
     orders = (0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)
     with mp.workdps(30):
         want = [float(mp.diff(value, (0, mp.log(a)), order)) for order in orders]
-    assert_allclose(log_chance(low, high, 1.0, a), np.multiply(want, [1, 1, 1, -1, -1, -1]), 1e-11)
+    assert_allclose(
+        log_probability(low, high, 1.0, a), np.multiply(want, [1, 1, 1, -1, -1, -1]), 1e-11
+    )
 
 
 def test_a_chance_next_to_one_keeps_its_digits():
-    assert_allclose(log_chance(1e-30, np.inf, 1.0, 1.0)[:2], [-1e-30, 1e-30], 1e-12)
-    assert_allclose(log_chance(0.0, 200.0, 1.0, 1.0).value, -np.exp(-200), 1e-12)
+    assert_allclose(log_probability(1e-30, np.inf, 1.0, 1.0)[:2], [-1e-30, 1e-30], 1e-12)
+    assert_allclose(log_probability(0.0, 200.0, 1.0, 1.0).value, -np.exp(-200), 1e-12)
 
 
 def test_the_whole_line_has_fishers_information():
     a = np.array(SHAPES[:-1])
     want = a, 0 * a, a * a * special.polygamma(1, a) - a
-    assert_allclose(score_covariances(log_chance(0.0, np.inf, 2.0, a), a), want, 1e-11)
+    assert_allclose(score_covariances(log_probability(0.0, np.inf, 2.0, a), a), want, 1e-11)
 
 
 @given(st.floats(-4.6, 13.8), st.lists(st.floats(-6, 6), min_size=2, max_size=2, unique=True))
 def test_the_parts_of_a_law_add_up(log_a, scores):
     a = np.exp(log_a)
     first, second = np.exp(np.sort(scores) * min(a**-0.5, 1.0)) * [1, 1 + 1e-12]
-    parts = log_chance(np.array([0, first, second]), np.array([first, second, np.inf]), 1.0, a)
-    chances, scale = np.exp(parts.value), max(a, 1)
-    assert_allclose(chances.sum(), 1, 1e-11)
-    assert_allclose([chances @ parts.by_mean / scale, chances @ parts.by_shape], 0, atol=1e-10)
+    parts = log_probability(np.array([0, first, second]), np.array([first, second, np.inf]), 1.0, a)
+    probabilities, scale = np.exp(parts.value), max(a, 1)
+    assert_allclose(probabilities.sum(), 1, 1e-11)
+    assert_allclose(
+        [probabilities @ parts.by_mean / scale, probabilities @ parts.by_shape], 0, atol=1e-10
+    )
     # The information is the variance of the score.
-    assert_allclose(chances @ parts.shape_shape, chances @ parts.by_shape**2, atol=1e-9)
-    assert_allclose(chances @ parts.mean_mean, chances @ parts.by_mean**2, atol=1e-9 * scale)
+    assert_allclose(probabilities @ parts.shape_shape, probabilities @ parts.by_shape**2, atol=1e-9)
+    assert_allclose(
+        probabilities @ parts.mean_mean, probabilities @ parts.by_mean**2, atol=1e-9 * scale
+    )

@@ -51,10 +51,10 @@ def test_derivatives(model):
 
 def test_information_is_minus_the_hessian_at_the_mean_response(model):
     # The Hessian is linear in y and log y, so a fine grid of quantiles averages it.
-    law, grid = model.get_distribution(PARAMS), (np.arange(4000) + 0.5) / 4000
+    distribution, grid = model.get_distribution(PARAMS), (np.arange(4000) + 0.5) / 4000
     names = ("offset", "offset_shape", "var_weights", "freq_weights")
     tiled = GammaMeanShape(
-        law.ppf(grid[:, None]).ravel(),
+        distribution.ppf(grid[:, None]).ravel(),
         *(np.tile(design, (len(grid), 1)) for design in (model.exog, model.exog_shape)),
         link=model.link,
         link_shape=model.link_shape,

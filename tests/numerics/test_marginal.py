@@ -11,9 +11,9 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime
 
 from statsmodels_gammareg import GammaQL, gammareg
-from statsmodels_gammareg._fit.estimators.mixed.maximum import effects_of, marginal_of
+from statsmodels_gammareg._fit.estimators.mixed import effects_of, marginal_of
 from statsmodels_gammareg._numerics.mixed import covariance_span, precision
-from statsmodels_gammareg._numerics.mixed.conditional import ByRow, Pooled
+from statsmodels_gammareg._numerics.mixed.laplace import ByRow, Pooled
 
 from ..data import grouped
 
@@ -71,8 +71,8 @@ def test_the_approximate_search_ends_at_the_exact_fit(reml, family, monkeypatch)
     data["y"] *= np.exp(0.4 * np.sin(7 * data.h))
     model = gammareg("y ~ x + (x | g) + (1 | h)", data, family=family)
     want = model.fit(reml=reml)
-    monkeypatch.setattr(precision, "_DEAR", 10)
-    assert effects_of(model._spec).pattern.is_dear
+    monkeypatch.setattr(precision, "_EXPENSIVE_SIZE", 10)
+    assert effects_of(model._spec).pattern.is_expensive
     got = model.fit(reml=reml)
     assert_allclose((got.params - want.params) / want.bse, 0, atol=3e-3)
     assert_allclose(got.bse, want.bse, rtol=3e-3)

@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from statsmodels_gammareg import GammaMeanShape, anova, gammareg, links
-from statsmodels_gammareg._numerics.resources import blocks
+from statsmodels_gammareg._numerics import resources
 from statsmodels_gammareg._numerics.solvers import maximize as solver
 
 from ..data import designs, simulated
@@ -160,7 +160,7 @@ def test_ctrl_c_stops_a_pass_and_gives_blas_its_threads_back():
     with threadpool_limits(2):
         before = threadpool_info()
         with pytest.raises(KeyboardInterrupt):
-            blocks.sum_blocks(1000 * blocks.BLOCK_ROWS, interrupted)
+            resources.sum_blocks(1000 * resources.BLOCK_ROWS, interrupted)
         assert threadpool_info() == before
     assert len(begun) < 1000
 

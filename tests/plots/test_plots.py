@@ -11,8 +11,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from statsmodels_gammareg import GammaMeanShape, diagnostics, gammareg
-from statsmodels_gammareg._diagnostics.envelope import envelope
-from statsmodels_gammareg._families.gamma_residuals import RESIDUALS
+from statsmodels_gammareg._diagnostics.residuals import envelope
+from statsmodels_gammareg._families.gamma_distribution import RESIDUALS
 
 from ..data import designs, simulated
 

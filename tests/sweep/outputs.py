@@ -52,7 +52,7 @@ def effects(case, **options):
 
 
 def in_own_units(case, log_likelihood):
-    """A density has the reciprocal unit, and a chance has none."""
+    """A density has the reciprocal unit, and a probability has none."""
     return log_likelihood + np.log(case.statement.unit) * DATA.k[case.has_density(DATA)].sum()
 
 
@@ -177,7 +177,9 @@ OUTPUTS = {
     "deviance": on_rows(lambda c: c.results.deviance, Feature.DEVIANCE, needs="aic"),
     "residuals": on_rows(lambda c: by_row(c, c.results.resid_pearson), leave_out=("on Dask",)),
     "log residuals": on_rows(
-        lambda c: by_row(c, c.results.resid_log), Feature.LAW_RESIDUALS, leave_out=("on Dask",)
+        lambda c: by_row(c, c.results.resid_log),
+        Feature.DISTRIBUTION_RESIDUALS,
+        leave_out=("on Dask",),
     ),
     "average": on_rows(
         lambda c: c.results.get_prediction(average=True).summary_frame(), Feature.INTERVALS, power=1

@@ -24,7 +24,7 @@ def route(feature=None, not_for=()):
 
 
 # The log-likelihood of the MIXED is marginal, and `params` lack some of what a prediction needs.
-# A posterior averages over its draws, while its law is at their mean.
+# A posterior averages over its draws, while its distribution is at their mean.
 POSTERIOR = ("posterior",)
 # Its rows are measured against what could be seen of them, as `test_censored_outputs.py` checks.
 CENSORED = ("censored",)
@@ -36,25 +36,27 @@ def average(res, which="mean", **changes):
 
 @route(Feature.LIKELIHOOD, not_for=(*MIXED, *POSTERIOR, "gamma", "hurdle"))
 def llf_is_the_sum_of_log_chances(case):
-    law, is_exact = case.results.get_distribution(), case.has_density(DATA)
+    distribution, is_exact = case.results.get_distribution(), case.has_density(DATA)
     low = np.maximum(DATA.yc.mask(DATA.under, 0.0), DATA.floor)
-    chances = law.sf(low) - law.sf(DATA.top.mask(DATA.over, np.inf))
-    terms = np.log(np.where(is_exact, law.pdf(DATA.y), chances) / law.sf(DATA.floor))
+    probabilities = distribution.sf(low) - distribution.sf(DATA.top.mask(DATA.over, np.inf))
+    terms = np.log(
+        np.where(is_exact, distribution.pdf(DATA.y), probabilities) / distribution.sf(DATA.floor)
+    )
     return [case.results.llf, -case.results.log_score() @ DATA.k], [terms @ DATA.k] * 2, 1e-10
 
 
 @route(Feature.LIKELIHOOD, not_for=MIXED + POSTERIOR + CENSORED)
 def llf_is_the_sum_of_log_densities(case):
-    law = case.results.get_distribution()
-    return case.results.llf, law.logpdf(DATA[case.response]) @ DATA.k, 1e-10
+    distribution = case.results.get_distribution()
+    return case.results.llf, distribution.logpdf(DATA[case.response]) @ DATA.k, 1e-10
 
 
 @route(Feature.DISTRIBUTION, not_for=POSTERIOR)
 def moments_are_those_of_the_law(case):
-    law = case.results.get_distribution(NEW)
+    distribution = case.results.get_distribution(NEW)
     return (
         [case.results.predict(NEW, which=w) for w in ("mean", "var")],
-        [law.mean(), law.var()],
+        [distribution.mean(), distribution.var()],
         1e-9,
     )
 
@@ -65,12 +67,19 @@ def pearson_residuals_use_the_predicted_moments(case):
     return res.resid_pearson, (y - res.predict()) / np.sqrt(res.predict(which="var")), 1e-9
 
 
-@route(Feature.LAW_RESIDUALS, not_for=CENSORED)
+@route(Feature.DISTRIBUTION_RESIDUALS, not_for=CENSORED)
 def residuals_standardise_by_the_law(case):
     res, y = case.results, DATA[case.response]
-    law, is_random = res.get_distribution(), y == 0
+    distribution, is_random = res.get_distribution(), y == 0
     got = res.resid_pearson, res.resid_quantile.mask(is_random)
-    return got, [(y - law.mean()) / law.std(), stats.norm.ppf(law.cdf(y.mask(is_random)))], 1e-7
+    return (
+        got,
+        [
+            (y - distribution.mean()) / distribution.std(),
+            stats.norm.ppf(distribution.cdf(y.mask(is_random))),
+        ],
+        1e-7,
+    )
 
 
 @route(Feature.PAYMENT, not_for=POSTERIOR)
@@ -81,10 +90,10 @@ def a_payment_is_an_integral_of_the_tail(case):
 
 @route(Feature.SCORING_RULES)
 def crps_is_an_integral_of_squared_errors(case):
-    law, y = case.results.get_distribution(NEW), NEW[case.response].to_numpy()
+    distribution, y = case.results.get_distribution(NEW), NEW[case.response].to_numpy()
     whole = NEW.drop(columns=["over", "under", "top", "floor"])
-    below = quad_vec(lambda share: y * law.cdf(share * y) ** 2, 0, 1, epsrel=1e-6)[0]
-    above = quad_vec(lambda gap: law.sf(y + gap) ** 2, 0, np.inf, epsrel=1e-6)[0]
+    below = quad_vec(lambda share: y * distribution.cdf(share * y) ** 2, 0, 1, epsrel=1e-6)[0]
+    above = quad_vec(lambda gap: distribution.sf(y + gap) ** 2, 0, np.inf, epsrel=1e-6)[0]
     return case.results.crps(whole), below + above, 1e-5
 
 

@@ -1,4 +1,4 @@
-"""What a formula takes from the caller's scope, kept so that later changes do not reach it."""
+"""Copies of what a formula takes from the caller's scope, so later changes cannot affect a fit."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _TABLES = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.Categorical)
 _CONTAINERS = (list, tuple, set, frozenset, dict)
-# Shorter containers than this make up every pickled function.
+# Every pickled function contains containers shorter than this, so they are not counted as data.
 _LONG_CONTAINER = 24
 
 
@@ -30,7 +30,7 @@ def snapshot(value: object) -> Any:
     """A private copy. A function that cannot be imported is copied with all that it reads."""
     if isinstance(value, types.ModuleType | np.ufunc):
         return value
-    # A lock or a connection cannot be copied; `fingerprint` then watches what it can.
+    # A lock or a connection cannot be copied. `fingerprint` then detects what changes it can.
     with suppress(Exception):
         if isinstance(value, _TABLES):
             return copy.deepcopy(value)
@@ -125,7 +125,8 @@ class _Packer(cloudpickle.Pickler):
 
 def pack(value: object) -> tuple[bytes, str | None]:
     """The bytes to save, and the Python that they need if they hold bytecode."""
-    packer = _Packer(file := io.BytesIO(), protocol=4)
+    file = io.BytesIO()
+    packer = _Packer(file, protocol=4)
     packer.dump(value)
     return file.getvalue(), _PYTHON if packer.has_bytecode else None
 
@@ -133,7 +134,7 @@ def pack(value: object) -> tuple[bytes, str | None]:
 def longest_table(value: object) -> int:
     """The most rows of any table, array or container that saving `value` would write."""
     packer = _Packer(io.BytesIO(), protocol=4)
-    with suppress(Exception):  # What cannot be saved carries nothing into a file.
+    with suppress(Exception):  # A value that cannot be saved puts no data into a file.
         packer.dump(value)
     return packer.longest
 

@@ -1,4 +1,4 @@
-"""Which columns the terms of a formula become. patsy's rules choose them; we keep plain data."""
+"""The coding of a formula's terms as design columns, by patsy's rules but as plain data."""
 
 from __future__ import annotations
 
@@ -16,11 +16,16 @@ from patsy.redundancy import pick_contrasts_for_term
 from scipy import sparse
 
 from ..._messages import listing
-from ..._numerics.algebra.coded_matrix import CodedMatrix, is_worth_coding
-from ..._numerics.algebra.column_groups import Levels, Numbers, pair_codes
+from ..._numerics.algebra.coded_matrix import (
+    CodedMatrix,
+    Levels,
+    Numbers,
+    is_worth_coding,
+    pair_codes,
+)
 from ..._numerics.algebra.operations import Matrix
 from ..._typing import Array
-from ..limits import MOST_FACTORS_IN_A_TERM, check_size
+from ..size_limits import MOST_FACTORS_IN_A_TERM, check_size
 from .factors import Categories, Value, compact
 
 
@@ -35,9 +40,10 @@ class Term:
 
 @dataclass(frozen=True)
 class Coding:
-    """Each product lists factors, with a contrast for the categorical ones.
+    """The columns of a design, as products of factors.
 
-    A contrast is a table of levels by columns, or else the one level that each column indicates.
+    Each product maps its factors to a contrast, or to None for a numeric one. A contrast is a table
+    of levels by columns, or a vector with the level that each column indicates.
     """
 
     names: list[str]
@@ -71,8 +77,9 @@ class Coding:
         if first != len(self.names):
             tables = [code for code, v in values.items() if getattr(v, "ndim", 1) > 1]
             raise ValueError(
-                f"{listing(tables)} gives another number of columns than at the fit, as "
-                "pd.get_dummies does when a level is absent. Use C(), which remembers its levels."
+                f"{listing(tables)} gives a different number of columns than it did in the fit, "
+                "as pd.get_dummies does when a level is absent. Use C(), which remembers its "
+                "levels."
             )
         return numbers, coded
 
@@ -114,7 +121,8 @@ def _cells(product: dict[str, Array | None], values: Mapping[str, Value]) -> Lev
     """The combinations of a product's categorical factors, and how they are coded."""
     cells: Levels | None = None
     for code, contrast in product.items():
-        if contrast is None or not isinstance(value := values[code], Categories):
+        value = values[code]
+        if contrast is None or not isinstance(value, Categories):
             continue
         count = len(value.levels)
         own = Levels(np.empty(0), compact(value.codes, count), count, contrast, name=code)
@@ -161,7 +169,7 @@ def _name(factors: tuple[str, ...]) -> str:
 def _plan(
     terms: list[tuple[str, ...]], values: Mapping[str, Value]
 ) -> Iterator[tuple[tuple[str, ...], list[dict[str, bool]]]]:
-    """Each term with its products, which say of each factor whether it keeps all its levels."""
+    """Each term with its products, which say for each factor whether it keeps all its levels."""
     numeric = {code for code, value in values.items() if not isinstance(value, Categories)}
     # Terms with the same numeric factors can overlap, so their codings are chosen together.
     families: dict[frozenset[str], list[tuple[str, ...]]] = {frozenset(): []}

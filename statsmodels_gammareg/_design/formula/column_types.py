@@ -1,4 +1,4 @@
-"""How a column was stored at the fit, so that code meets new data in the same form."""
+"""The type that a column had in the fit, to which the same column of new data is converted."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _WORDS = {
 
 @dataclass(frozen=True)
 class ColumnType:
-    """A kind from `_WORDS`, or "any" to leave a column as it is, with what its dtype adds."""
+    """The type of a column: a kind from `_WORDS`, or "any" for no conversion, and its details."""
 
     kind: str
     categories: list[object] | None = None
@@ -88,11 +88,13 @@ class ColumnType:
         if self.kind == "float":
             return pd.Series(floats, values.index, name=values.name)
         if self.kind == "boolean":
-            if (wrong := ~missing & (floats != 0) & (floats != 1)).any():
+            wrong = ~missing & (floats != 0) & (floats != 1)
+            if wrong.any():
                 raise self._refusal(values[wrong], "other numbers")
             flags = pd.arrays.BooleanArray(floats == 1, missing) if missing.any() else floats == 1
             return pd.Series(flags, values.index, name=values.name)
-        if (wrong := ~missing & (np.isinf(floats) | (floats != np.round(floats)))).any():
+        wrong = ~missing & (np.isinf(floats) | (floats != np.round(floats)))
+        if wrong.any():
             raise self._refusal(values[wrong], "fractions")
         if (np.abs(floats) >= 2**63).any():
             return values
@@ -104,7 +106,8 @@ class ColumnType:
             return values.cat.as_ordered() if self.ordered else values.cat.as_unordered()
         cells = values.astype(object)
         codes = known.astype(object).get_indexer(cells)
-        if (unseen := (codes < 0) & cells.notna().to_numpy()).any():
+        unseen = (codes < 0) & cells.notna().to_numpy()
+        if unseen.any():
             alike = (kind_of(cells) == "text") == (kind_of(known.to_series()) == "text")
             if self.ordered or not alike:
                 raise self._refusal(values[unseen], f"values other than {listing(known)}")

@@ -18,8 +18,7 @@ import pandas as pd
 from ..._messages import listing, warn
 from ..._typing import Array, Index
 from ..columns import as_series, kind_of, text_advice, to_numbers
-from .expression import Expression
-from .tracing import Trace
+from .expression import Expression, Trace
 from .transforms import Coded
 
 _LIKE_A_NUMBER = r"\W*\d[\d.,'\s]*([eE]\W?\d+)?\W*"
@@ -81,10 +80,10 @@ def evaluate(
 
     def on(kept: Array) -> Value:
         if not kept.any():
-            return _spread(Categories(np.empty(0, int), []) if categorical else np.empty(0), kept)
+            return _expanded(Categories(np.empty(0, int), []) if categorical else np.empty(0), kept)
         given = inputs if kept.all() else [_unmasked(values[kept]) for values in inputs]
         learned_from = rows[kept] if learn else None
-        return _spread(_run(expression, given, int(kept.sum()), learned_from, categorical), kept)
+        return _expanded(_run(expression, given, int(kept.sum()), learned_from, categorical), kept)
 
     if expression.handles_missing or not expression.is_stateful:
         with suppress(ValueError):
@@ -122,7 +121,7 @@ def _run(
 
 
 def _check_order(raw: object, index: pd.Index, expression: Expression) -> None:
-    """Refuse values that pandas has reordered. A fresh index says nothing about the order."""
+    """Refuse values that pandas has reordered. A default index says nothing about the order."""
     if expression.types is None or not isinstance(raw, pd.Series | pd.DataFrame):
         return
     aligned = any(isinstance(v, pd.Series | pd.DataFrame) for v in expression.opened[0].values())
@@ -136,8 +135,8 @@ def _check_order(raw: object, index: pd.Index, expression: Expression) -> None:
     )
 
 
-def _spread(value: Value, kept: Array) -> Value:
-    """From the kept rows to all, with the others missing."""
+def _expanded(value: Value, kept: Array) -> Value:
+    """Expand values of the kept rows to all rows, with the others missing."""
     if kept.all() and len(kept):
         return value
     cells = value.codes if isinstance(value, Categories) else value
@@ -147,11 +146,11 @@ def _spread(value: Value, kept: Array) -> Value:
 
 
 def _blank(value: Value, rows: Array) -> Value:
-    return _spread(value[~rows], ~rows) if rows.any() else value
+    return _expanded(value[~rows], ~rows) if rows.any() else value
 
 
 def read_value(raw: Any, expression: Expression, n_rows: int, categorical: bool | None) -> Value:
-    """Interpret what an expression returned; `categorical` is None if that is still open."""
+    """Interpret what an expression returned. If `categorical` is None, its type decides."""
     data = raw.data if isinstance(raw, Coded) else raw
     if not pd.api.types.is_list_like(data) or len(data) != n_rows:
         raise ValueError(
@@ -245,22 +244,26 @@ def check_levels(value: Categories, code: str, nobs: float) -> None:
 
 
 def warn_of_lookalikes(levels: Iterable[Hashable], name: str, to_keep_apart: str | None) -> None:
-    """Warn of text labels that typing has probably split.
+    """Warn of text labels that differ only by a probable typing error.
 
     `to_keep_apart` says how to declare that they are distinct. If it is None they are declared so,
     and only differences that cannot be seen are reported.
     """
     text = [level for level in levels if isinstance(level, str)]
-    if (whole := "\0".join(text)).isascii():  # A quick look, for many thousands of identifiers.
+    whole = "\0".join(text)
+    if whole.isascii():  # This quick check matters with many thousands of identifiers.
         bare = whole.lower().translate(_IGNORED_ASCII).split("\0")
         if len(set(bare)) == len(bare):
             return
-    if alike := _sharing(text, partial(unicodedata.normalize, "NFC")):
+    alike = _sharing(text, partial(unicodedata.normalize, "NFC"))
+    if alike:
         warn(
             f"{name!r} has levels that differ only in their Unicode form: {listing(alike)}. "
             "Merge them with .str.normalize('NFC')."
         )
-    elif to_keep_apart is not None and (alike := _sharing(text, _folded)):
+        return
+    alike = [] if to_keep_apart is None else _sharing(text, _folded)
+    if alike:
         warn(
             f"{name!r} has levels that differ only in spaces, case, Unicode form or stray "
             f"punctuation: {listing(alike)}. Clean them with .str.strip(), .str.lower() and "
@@ -276,12 +279,12 @@ def _sharing(labels: list[str], key: Callable[[str], str]) -> list[str]:
 
 
 def _are_plainly_distinct(levels: list[Hashable]) -> bool:
-    """A quick look, which spares small fits the cost of pandas."""
+    """A quick check, which saves small fits the overhead of pandas."""
     text = [level for level in levels if isinstance(level, str)]
     return len(set(map(_folded, text))) == len(text) and all(level[:1].isalpha() for level in text)
 
 
 def _folded(level: str) -> str:
-    """Without what typing adds by accident. Signs, as in "A+" and "A-", tell levels apart."""
+    """A label without case, extra spaces or stray punctuation. Signs, as in "A+", are kept."""
     text = " ".join(unicodedata.normalize("NFKC", level).casefold().split())
     return text.lstrip(_QUOTES + " ").rstrip(_QUOTES + ".,;: ") or text

@@ -1,4 +1,8 @@
-"""What must be found out about a factor's code by running it on the fitted data."""
+"""Experiments on a factor's code, which find out how it will behave on new data.
+
+They find the column types that it needs, the summaries of the data that it computes, whether a
+row's value depends on other rows, and whether it turns missing values into ordinary ones.
+"""
 
 from __future__ import annotations
 
@@ -16,12 +20,11 @@ import pandas as pd
 from ..._messages import silenced, warn
 from ..._typing import Array, Scope
 from ..columns import kind_of
-from .expression import Expression
+from .expression import Expression, Trace, has_inner_scope
 from .factors import Categories, Value, evaluate, is_missing, read_value
-from .tracing import Trace, has_inner_scope
 from .transforms import Coded
 
-# Code is run dozens of times to learn its habits, so on no more rows than it takes to show them.
+# The code is run dozens of times, so on no more rows than these experiments need.
 _PROBE_ROWS = 300
 # Calls that give each row a value of its own, and NaN for NaN.
 _ROW_WISE = re.compile(
@@ -32,7 +35,7 @@ _MISSING_AS_TEXT = {"nan", "None", "<NA>", "NaT"}
 
 
 def study(expression: Expression, frame: pd.DataFrame, rows: Array) -> tuple[Expression, bool]:
-    """The expression made fit for new data, and whether it still reads other rows."""
+    """Prepare an expression for new data, and say whether it still depends on other rows."""
     if expression.is_plain or not expression.columns:
         return expression, False
     frame = frame[expression.columns]
@@ -60,7 +63,7 @@ def _is_row_wise(node: ast.AST) -> bool:
 
 
 def _check_operators(expression: Expression, frame: pd.DataFrame) -> None:
-    """R's bar and caret are bitwise operators in Python, which integers take without a word."""
+    """Catch R's | and ^, which in Python are bitwise operators that integers silently accept."""
     if "|" not in expression.program and "^" not in expression.program:
         return
     tree = ast.parse(expression.program, mode="eval").body
@@ -106,9 +109,9 @@ def _switched(expression: Expression, old: str, new: str) -> Expression:
 def _choose_types(
     expression: Expression, frame: pd.DataFrame, rows: Array
 ) -> tuple[Expression, pd.DataFrame]:
-    """The types in which the code runs, and the most rows that it runs on.
+    """Choose column types with which the code runs, and return the rows on which it runs.
 
-    Dates as objects lack ``.dt``, and integers lack negative powers.
+    Dates stored as objects lack ``.dt``, and integers do not take negative powers.
     """
     complete, failures = ~expression.missing(frame), []
     dated = _switched(expression, "date", "datetime")
@@ -124,16 +127,18 @@ def _choose_types(
 
 
 def _floats_if_possible(expression: Expression, frame: pd.DataFrame, raw: Any) -> Expression:
-    """Floats cannot overflow, and take new values between the integers."""
+    """Use floats for integers where the result is the same: they cannot overflow."""
     floating = _switched(expression, "integer", "float")
     if floating.types == expression.types:
         return expression
-    if (as_floats := _try(floating, floating.inputs(frame))) is None:
+    as_floats = _try(floating, floating.inputs(frame))
+    if as_floats is None:
         return expression
     cells = raw.data if isinstance(raw, Coded) else raw
     if not _same(_try(expression, expression.inputs(frame)), as_floats):
         exact = [v.astype(object) if v.dtype.kind == "i" else v for v in expression.inputs(frame)]
-        if (unbounded := _try(expression, exact)) is None:
+        unbounded = _try(expression, exact)
+        if unbounded is None:
             overflowed = re.search(r"\*|power|square|prod", expression.program) is not None
             overflowed &= re.search(r"str|format|['\"]", expression.program) is None
         else:
@@ -194,8 +199,8 @@ def _is_summary(node: ast.AST, value: object, n_rows: int) -> bool:
     return value is not None and pd.api.types.is_scalar(value)
 
 
-def _with_holes(frame: pd.DataFrame) -> pd.DataFrame:
-    """A few rows, among which each column lacks a value alone and together with the others."""
+def _with_missing_values(frame: pd.DataFrame) -> pd.DataFrame:
+    """A few rows, in which each column is missing both alone and together with the others."""
     frame = frame.iloc[:: math.ceil(len(frame) / _PROBE_ROWS)].copy()
     turn = np.arange(len(frame)) % (2 * frame.shape[1] + 3)
     for j, name in enumerate(frame.columns):
@@ -205,8 +210,8 @@ def _with_holes(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _companies(frame: pd.DataFrame, value: Value) -> Iterator[Array]:
-    """Sets of rows, among which a row would change if it read the others."""
+def _subsets(frame: pd.DataFrame, value: Value) -> Iterator[Array]:
+    """Subsets of the rows, in which a row's value would change if it depended on the others."""
     rng, count = np.random.default_rng(0), len(frame)
     some = np.sort(rng.permutation(count)[: min(count // 2 + 1, _PROBE_ROWS)])
     yield some
@@ -221,16 +226,16 @@ def _companies(frame: pd.DataFrame, value: Value) -> Iterator[Array]:
 
 
 def _reads_other_rows(expression: Expression, frame: pd.DataFrame) -> bool:
-    """Whether a row's value changes in other company. Code that fails there counts too."""
+    """Whether a row's value changes in a subset of the rows, or the code fails there."""
     try:
-        for rows in (frame, _with_holes(frame)):
+        for rows in (frame, _with_missing_values(frame)):
             whole = evaluate(expression, rows)
             categorical = isinstance(whole, Categories)
-            for company in _companies(rows, whole):
-                part = evaluate(expression, rows.iloc[company], categorical=categorical)
-                kept = ~(is_missing(part) & expression.missing(rows.iloc[company]))
-                kept |= ~is_missing(whole[company])
-                if kept.any() and not _same(part[kept], whole[company][kept]):
+            for subset in _subsets(rows, whole):
+                part = evaluate(expression, rows.iloc[subset], categorical=categorical)
+                kept = ~(is_missing(part) & expression.missing(rows.iloc[subset]))
+                kept |= ~is_missing(whole[subset])
+                if kept.any() and not _same(part[kept], whole[subset][kept]):
                     return True
     except (ValueError, TypeError):
         return True
@@ -241,35 +246,41 @@ def _matches_by_label(expression: Expression, frame: pd.DataFrame) -> bool:
     """Whether the code pairs rows with a Series of the caller's, as in ``x.fillna(other)``."""
     if not any(isinstance(v, pd.Series | pd.DataFrame) for v in expression.opened[0].values()):
         return False
-    frame = _with_holes(frame)
+    frame = _with_missing_values(frame)
     moved = frame.set_axis(frame.index[::-1])
     return not _same(*(_try(expression, expression.inputs(rows)) for rows in (frame, moved)))
 
 
 def _hiding_steps(expression: Expression, frame: pd.DataFrame) -> list[int]:
-    """The steps that put a missing value into an ordinary class, as ``x > 1`` makes it False.
+    """The steps that turn a missing value into an ordinary one, as ``x > 1`` makes it False.
 
     There are none if the code gives missing values a class of their own, as ``x.isna()`` does.
     """
-    frame, trace = _with_holes(frame), Trace(expression.program)
+    frame, trace = _with_missing_values(frame), Trace(expression.program)
     with suppress(ValueError):  # The steps before a failure have been seen.
         expression.run(expression.inputs(frame), trace=trace)
     count, hiding = len(frame), []
     for step, node in enumerate(trace.nodes):
         if isinstance(node, ast.Compare):
             hiding.append(step)
-        elif trace.has_rows(step, count) and (sources := trace.sources(step, count)):
+            continue
+        sources = trace.sources(step, count) if trace.has_rows(step, count) else []
+        if sources:
             lost = trace.missing(sources, count) & ~trace.missing([step], count)
-            fate = _fate(trace.values[step], [trace.values[s] for s in sources], lost)
-            if fate == "marked":
+            treatment = _treatment(trace.values[step], [trace.values[s] for s in sources], lost)
+            if treatment == "marked":
                 return []
-            if fate == "hidden":
+            if treatment == "hidden":
                 hiding.append(step)
     return hiding
 
 
-def _fate(value: object, sources: list[object], lost: Array) -> str:
-    """Whether a step "filled", "marked" or "hid" the rows that it took missing values from."""
+def _treatment(value: object, sources: list[object], lost: Array) -> str:
+    """How a step treated the missing values in the rows `lost`.
+
+    They were "filled" with a chosen value, "marked" as a class of their own, or "hidden" in an
+    ordinary class.
+    """
     cells = np.asarray(value, dtype=object).reshape(len(lost), -1)
     if not lost.any() or lost.all():
         return "filled"

@@ -1,7 +1,8 @@
-"""The right side of a formula, as learned from the training rows and applied to any others."""
+"""The right side of a formula, as learned from the fitted rows and applied to any others."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -9,15 +10,132 @@ import numpy as np
 import pandas as pd
 
 from ..._messages import listing, warn
-from ..._numerics.algebra.column_groups import Levels
-from ..._numerics.algebra.operations import Matrix, with_nan
+from ..._numerics.algebra.coded_matrix import Levels
+from ..._numerics.algebra.operations import Matrix, dense, with_nan
+from ..._numerics.algebra.rank import aliased_columns
+from ..._numerics.mixed.effects import RandomDesign
 from ..._typing import Array
-from ..design import Design
+from ..sample import Design
+from ..size_limits import MOST_EFFECTS
 from ..smooths.terms import RandomEffect, Smooth
-from .coding import Coding, design_matrix
+from .coding import Coding, design_matrix, learn_coding
 from .expression import Expression
 from .factors import Categories, Value, evaluate, is_missing, known_codes
-from .random_terms import RandomTerm
+from .syntax import RandomCall
+
+# --- Random-effects terms -------------------------------------------------------------------------
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """All effects that vary by one group in one predictor.
+
+    A level is a row of `cells`, which holds positions in each of `factor_levels`.
+    """
+
+    label: str
+    group: tuple[str, ...]
+    factor_levels: list[list[Hashable]]
+    cells: Array
+    codings: list[Coding]
+    blocks: Array
+
+    @property
+    def names(self) -> list[str]:
+        return [name for coding in self.codings for name in coding.names]
+
+    @property
+    def factors(self) -> set[str]:
+        terms = [term for coding in self.codings for term in coding.terms]
+        return set(self.group).union(*(term.factors for term in terms))
+
+    @property
+    def index(self) -> pd.Index:
+        """The levels, as the data has them."""
+        columns = [
+            pd.Index(levels, tupleize_cols=False)[at]
+            for levels, at in zip(self.factor_levels, self.cells.T, strict=True)
+        ]
+        if len(columns) == 1:
+            return columns[0].rename(self.label)
+        return pd.MultiIndex.from_arrays(columns, names=[code[1:-1] for code in self.group])
+
+    def without_effects(self, n_rows: int) -> RandomDesign:
+        """A design to which the effects add nothing."""
+        values = np.zeros((n_rows, len(self.blocks)))
+        return RandomDesign(self.label, np.zeros(n_rows, int), len(self.cells), values, self.blocks)
+
+    def design(self, values: Mapping[str, Value], n_rows: int) -> RandomDesign:
+        """The term's design on some rows. New levels get the codes after the fitted ones."""
+        factors = _categorical(values, self.group)
+        own = [v.recode(levels)[0] for v, levels in zip(factors, self.factor_levels, strict=True)]
+        sizes = [len(levels) + 1 for levels in self.factor_levels]
+        known = pd.Index(np.ravel_multi_index(tuple(self.cells.T), sizes))
+        codes = known.get_indexer(np.ravel_multi_index(tuple(own), sizes, mode="wrap"))
+        unseen = codes < 0
+        if unseen.any():
+            codes[unseen] = len(known) + _cells([value[unseen] for value in factors])[1]
+        columns = np.hstack([dense(coding.matrix(values, n_rows)) for coding in self.codings])
+        return RandomDesign(self.label, codes, len(known), columns, self.blocks)
+
+
+def _categorical(values: Mapping[str, Value], codes: Collection[str]) -> list[Categories]:
+    chosen = [values[code] for code in codes]
+    return [value for value in chosen if isinstance(value, Categories)]
+
+
+def _cells(factors: list[Categories]) -> tuple[Array, Array]:
+    """The combinations of levels that occur, and each row's position among them."""
+    sizes = [len(value.levels) for value in factors]
+    cells = np.ravel_multi_index(tuple(v.codes for v in factors), sizes)
+    if math.prod(sizes) <= len(cells):  # Counting is far quicker than sorting.
+        occurs = np.bincount(cells) > 0
+        keys, codes = np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[cells]
+    else:
+        keys, codes = np.unique(cells, return_inverse=True)
+    return np.column_stack(np.unravel_index(keys, sizes)), codes
+
+
+def learn_random_terms(
+    calls: list[RandomCall], values: Mapping[str, Value], n_rows: int
+) -> list[RandomTerm]:
+    """One term for each grouping factor. Effects from different brackets are independent."""
+    terms = []
+    for group in dict.fromkeys(call.group for call in calls):
+        own = [call for call in calls if call.group == group]
+        codings, sizes = [], []
+        for call in own:
+            used = {code: values[code] for codes in call.terms for code in codes}
+            coding = learn_coding(call.terms, used, n_rows)
+            codings.append(coding)
+            sizes += [len(coding.names)] if call.correlated else [1] * len(coding.names)
+        factors = _categorical(values, own[0].group_codes)
+        blocks = np.repeat(np.arange(len(sizes)), sizes)
+        levels, cells = [value.levels for value in factors], _cells(factors)[0]
+        term = RandomTerm(":".join(group), own[0].group_codes, levels, cells, codings, blocks)
+        _check(term, term.design(values, n_rows))
+        terms.append(term)
+    return terms
+
+
+def _check(term: RandomTerm, design: RandomDesign) -> None:
+    start = f"The random term of {term.label!r}"
+    if design.levels < 2:
+        raise ValueError(f"{start} has one level only, but a variance needs several. Drop it.")
+    if len(term.blocks) > MOST_EFFECTS:
+        raise ValueError(
+            f"{start} has {len(term.blocks)} effects for each level, but the limit is "
+            f"{MOST_EFFECTS}. For a factor with many levels, write (1 | g:f)."
+        )
+    dependent = aliased_columns(design.values)[0].tolist()
+    if dependent:
+        raise ValueError(
+            f"{start} has the effect {listing(term.names[j] for j in dependent)}, which is a "
+            "linear combination of its other effects. Write a separate slope as (0 + x | g)."
+        )
+
+
+# --- The whole design -----------------------------------------------------------------------------
 
 
 @dataclass
@@ -29,8 +147,8 @@ class Recipe:
     levels: dict[str, list[Hashable]]
     coding: Coding
     blocks: list[Smooth] = field(default_factory=list)
-    open_levels: frozenset[str] = frozenset()  # factors that may meet new levels
-    context_bound: frozenset[str] = frozenset()  # factors that read other rows
+    open_levels: frozenset[str] = frozenset()  # factors that may have new levels in new data
+    context_bound: frozenset[str] = frozenset()  # factors whose value depends on other rows
     offsets: tuple[str, ...] = ()  # factors that are added without a coefficient
     random: list[RandomTerm] = field(default_factory=list)
 
@@ -68,7 +186,8 @@ class Recipe:
 
     def require_own_rows(self, codes: Collection[str]) -> None:
         """Refuse to evaluate factors at chosen values if they read other rows."""
-        if bound := sorted(self.context_bound.intersection(codes)):
+        bound = sorted(self.context_bound.intersection(codes))
+        if bound:
             raise ValueError(
                 f"{listing(bound)} depends on the other rows of the data, so it has no value at "
                 "chosen covariates. Use center(), standardize(), or a column computed beforehand."
@@ -77,10 +196,11 @@ class Recipe:
     def assemble(
         self, values: Mapping[str, Value], n_rows: int, as_codes: bool | None = None
     ) -> Matrix:
-        """The design matrix for factor values without gaps."""
+        """The design matrix for factor values of which none is missing."""
         position, (numbers, coded) = len(self.coding.names), self.coding.groups(values, n_rows)
         for block in self.blocks:
-            if isinstance(columns := block.columns(values), Levels):
+            columns = block.columns(values)
+            if isinstance(columns, Levels):
                 coded.append(replace(columns, columns=position + columns.columns))
             else:
                 numbers.update(enumerate(columns.T, position))
@@ -95,7 +215,7 @@ class Recipe:
     def values(
         self, frame: pd.DataFrame, rows: Array | None = None, unused: Collection[str] = ()
     ) -> tuple[dict[str, Value], Array]:
-        """Each factor on those of the positions `rows` that lack no value, and their mask."""
+        """Each factor on the complete rows among the positions `rows`, and the mask of those."""
         wanted = None if rows is None else np.isin(np.arange(len(frame)), rows)
         chosen = slice(None) if rows is None else rows
         values, undefined = {}, {}
@@ -107,9 +227,10 @@ class Recipe:
             expression.warn_if_changed()
             value = evaluate(expression, frame, wanted, categorical=code in self.levels)
             values[code] = value[chosen]
-            if (gaps := is_missing(values[code])).any():
-                complete &= ~gaps
-                undefined[code] = (gaps & ~expression.missing(frame)[chosen]).sum()
+            missing = is_missing(values[code])
+            if missing.any():
+                complete &= ~missing
+                undefined[code] = (missing & ~expression.missing(frame)[chosen]).sum()
         for code, count in undefined.items():
             if count:
                 warn(f"{code!r} is undefined in {count} rows, which give NaN.")
@@ -124,7 +245,7 @@ class Recipe:
         return np.zeros(n_rows if width is None else (n_rows, width))
 
     def design(self, values: Mapping[str, Value], n_rows: int) -> Design:
-        """The matrix, offset and random terms for factor values without gaps."""
+        """The matrix, offset and random terms for factor values of which none is missing."""
         random = tuple(term.design(values, n_rows) for term in self.random)
         return Design(self.assemble(values, n_rows), self.offset(values), random=random)
 
@@ -142,11 +263,11 @@ class Recipe:
         self, frame: pd.DataFrame, rows: Array | None = None, unused: Collection[str] = ()
     ) -> Design:
         """The design of new rows, NaN where a value is missing. `unused` factors are not read."""
-        if bound := sorted(self.context_bound.difference(unused)):
+        bound = sorted(self.context_bound.difference(unused))
+        if bound:
             warn(
-                f"{listing(bound)} depends on the other rows of the data, "
-                "and is computed afresh from the new rows. Use center(), standardize(), or a "
-                "column computed beforehand."
+                f"{listing(bound)} depends on the other rows of the data, and is recomputed from "
+                "the new rows. Use center(), standardize(), or a column computed beforehand."
             )
         values, complete = self.values(frame, rows, unused)
         if not complete.any():

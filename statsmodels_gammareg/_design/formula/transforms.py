@@ -120,7 +120,7 @@ class NaturalSplines:
 
 
 class BSplines(patsy.splines.BS):
-    """patsy's bs. Beyond its range the outer polynomials go on, as in R; `beyond` counts rows."""
+    """patsy's bs, extrapolated by its outer polynomials as in R. `beyond` counts such rows."""
 
     beyond = 0
 
@@ -132,7 +132,7 @@ class BSplines(patsy.splines.BS):
         splines = BSpline(knots, np.eye(count)[:, count - basis.shape[1] :], self._degree)
         distinct = np.unique(knots)
         for outside, piece in ((values < inside, distinct[:2]), (values > inside, distinct[-2:])):
-            # Expand about the middle of the outer piece, since repeated knots spoil its end.
+            # Expand about the middle of the outer piece, since its end has repeated knots.
             term, gaps = np.ones(outside.sum()), values[outside] - piece.mean()
             basis[outside] = 0.0
             for order in range(self._degree + 1):

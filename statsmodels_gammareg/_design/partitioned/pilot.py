@@ -1,6 +1,6 @@
-"""A few rows that stand for all: a random sample, with rows of every level and every extreme.
+"""The pilot sample of a Dask frame: random rows, plus rows of every level and every extreme.
 
-Rows are drawn by a hash of their values, so the partitioning does not decide which they are.
+Rows are drawn by a hash of their values, so the sample does not depend on the partitioning.
 """
 
 from __future__ import annotations
@@ -22,16 +22,16 @@ from ..formula.column_types import ColumnType
 from ..formula.expression import Expression, is_na
 from ..formula.factors import Categories, Value, evaluate, is_missing
 from ..from_formula import read_extra
-from .tasks import Contents, DaskFrame, first_pass
+from .tasks import Contents, DaskFrame, run_pass
 
-# Enough for knots, start values and plots, and about as many as one block of a pass.
+# This is enough for knots, start values and plots, and is about one block of a pass.
 RANDOM_ROWS = 20_000
 # Each level puts some rows into the pilot, which must stay in memory.
 _MOST_CELLS = 300_000
 
 
 class Drawn(NamedTuple):
-    """Rows in the order of their `keys`; by term, the cell of each; and whether it has no gaps."""
+    """Rows in the order of their hash `keys`, with each one's cell by term, and completeness."""
 
     frame: pd.DataFrame
     keys: Array
@@ -40,8 +40,8 @@ class Drawn(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Survey:
-    """Checks a partition and draws from it, before anything has been learned from the others."""
+class FirstPass:
+    """The first pass: checks a partition and draws from it, before anything has been learned."""
 
     expressions: dict[str, Expression]
     responses: list[str]
@@ -52,7 +52,7 @@ class Survey:
     missing: str
 
     def __call__(self, part: pd.DataFrame, number: int) -> Drawn | None:
-        part = self._without_plain_gaps(part)
+        part = self._complete_rows(part)
         if not len(part):
             return None
         values, whole = self._values(part), ~part.isna().any(axis=1).to_numpy()
@@ -61,8 +61,9 @@ class Survey:
         vectors = [(name, read_extra(at, name, part, None)) for name, at in self.extras]
         complete = {code: v[whole] for code, v in values.items()}
         self._check(part.index[whole], complete, [(name, v[whole]) for name, v in vectors])
-        # Zeros, rows of weight zero and rows with gaps cannot stand for the others of their level.
-        sides = [v > 0 for code in self.responses if isinstance(v := values.get(code), np.ndarray)]
+        # Zeros, rows of weight zero and incomplete rows cannot represent the others of their level.
+        responses = [values.get(code) for code in self.responses]
+        sides = [y > 0 for y in responses if isinstance(y, np.ndarray)]
         kind = _joint([whole, *sides, *(v > 0 for name, v in vectors if name == "freq_weights")])
         labels = {
             code: hash_array(np.array([*map(str, v.levels), ""], object))[v.codes]
@@ -73,14 +74,16 @@ class Survey:
         cells = {":".join(term): _joint([kind, *(labels[c] for c in term)]) for term in crossed}
         return _thinned(Drawn(part, _keys(part), cells, whole))
 
-    def _without_plain_gaps(self, part: pd.DataFrame) -> pd.DataFrame:
+    def _complete_rows(self, part: pd.DataFrame) -> pd.DataFrame:
         plain = [name for e in self.expressions.values() if e.is_plain for name in e.columns]
-        gaps = {name: is_na(part[name]) for name in [*plain, *(at for _, at in self.extras)]}
-        complete = checks.complete_rows(gaps, len(part), self.missing)
+        missing_rows = {
+            name: is_na(part[name]) for name in [*plain, *(at for _, at in self.extras)]
+        }
+        complete = checks.complete_rows(missing_rows, len(part), self.missing)
         return part if complete.all() else part[complete]
 
     def _values(self, part: pd.DataFrame) -> dict[str, Value]:
-        """What can be evaluated without learning. The census judges the rest."""
+        """The factors that need no learning. The second pass checks the others."""
         values = {}
         for code, expression in self.expressions.items():
             if not expression.is_stateful:
@@ -126,7 +129,9 @@ def _keys(part: pd.DataFrame) -> Array:
 
 
 def _thinned(drawn: Drawn) -> Drawn:
-    """The rows with the least keys: of all, and of each cell; and each column's extremes."""
+    """Keep the rows with the smallest keys, overall and in each cell, and each
+    column's extremes.
+    """
     keys, keep = drawn.keys, np.zeros(len(drawn.keys), dtype=bool)
     first = np.argpartition(keys, min(RANDOM_ROWS, len(keys) - 1))[:RANDOM_ROWS]
     keep[first] = True
@@ -173,9 +178,11 @@ def _merged(parts: list[Drawn]) -> Drawn:
     return _thinned(Drawn(stacked([part.frame for part in parts]), keys, cells, whole))
 
 
-def draw_pilot(frame: DaskFrame, survey: Survey) -> tuple[pd.DataFrame, Contents]:
-    """The pilot, whose random rows come first, and what later passes must meet again."""
-    contents, drawn = first_pass(frame, survey, _merged)
+def draw_pilot(frame: DaskFrame, first_pass_of: FirstPass) -> tuple[pd.DataFrame, Contents]:
+    """The pilot sample, with its random rows first, and the contents that later passes
+    must match.
+    """
+    contents, drawn = run_pass(frame, first_pass_of, _merged)
     if drawn is None:
         raise ValueError("No rows are left to fit: the data is empty, or each row lacks a value.")
     return drawn.frame, contents

@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.util import hash_pandas_object
 
 from ..._messages import silenced
-from ..._numerics.resources.blocks import add_up, row_blocks
+from ..._numerics.resources import add_up, row_blocks
 from ..._typing import Summands
 
 T = TypeVar("T")
@@ -40,14 +40,14 @@ def checksum(frame: pd.DataFrame, index: bool = False) -> int:
 
 
 class Contents(NamedTuple):
-    """What a pass met in some `columns`. It adds up over partitions."""
+    """The row count and checksum of some `columns`, which add up over partitions."""
 
     columns: list[Hashable]
     n_rows: int
     checksum: int
 
     def check(self, first: Contents) -> None:
-        """Refuse to go on if a pass met other rows than the `first` did."""
+        """Raise an error if this pass read other rows than the `first` one did."""
         if self != first:
             raise ValueError(
                 f"The Dask frame changed between passes: it had {first.n_rows} rows, and now has "
@@ -60,7 +60,7 @@ class Contents(NamedTuple):
 def _run_quietly(
     part: pd.DataFrame, number: int, payload: bytes, watched: list[Hashable]
 ) -> tuple[Contents, Any]:
-    with silenced():  # The caller hears of doubtful rows once, from the first passes.
+    with silenced():  # The first two passes have already given any warnings about the rows.
         return Contents(watched, len(part), checksum(part[watched])), _run(part, number, payload)
 
 
@@ -100,22 +100,22 @@ def _merged(tasks: list[object], merge: Callable[[list[T]], T]) -> Any:
     return tasks[0]
 
 
-def first_pass(
+def run_pass(
     frame: DaskFrame, function: OfPartition[T | None], merge: Callable[[list[T]], T]
 ) -> tuple[Contents, T | None]:
-    """One pass, and what it met. A partition with nothing to add returns None."""
+    """Map and merge, and return the frame's `Contents` too. `function` may return None."""
     tasks = _tasks(frame, function, list(frame.columns))
     return _merged(tasks, partial(_merge_pairs, merge)).compute()
 
 
-def reduced(
+def repeat_pass(
     frame: DaskFrame,
     function: OfPartition[T | None],
     merge: Callable[[list[T]], T],
     expected: Contents,
 ) -> T | None:
-    """A later pass, which must meet the same rows."""
-    contents, found = first_pass(frame[expected.columns], function, merge)
+    """A later pass, which must read the same rows as the first."""
+    contents, found = run_pass(frame[expected.columns], function, merge)
     contents.check(expected)
     return found
 
@@ -177,7 +177,8 @@ def assigned(frame: DaskFrame, label: str, series: DaskFrame, name: str) -> Dask
 
 
 def _without_absent_rows(both: pd.DataFrame, name: str) -> pd.Series:
-    if count := both.iloc[:, 1].isna().sum():
+    count = both.iloc[:, 1].isna().sum()
+    if count:
         raise ValueError(
             f"{name} lacks {count} of a partition's {len(both)} rows: its index does not match the "
             "frame's. Make it a column of the frame, and leave rows out with subset=."

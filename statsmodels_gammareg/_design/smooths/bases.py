@@ -1,7 +1,7 @@
 """Spline bases.
 
-In each, the first `free` functions are unpenalised, beginning with the constant. The
-wiggliness of a combination of the others is the sum of its squared coefficients.
+In each basis the first `free` functions are unpenalised, beginning with the constant. The roughness
+penalty of a combination of the others is the sum of its squared coefficients.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from scipy.sparse.linalg import eigsh
 
 from ..._numerics.algebra.factorizations import joint_factor
 from ..._numerics.gamma_functions import TINY
-from ..._numerics.resources.blocks import row_blocks
+from ..._numerics.resources import row_blocks
 from ..._typing import Array
 
 # Thin-plate splines are built on at most this many points, as in mgcv.
@@ -25,7 +25,7 @@ MOST_KNOTS = 2000
 
 @dataclass(frozen=True)
 class Curves:
-    """Piecewise cubics of one variable. Beyond the knots they go on straight, or wrap round.
+    """Piecewise cubics of one variable, which beyond the knots are linear or periodic.
 
     `slopes` are for a variable scaled so that the knots span 0 to 1.
     """
@@ -165,7 +165,7 @@ def thin_plate_curves(distinct: Array, k: int) -> Curves:
     centres = _unit(_thinned(distinct, k), distinct)
     gaps = np.abs(centres[:, None] - centres)
     weights = _leading_weights(gaps * gaps * gaps, centres[:, None], k)
-    # The functions are so smooth that a fixed grid holds them, and not every training value.
+    # The functions are so smooth that their values on a fixed grid represent them.
     shares = np.linspace(0, 1, max(100, 10 * k))
     knots = distinct
     if len(distinct) > 2 * len(shares):
@@ -202,7 +202,7 @@ def _leading(kernel: Array, k: int) -> tuple[Array, Array]:
 
 
 def line_penalty(points: Array, k: int) -> float:
-    """What the shrinkage basis charges a line, where the smoothest curve of that size costs one.
+    """The shrinkage basis's penalty on a straight line, relative to that of its smoothest curve.
 
     It is a tenth of the least eigenvalue of the penalty, when the functions of Wood (2003) are
     scaled to a mean square of one (Marra and Wood 2011).
@@ -228,7 +228,9 @@ def line_penalty(points: Array, k: int) -> float:
 
 
 def _leading_weights(kernel: Array, points: Array, k: int) -> Array:
-    """Weights of radial functions: in the span of `k` leading eigenvectors, and free of lines."""
+    """Weights of radial functions, in the span of `k` leading eigenvectors and orthogonal
+    to lines.
+    """
     values, vectors = _leading(kernel, k)
     # In this scaling the penalty's matrix has entries of one size, however the eigenvalues fall.
     vectors = vectors / np.sqrt(np.abs(values) + 1e-16 * np.abs(values).max())

@@ -1,4 +1,4 @@
-"""From the ``s(...)`` calls of a formula to its smooth terms."""
+"""From the ``s``, ``te`` and ``ti`` calls of a formula to its smooth terms."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 import numbers
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,14 +14,53 @@ from ..._messages import check_choice, check_count
 from ..._numerics.algebra.factorizations import joint_factor
 from ..._numerics.algebra.operations import Matrix, as_coded, dense_part, joined
 from ..._numerics.algebra.rank import new_columns
-from ..._numerics.resources.threads import serial_blas
+from ..._numerics.resources import serial_blas
 from ..._typing import Array, Options
 from ..formula.factors import Categories, Value
 from ..formula.syntax import SmoothCall
-from ..limits import MOST_BASIS_FUNCTIONS, check_size
+from ..size_limits import MOST_BASIS_FUNCTIONS, check_size
 from . import bases
-from .tensors import per_margin, tensor_product
+from .bases import Tensor, tensor_margin
 from .terms import RandomEffect, Smooth, Spline, as_points
+
+# --- Tensor products of cubic regression margins --------------------------------------------------
+
+
+def per_margin(call: SmoothCall, name: str, default: object) -> list[Any]:
+    """An argument that is given once, or once for each variable: in their order, or by name."""
+    value, count = getattr(call, name), len(call.variables)
+    if isinstance(value, Mapping):
+        for variable in value:
+            check_choice(f"In {call.code}, the key of {name}", variable, call.variables)
+        return [value.get(variable, default) for variable in call.variables]
+    if not isinstance(value, list | tuple | np.ndarray):
+        return [default if value is None else value] * count
+    if len(value) != count:
+        raise ValueError(f"In {call.code}, {name} must be one value, or a list of {count}.")
+    return list(value)
+
+
+def tensor_product(
+    call: SmoothCall, knots: list[Array], points: Array, counts: Array, centred: bool
+) -> tuple[Array, Tensor, Array]:
+    """The penalties, the basis, and the combinations of its functions that the term uses."""
+    shares, margins, diagonals = counts / counts.sum(), [], []
+    for j, bs in enumerate(per_margin(call, "bs", "cr")):
+        centred_on = (points[:, j], shares) if call.function == "ti" else None
+        margin, diagonal = tensor_margin(knots[j], bs == "cc", centred_on)
+        margins.append(margin)
+        diagonals.append(diagonal)
+    penalties = np.array([grid.ravel() for grid in np.meshgrid(*diagonals, indexing="ij")])
+    order = np.argsort(penalties.any(axis=0), kind="stable")
+    basis, mix = Tensor(margins, order, int((~penalties.any(axis=0)).sum())), np.eye(len(order))
+    if call.function == "ti" or not centred:
+        return penalties[:, order], basis, mix
+    # The first function is the unpenalised constant, so it can be used to centre the others.
+    mix[0] = -(shares @ basis(points))
+    return penalties[:, order[1:]], basis, mix[:, 1:]
+
+
+# --- All smooth terms -----------------------------------------------------------------------------
 
 
 @serial_blas
@@ -34,7 +74,8 @@ def build_smooths(
     for call in calls:
         _check_call(call, values)
     widths = {call.code: _width(call, values) for call in calls}
-    random = [len(v.levels) for c in calls if isinstance(v := values[c.variables[0]], Categories)]
+    groups = [values[call.variables[0]] for call in calls]
+    random = [len(value.levels) for value in groups if isinstance(value, Categories)]
     factor = as_coded(ordinary).largest_factor
     coded = ordinary.shape[1] - dense_part(ordinary).shape[1]
     coded += sum(widths[call.code] for call in calls if call.bs == "re")
@@ -42,7 +83,8 @@ def build_smooths(
     check_size({"ordinary terms": ordinary.shape[1], **widths}, len(counts), coded, eliminated)
     common = {_smoothed(call) for call in calls if call.by is None}
     for call in calls:
-        if (key := (_smoothed(call), call.by)) in seen:
+        key = (_smoothed(call), call.by)
+        if key in seen:
             raise ValueError(f"{call.code} duplicates the smooth {seen[key]}. Keep one of them.")
         seen[key] = call.code
         by_level = _by_level(_smooth(call, values, counts), values)
@@ -55,7 +97,7 @@ def build_smooths(
 
 
 def _with_listed_options(call: SmoothCall) -> SmoothCall:
-    """The call with each option that is given by variable, as mgcv's knots are, in their order."""
+    """The call with options that are given as a dict by variable turned into ordered lists."""
     defaults = {"k": None, "bs": "cr" if call.function != "s" else None, "sp": None, "knots": None}
     options: Options = {}
     for name, default in defaults.items():
@@ -75,7 +117,8 @@ def _smoothed(call: SmoothCall) -> tuple[frozenset[str], bool]:
 def _width(call: SmoothCall, values: Mapping[str, Value]) -> int:
     """About how many columns a call will give."""
     copies = len(getattr(values.get(call.by or ""), "levels", [None]))
-    if isinstance(groups := values[call.variables[0]], Categories):
+    groups = values[call.variables[0]]
+    if isinstance(groups, Categories):
         return copies * len(groups.levels)
     if call.function == "s":
         sizes = [call.k or max(np.size(call.knots), 10)]
@@ -140,7 +183,7 @@ def _check_options(call: SmoothCall, values: Mapping[str, Value]) -> None:
 
 
 def _unlike_groups(value: Value) -> tuple[bool, bool]:
-    """Orders text before whole numbers, and those before fractions."""
+    """A sort key that puts likely grouping factors first: text, then integers, then fractions."""
     levels = value.levels if isinstance(value, Categories) else np.unique(value).tolist()
     numeric = all(isinstance(level, numbers.Real) for level in levels)
     return numeric, numeric and any(level % 1 for level in levels)
@@ -148,12 +191,14 @@ def _unlike_groups(value: Value) -> tuple[bool, bool]:
 
 def _smooth(call: SmoothCall, values: Mapping[str, Value], counts: Array) -> Smooth:
     shared = f"{call.function}({','.join(call.variables)})", call.variables, call.by, None, call.sp
-    if isinstance(groups := values[call.variables[0]], Categories):
+    groups = values[call.variables[0]]
+    if isinstance(groups, Categories):
         if len(groups.levels) < 2:
             raise ValueError(f"{call.code} has one level only, but a random effect needs several.")
         return RandomEffect(*shared, np.ones(len(groups.levels)), groups.levels)
     points, counts = as_points(values, call.variables)[counts > 0], counts[counts > 0]
-    # Times a number, the constant is no intercept, so the smooth keeps it and is not centred.
+    # With a numeric by=, the constant is not an intercept, so the smooth keeps it and is not
+    # centred.
     centred = call.by is None or isinstance(values[call.by], Categories)
     if call.function != "s":
         knots = _margin_knots(call, points)
@@ -229,7 +274,8 @@ def _orthonormal(
     lines = np.linalg.inv(factor[:free, :free])
     centring = -lines @ factor[:free, free:] @ wiggly
     mix = np.block([[lines, centring], [np.zeros((len(wiggly), free)), wiggly]])
-    # Decompositions leave signs open; fix them by each column's value at the lowest point.
+    # The signs of singular vectors are arbitrary. Fix them by each column's value at the lowest
+    # point.
     lowest = points[[np.lexsort(points.T)[0] if points.shape[1] > 1 else points.argmin()]]
     mix[:, free:] *= np.where(basis(lowest) @ mix[:, free:] < 0, -1.0, 1.0)
     return mix, np.r_[np.zeros(free), (lengths[0] / lengths[kept]) ** 2]
@@ -251,7 +297,8 @@ def _identifiable(
 ) -> Iterator[Smooth]:
     known = ordinary[rows]
     for smooth in smooths:
-        if isinstance(smooth, Spline) and (free := int((~smooth.penalised).sum())):
+        if isinstance(smooth, Spline) and not smooth.penalised.all():
+            free = int((~smooth.penalised).sum())
             lines = smooth.lines(values, free)[rows]
             new = new_columns(known, lines)
             known = joined(known, lines[:, new])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._numerics.algebra.column_groups import Levels
+from ..._numerics.algebra.coded_matrix import Levels
 from ..._numerics.algebra.operations import Matrix
 from ..._numerics.mixed.effects import RandomDesign
 from ..._typing import Array
@@ -73,7 +73,7 @@ class Spline(Smooth):
 
 @dataclass(frozen=True)
 class RandomEffect(Smooth):
-    """One coefficient for each level, all from one normal law with mean zero."""
+    """One coefficient for each level, all from one normal distribution with mean zero."""
 
     levels: list[Hashable]
 
@@ -83,21 +83,26 @@ class RandomEffect(Smooth):
         return groups
 
     def design(self, values: Mapping[str, Value]) -> RandomDesign:
-        """The term as if written with a bar. New levels get the codes past the known ones."""
+        """The design of the equivalent ``(1 | g)`` term.
+
+        New levels get codes after the known ones.
+        """
         groups = self._groups(values)
         codes = groups.recode(self.levels)[0].astype(np.intp)
         codes[codes < 0] = self.width + np.unique(groups.codes[codes < 0], return_inverse=True)[1]
-        return self._as_bar(codes, np.ravel(self.multiplier(values) * np.ones((len(codes), 1))))
+        return self._as_random_design(
+            codes, np.ravel(self.multiplier(values) * np.ones((len(codes), 1)))
+        )
 
     def design_from(self, columns: Matrix) -> RandomDesign:
-        """The same from the term's own columns, of which a row has one."""
+        """The same design, from the term's own columns, of which each row uses one."""
         entries = abs(columns)
         sizes = entries @ np.ones(self.width)
         codes = entries @ np.arange(float(self.width)) / np.where(sizes > 0, sizes, 1.0)
         codes = np.rint(np.nan_to_num(codes)).astype(np.intp)
-        return self._as_bar(codes, columns @ np.ones(self.width))
+        return self._as_random_design(codes, columns @ np.ones(self.width))
 
-    def _as_bar(self, codes: Array, values: Array) -> RandomDesign:
+    def _as_random_design(self, codes: Array, values: Array) -> RandomDesign:
         return RandomDesign(self.variables[0], codes, self.width, values[:, None], np.zeros(1, int))
 
     def columns(self, values: Mapping[str, Value]) -> Levels:

@@ -51,7 +51,8 @@ def serial_errors(
     if np.linalg.eigvalsh(meat)[0] < -1e-10 * np.trace(meat):
         raise ValueError("This kernel gives a negative variance. Use kernel='bartlett'.")
     default = {"hac-panel": "hac", "hac-groupsum": "cluster"}.get(cov_type)
-    if correction := options.get("use_correction", default):
+    correction = options.get("use_correction", default)
+    if correction:
         meat *= sandwich.correction(clusters if str(correction).startswith("c") else None)
     what = f"are robust to autocorrelation ({lags} lags)"
     if options.get("time") is None:

@@ -14,9 +14,8 @@ from numpy.typing import ArrayLike
 from pandas.util import hash_array
 from scipy import sparse
 
-from ..._design.partitioned.from_dask import with_columns
-from ..._design.partitioned.partitions import Partitions
-from ..._design.partitioned.reader import Reader
+from ..._design.partitioned.from_dask import Partitions, with_columns
+from ..._design.partitioned.passes import Reader
 from ..._design.partitioned.tasks import is_dask, shuffled
 from ..._numerics.sandwich import Sandwich, Scores, cluster_totals
 from ..._typing import Array

@@ -86,7 +86,8 @@ def standard_errors(
     if cov_type == "nonrobust":
         what = f"use the {information} information"
         return described(inverse(information), cov_type, what, information=information)
-    if not (bread := inverse("observed")).is_finite:
+    bread = inverse("observed")
+    if not bread.is_finite:
         return described(bread, cov_type, "do not exist, since the information is singular")
     sandwich = Sandwich(solution.problem, solution.params, bread, held)
     if cov_type == "cluster":

@@ -8,14 +8,10 @@ from typing import NamedTuple
 from ..._families.interface import Family
 from ..._numerics.mixed.effects import Effects
 from ..._numerics.problem import Problem
-from ..._numerics.solvers.reml import estimate_or_nan
+from ..._numerics.reml import estimate_or_nan
 from ..._typing import Array
 from ..record import Fit
-from . import alpha_path, elastic_net, likelihood, smooths
-from .mixed import likelihood as mixed
-from .quasi import elastic_net as quasi_net
-from .quasi import mixed as quasi_mixed
-from .quasi import penalised, plain
+from . import likelihood, mixed, quasi, regularized, smooths
 
 
 class Estimators(NamedTuple):
@@ -25,8 +21,8 @@ class Estimators(NamedTuple):
     constrained: Callable[..., Fit]
     smooths: Callable[..., Fit]
     mixed: Callable[..., Fit]
-    net: elastic_net.Minimizer
-    tracer: type[alpha_path.Tracer]
+    net: regularized.Minimizer
+    tracer: type[regularized.Tracer]
     on_some_rows: Callable[[Problem, Array, bool], Array | float]
     on_other_groups: Callable[[Problem, Effects, Array, bool], Array | float]
 
@@ -36,20 +32,20 @@ _LIKELIHOOD = Estimators(
     likelihood.fit_constrained,
     smooths.fit_smooths,
     mixed.fit_mixed,
-    elastic_net.minimize_net,
-    alpha_path.Tracer,
+    regularized.minimize_net,
+    regularized.Tracer,
     estimate_or_nan,
     mixed.estimate_or_nan,
 )
 _QUASI = Estimators(
-    plain.fit_free,
-    plain.fit_constrained,
-    penalised.fit_smooths,
-    quasi_mixed.fit_mixed,
-    quasi_net.minimize_net,
-    quasi_net.QuasiTracer,
-    plain.estimate_or_nan,
-    quasi_mixed.estimate_or_nan,
+    quasi.fit_free,
+    quasi.fit_constrained,
+    quasi.fit_smooths,
+    quasi.fit_mixed,
+    quasi.minimize_net,
+    quasi.QuasiTracer,
+    quasi.estimate_or_nan,
+    quasi.mixed_estimate_or_nan,
 )
 
 

@@ -53,7 +53,8 @@ def undetermined_variances(spec: Specification, sp: Array) -> Undetermined:
         fixed = unpenalised_design(spec, k, rows)
         test = deficiency(list(terms.values()), fixed, _noise(spec, k, rows))
         flags = [mask.any() for mask in test.with_noise]
-        if confounded := dict(itertools.compress(terms.items(), flags)):
+        confounded = dict(itertools.compress(terms.items(), flags))
+        if confounded:
             raise ValueError(_too_few_rows(confounded))
         for name, mask, lost in zip(terms, test.among_terms, test.lost, strict=True):
             if mask.any():

@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 
 from ..._messages import Tick, no_tick
-from ..._numerics.resources.threads import serial_blas
+from ..._numerics.likelihood import SHAPE
+from ..._numerics.reml import maximize_restricted, restricted_covariance
+from ..._numerics.resources import serial_blas
 from ..._numerics.solvers.constraints import Constraints, Reduction
-from ..._numerics.solvers.reml import maximize_restricted
 from ..._numerics.solvers.solution import MAXITER, Solution, Status
 from ..._typing import Array
-from ..covariances.restricted_shape import with_restricted_shape
 from ..covariances.robust import CovarianceRequest, standard_errors
 from ..record import Convergence, Fit, StandardErrors
 from ..specification import Specification
@@ -75,8 +75,15 @@ def fit_likelihood(
     if reml:
         solution = maximize_restricted(solution, MAXITER if maxiter is None else maxiter, tick)
     errors = standard_errors(solution, spec, request)
-    if reml and request.cov_type == "nonrobust":
-        errors = with_restricted_shape(errors, solution)
+    has_estimate = solution.converged and errors.covariance.is_finite
+    if reml and request.cov_type == "nonrobust" and has_estimate and spec.problem.sizes[SHAPE]:
+        is_expected = errors.details["information"] == "expected"
+        note = f"{errors.details['description']} The shape's are those of the REML likelihood."
+        errors = replace(
+            errors,
+            covariance=restricted_covariance(errors.covariance, solution, is_expected),
+            details={**errors.details, "description": note},
+        )
     return replace(recorded(spec, solution, errors, method), reml=reml)
 
 

@@ -105,7 +105,8 @@ def _optimize(
         )
     theta, report = start - shift + found.params, found.mle_retvals
     iterations = int(report.get("iterations", report.get("nit", report.get("gcalls", 0))))
-    if not np.isfinite(value := float(problem.evaluate(theta).value)):
+    value = float(problem.evaluate(theta).value)
+    if not np.isfinite(value):
         return Solution.at(problem, start, Status.STALLED, iterations)
     # For the gradient methods, flag 2 is a line search lost in rounding near the maximum.
     lost_in_rounding = report.get("warnflag") == 2 and method not in ("nm", "powell")

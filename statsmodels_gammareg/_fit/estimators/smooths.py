@@ -16,10 +16,13 @@ from ..._design.smooths.terms import RandomEffect
 from ..._messages import Tick, check_choice, warn
 from ..._numerics.covariance import Covariance
 from ..._numerics.likelihood import SHAPE
-from ..._numerics.resources.threads import serial_blas
-from ..._numerics.smoothing.criterion import PenalisedFit
-from ..._numerics.smoothing.selection import choose_smoothness
-from ..._numerics.smoothing.uncertainty import added_root, log_sp_errors
+from ..._numerics.resources import serial_blas
+from ..._numerics.smoothing import (
+    PenalisedFit,
+    choose_smoothness,
+    log_sp_errors,
+    smoothing_uncertainty_root,
+)
 from ..._typing import Array, swapped
 from ...links import BoundedLog
 from ..covariances.robust import CovarianceRequest, standard_errors
@@ -119,7 +122,7 @@ def _allowing_for_smoothness(
     point: PenalisedFit, errors: StandardErrors, smoothing: Smoothing
 ) -> tuple[StandardErrors, Smoothing]:
     """Widen the covariance, and count what that adds to the degrees of freedom."""
-    root, problem = added_root(point), replace(point.solution.problem, penalty=None)
+    root, problem = smoothing_uncertainty_root(point), replace(point.solution.problem, penalty=None)
     working = problem.theta(root.T).T
     information = problem.evaluate(point.solution.theta, "observed").information
     added = np.sum(working * (information @ working))

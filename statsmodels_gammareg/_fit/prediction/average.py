@@ -1,7 +1,9 @@
-"""The average of a prediction over rows."""
+"""TODO."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,13 +11,104 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..._design.other_rows import counts_of, usable
+from ..._caching import cached_property
+from ..._design.new_rows import counts_of, usable
 from ..._messages import check_alpha
+from ..._numerics.resources import row_blocks
 from ..._typing import Array
 from ..record import Fit, wald_limits
 from .distribution import Distribution
-from .estimates import weighted_sums
+from .from_draws import blocks_of_draws, is_unbounded, rests_on_few_draws, warn_of_few_draws
 from .intervals import PredictionTable
+
+# ---
+# Several functions of a fit together, with what it takes to compare them.
+
+# A standard error this far below those of its summands is what rounding leaves of zero.
+_CANCELLED = 1e-10
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """`values`, with a row of `gradients` for each, or under a posterior a row of `draws`."""
+
+    fit: Fit
+    values: Array
+    gradients: Array
+    draws: Array
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Estimates]) -> Estimates:
+        arrays = zip(*((part.values, part.gradients, part.draws) for part in parts), strict=True)
+        return cls(parts[0].fit, *map(np.concatenate, arrays))
+
+    def combined(self, matrix: sparse.csr_array) -> Estimates:
+        """Linear combinations. A value of weight zero may be NaN."""
+        return Estimates(self.fit, *(matrix @ a for a in (self.values, self.gradients, self.draws)))
+
+    def logarithms(self) -> Estimates:
+        draws = np.log(self.draws)
+        values = draws.mean(axis=1) if draws.size else np.log(self.values)
+        return replace(
+            self, values=values, gradients=self.gradients / self.values[:, None], draws=draws
+        )
+
+    def errors(self, matrix: sparse.csr_array) -> Array:
+        """The standard errors of linear combinations. An elastic net has none."""
+        if self.fit.shrinkage is not None:
+            return np.full(matrix.shape[0], np.nan)
+        if self.draws.size:
+            root = (self.draws - self.values[:, None]) / np.sqrt(self.draws.shape[1] - 1)
+            return self._unit * self._lengths(matrix, root / self._unit)
+        return self._unit * self._lengths(matrix, self.fit.root_of(self._unit_gradients))
+
+    def df(self, matrix: sparse.csr_array) -> Array:
+        """Their degrees of freedom, which are infinite for a normal distribution."""
+        gradients = self.fit.at_known_spreads(self._unit_gradients)
+
+        def variances(of: Fit) -> Array:
+            return self._lengths(matrix, of.root_of(gradients)) ** 2
+
+        df = self.fit.df_of(variances) if self.fit.use_t else np.inf
+        return np.where(
+            np.isnan(matrix @ self.values) | (self.fit.shrinkage is not None), np.nan, df
+        )
+
+    @cached_property
+    def _unit(self) -> float:
+        """Taken out, so that the square of a tiny or huge mean cannot leave the range of floats."""
+        return float(np.abs(self.values[np.isfinite(self.values)]).max(initial=0.0)) or 1.0
+
+    @property
+    def _unit_gradients(self) -> Array:
+        return np.where(np.isnan(self.values)[:, None], 0.0, self.gradients / self._unit)
+
+    def _lengths(self, matrix: sparse.csr_array, root: Array) -> Array:
+        blocks = row_blocks(matrix.shape[0], 1000)  # All pairs of many levels would fill memory.
+        lengths = np.concatenate([np.linalg.norm(matrix[at, :] @ root, axis=1) for at in blocks])
+        lengths[lengths <= _CANCELLED * (abs(matrix) @ np.linalg.norm(root, axis=1))] = 0.0
+        return np.where(np.isnan(matrix @ self.values), np.nan, lengths)
+
+
+def weighted_sums(
+    fit: Fit, distribution: Distribution, which: str, shares: sparse.csr_array
+) -> Estimates:
+    """Sums of a quantity over rows, one for each row of `shares`."""
+    count = shares.shape[0]
+    if fit.posterior is None:
+        rows = (shares[[j], :].toarray()[0] for j in range(count))
+        gradients = np.array([distribution.gradient(which, weights) for weights in rows])
+        return Estimates(fit, shares @ distribution.select(which), gradients, np.empty((count, 0)))
+    by_column, draws = shares.tocsc(), np.zeros((count, len(fit.posterior.pooled)))
+    for distributions in blocks_of_draws(distribution, fit.posterior.pooled):
+        draws += by_column[:, distributions.block] @ distributions.select(which).T
+    if is_unbounded(distribution, which):
+        warn_of_few_draws(rests_on_few_draws(draws.T))
+    return Estimates(fit, draws.mean(axis=1), np.empty((count, 0)), draws)
+
+
+# ---
+# The average of a prediction over rows.
 
 
 class AveragePrediction(PredictionTable):
@@ -51,8 +144,10 @@ class AveragePrediction(PredictionTable):
         if self._draws is not None:
             return np.quantile(self._draws, [[alpha / 2, 1 - alpha / 2]])
         fit = self._fit
-        law = fit.reference_law(lambda of: self._variance(of, fit.at_known_spreads(self._gradient)))
-        return wald_limits(law, self.predicted, self.se, alpha)
+        distribution = fit.reference_distribution(
+            lambda of: self._variance(of, fit.at_known_spreads(self._gradient))
+        )
+        return wald_limits(distribution, self.predicted, self.se, alpha)
 
 
 def _shares(distribution: Distribution, values: Array, agg_weights: ArrayLike) -> Array:

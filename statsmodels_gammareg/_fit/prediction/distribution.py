@@ -1,34 +1,134 @@
-"""The laws that given coefficients assign to given rows."""
+"""TODO."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import DomainWarning
 
+from ..._caching import cached_property
 from ..._design.new_rows import NewRows
 from ..._design.sample import total_offset
-from ..._families.interface import KnownLaw, Law
-from ..._families.quantities import Dual
+from ..._families.interface import Dual, KnownDistribution, ResponseDistribution
 from ..._messages import check_choice, warn
+from ..._numerics.algebra.factorizations import symmetric_root
 from ..._numerics.algebra.operations import Matrix, times
 from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.link_functions import InverseLink, LinkFunction, LogLink, PowerLink
-from ..._numerics.quadrature.normal_predictor import NEGLIGIBLE_SHARE, NormalPredictor
+from ..._numerics.mixed.effects import RandomDesign
+from ..._numerics.mixed.precision import sums_by_level
+from ..._numerics.quadrature.normal_predictor import NEGLIGIBLE_SHARE, Average, NormalPredictor
 from ..._typing import Array, Labelled
 from ..random_effects import RandomEffects, RandomPart
-from .new_groups import NewGroups, Spread
+
+# ---
+# The spread between groups, be they written with a bar or as ``s(g, bs="re")``.
+
+
+class Spread(NamedTuple):
+    """The covariance Σ of a term's effects, and along its last axis a root of Σ's uncertainty."""
+
+    cov: Array
+    cov_root: Array
+
+
+class NewGroups:
+    """The effects that one predictor lacks on some rows, because their levels are new."""
+
+    def __init__(self, spreads: Mapping[str, Spread], rows: NewRows, part: int) -> None:
+        self._rows = rows
+        # Each term, with zeros in the rows of known levels.
+        self._terms = {
+            name: (
+                spreads[name],
+                design,
+                np.where(is_new[:, None], np.nan_to_num(design.values), 0),
+            )
+            for name, design in (rows.groups(part) if spreads else {}).items()
+            if (is_new := design.codes >= design.levels).any()
+        }
+        # A marginal mean averages z′Σz over its grid, which adds tr(Σ·Cov z) to that of the mean z.
+        self._within = [
+            (name, spread, np.nan_to_num(within))
+            for name, (spread, _, _) in self._terms.items()
+            if (within := rows.slope_covariances(name)) is not None
+        ]
+        for name, (spread, _, _) in self._terms.items():
+            if np.isinf(spread.cov).any():
+                raise ValueError(
+                    f"{name} has sp=0, so its effects follow no distribution, and nothing is "
+                    "known of a new level. Let the fit choose sp."
+                )
+
+    def __bool__(self) -> bool:
+        return bool(self._terms)
+
+    def variance(self, term: str | None = None) -> Array:
+        """z′Σz in each row, of one term or of all."""
+        total = np.zeros(len(self._rows.index))
+        for name, (spread, _, z) in self._terms.items():
+            if term in (None, name):
+                total += np.einsum("ij,ij->i", z @ spread.cov, z)
+        for name, spread, within in self._within:
+            if term in (None, name):
+                total += np.einsum("iab,ab->i", within, spread.cov)
+        return total
+
+    def variance_root(self, block: slice) -> Array | float:
+        """A root of the uncertainty of `variance`, with a row for each in the block."""
+        roots = (
+            np.einsum("ia,ib,abk->ik", z[block], z[block], spread.cov_root, optimize=True)
+            for spread, _, z in self._terms.values()
+        )
+        added = (np.tensordot(within[block], s.cov_root, 2) for _, s, within in self._within)
+        return sum(roots, 0.0) + sum(added, 0.0)
+
+    def gradient(self, weights: Array) -> Array | float:
+        """The weighted sum of the rows of `variance_root`."""
+        sums = (
+            np.einsum("ab,abk->k", z.T * weights @ z, spread.cov_root)
+            for spread, _, z in self._terms.values()
+        )
+        added = (np.tensordot(np.tensordot(weights, c, 1), s.cov_root) for _, s, c in self._within)
+        return sum(sums, 0.0) + sum(added, 0.0)
+
+    def variance_of_sum(self, weights: Array) -> float:
+        """That of a weighted sum over the rows, of which those of one level share their effects."""
+        total = 0.0
+        for spread, design, z in self._terms.values():
+            sums = sums_by_level(design.codes, weights * z.T)
+            total += float(np.sum(sums @ spread.cov * sums))
+        return total
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array | float:
+        """`count` draws of what the effects add. Each level draws once for all its rows."""
+        added: Array | float = 0.0
+        for name, (spread, design, z) in self._terms.items():
+            levels = self._levels(name, design)
+            scores = rng.standard_normal((count, levels.max() + 1, len(spread.cov)))
+            added = added + np.sum((scores @ symmetric_root(spread.cov).T)[:, levels] * z, axis=2)
+        return added
+
+    def _levels(self, name: str, design: RandomDesign) -> Array:
+        if self._rows.random_effects == "new":
+            return self._rows.levels_as_given(name)
+        return np.maximum(design.codes + 1 - design.levels, 0)
+
+
+# ---
+# The distributions that given coefficients assign to given rows.
 
 
 class Distribution:
     """The predictors and parameters of `rows`, on demand. `params` may have a vector in each row.
 
-    The quantities of a new level are those of the median group. Its law is the mixture over the
-    effects, whose covariances are in `spreads`.
+    The quantities of a new level are those of the median group. Its distribution is the mixture
+    over the effects, whose covariances are in `spreads`.
     """
 
     def __init__(
@@ -53,7 +153,8 @@ class Distribution:
 
     def random_share(self, k: int) -> Array | float:
         """What the estimated random effects add to a predictor."""
-        if (part := self.random_part(k)) is None:
+        part = self.random_part(k)
+        if part is None:
             return 0.0
         return reduce(np.add, part.contributions())
 
@@ -69,7 +170,9 @@ class Distribution:
         return self._predictors[k]
 
     def with_drawn_effects(self, rng: np.random.Generator, count: int) -> Distribution:
-        """The laws in `count` draws of the effects of new levels, one in each row of the arrays."""
+        """The distributions in `count` draws of the effects of new levels, one in each row of the
+        arrays.
+        """
         drawn = copy.copy(self)
         linear = {k: self._drawn_predictor(k, rng, count) for k in range(len(self.link_functions))}
         vars(drawn).update(_linear=linear, _inverse_links={})
@@ -78,7 +181,8 @@ class Distribution:
     def _drawn_predictor(self, k: int, rng: np.random.Generator, count: int) -> Array:
         eta = self.linear(k) + self.new_groups(k).draw(rng, count)
         if eta.ndim > 1 and isinstance(self.link_functions[k], PowerLink):
-            # A draw outside the link's range is made again, so that each row has the mixture's law.
+            # A draw outside the link's range is made again, so that each row has the mixture's
+            # distribution.
             outside = (eta <= 0) & (self.linear(k) > 0)
             eta[outside] = self.predictor(k).draw(rng, np.nonzero(outside)[1])
         return eta
@@ -102,7 +206,7 @@ class Distribution:
 
     def inverse_link(self, k: int) -> InverseLink:
         if k not in self._inverse_links:
-            # Odds must stay finite and positive, though the chance is 0 or 1 to all digits.
+            # Odds must stay finite and positive, though the probability is 0 or 1 to all digits.
             eta = np.clip(self.linear(k), -600, 600) if k in self.family.odds else self.linear(k)
             link, name = self.link_functions[k], self.family.predictors[k]
             self._inverse_links[k] = checked_inverse(link, eta, name)
@@ -110,18 +214,19 @@ class Distribution:
 
     @property
     def mean(self) -> Array:
-        """The mean of the gamma law, and so of the positive values."""
+        """The mean of the gamma distribution, and so of the positive values."""
         return self.inverse_link(MEAN).value
 
     @property
     def var_weights(self) -> Array:
-        if (weights := self.rows.extra("var_weights")) is None:
+        weights = self.rows.extra("var_weights")
+        if weights is None:
             weights = np.broadcast_to(1.0, len(self.rows.index))
         return weights[self.block]
 
     @property
     def a(self) -> Array:
-        """The shape of each row's law, its variance weight included."""
+        """The shape of each row's distribution, its variance weight included."""
         return self.inverse_link(SHAPE).value * self.var_weights
 
     @property
@@ -137,11 +242,11 @@ class Distribution:
     def variance(self, k: int) -> Dual:
         return Dual(0.0)
 
-    def chances(self, k: int) -> tuple[Dual, Dual]:
+    def probabilities(self, k: int) -> tuple[Dual, Dual]:
         odds, slope, _ = self.inverse_link(k)
         p, q = 1 / (1 + 1 / odds), 1 / (1 + odds)
-        chance = Dual(p, lambda: {(k, "mean"): p * q * slope})
-        return chance, Dual(q, lambda: {(k, "mean"): -p * q * slope})
+        probability = Dual(p, lambda: {(k, "mean"): p * q * slope})
+        return probability, Dual(q, lambda: {(k, "mean"): -p * q * slope})
 
     def _quantity(self, which: str) -> Dual:
         quantities, linear = self.family.quantities, self.family.linear
@@ -178,21 +283,24 @@ class Distribution:
         by_spreads = np.zeros(max((s.cov_root.shape[2] for s in self.spreads.values()), default=0))
         for k, slope in self.slopes(which).items():
             by_params[self.rows.layout.slices[k]] = (weights * slope)[used] @ self.design(k)[used]
-            if (part := self.random_part(k)) is not None:
+            part = self.random_part(k)
+            if part is not None:
                 by_effects += np.where(weights != 0, weights * slope, 0) @ part.matrix(len(weights))
         for k, slope in self.slopes(which, "variance").items():
             by_spreads += self.new_groups(k).gradient(np.where(weights != 0, weights * slope, 0))
         return np.concatenate([by_params, by_effects, by_spreads])
 
-    def known_law(self) -> KnownLaw:
-        """The law at the centre of each predictor, and so of a new level's median group."""
-        return self.family.law(self.parameters, self.var_weights)
+    def known_law(self) -> KnownDistribution:
+        """The distribution at the centre of each predictor, and so of a new level's
+        median group.
+        """
+        return self.family.distribution(self.parameters, self.var_weights)
 
-    def law(self) -> Law:
-        """The law of a new observation, mixed over the effects of new levels."""
-        law, predictors = self.known_law(), range(len(self.link_functions))
+    def distribution(self) -> ResponseDistribution:
+        """The distribution of a new observation, mixed over the effects of new levels."""
+        distribution, predictors = self.known_law(), range(len(self.link_functions))
         if not any(map(self.new_groups, predictors)):
-            return law
+            return distribution
         return self.family.mixture([self.predictor(k) for k in predictors], self.var_weights)
 
     def labelled(self, values: Array) -> Labelled:
@@ -212,7 +320,7 @@ def checked_inverse(link: LinkFunction, eta: Array, part: str) -> InverseLink:
     count = np.atleast_2d(outside).any(axis=0).sum()
     warn(
         f"The {part} is not positive and finite in {count} rows, which give NaN. They lie outside "
-        "the range in which this link describes a gamma law.",
+        "the range in which this link describes a gamma distribution.",
         DomainWarning,
     )
     return response._replace(value=np.where(outside, np.nan, response.value))
@@ -220,10 +328,59 @@ def checked_inverse(link: LinkFunction, eta: Array, part: str) -> InverseLink:
 
 def _warn_of_groups_outside(predictor: NormalPredictor, part: str) -> None:
     shares = predictor.share_outside[predictor.mean > 0]
-    if count := np.count_nonzero(shares > NEGLIGIBLE_SHARE):
+    count = np.count_nonzero(shares > NEGLIGIBLE_SHARE)
+    if count:
         warn(
             f"In {count} rows, up to {100 * np.nanmax(shares):.2g}% of new groups would have a "
-            f"{part} that is not positive. The law of a new group leaves them out. The log link "
-            "has no such groups.",
+            f"{part} that is not positive. The distribution of a new group leaves them out. The "
+            "log link has no such groups.",
             DomainWarning,
         )
+
+
+# ---
+# Predictions for a group that has not been seen, which are averages over the effects.
+
+
+class MarginalDistribution(Distribution):
+    """Each quantity is its mean over new groups, and "var" is the variance of their responses."""
+
+    @cached_property
+    def _moments(self) -> dict[tuple[int, int], Dual]:
+        return {}
+
+    def moment(self, k: int, power: int) -> Dual:
+        if (k, power) not in self._moments:
+            self._moments[k, power] = self._dual(k, self._average(k, power))
+        return self._moments[k, power]
+
+    def variance(self, k: int) -> Dual:
+        return self.moment(k, 2) - self.moment(k, 1) * self.moment(k, 1)
+
+    def probabilities(self, k: int) -> tuple[Dual, Dual]:
+        probability = self._dual(k, self.predictor(k).probability())
+        return probability, Dual(1.0) - probability
+
+    def _dual(self, k: int, average: Average) -> Dual:
+        derivatives = {(k, "mean"): average.by_mean}
+        if self.new_groups(k):
+            derivatives[k, "variance"] = average.by_variance
+        return Dual(average.value, lambda: derivatives)
+
+    def _average(self, k: int, power: int) -> Average:
+        predictor = self.predictor(k)
+        if predictor.link == PowerLink(1.0) and power > 0:
+            # The usual moments under the identity link, in which the effects leave the mean alone.
+            value, ones = self.inverse_link(k).value, np.ones(len(predictor.sd))
+            if power == 1:
+                return Average(value, ones, 0 * ones)
+            return Average(value**2 + predictor.sd**2, 2 * value, ones)
+        count = predictor.lacks_moment(power).sum()
+        if count:
+            warn(
+                f"In {count} rows the average over new groups is NaN: it does not exist, since "
+                f"the link of the {self.family.predictors[k]} gives some groups values without "
+                "limit. Use the log link, or the quantiles of get_distribution().",
+                DomainWarning,
+            )
+        return predictor.moment(power)

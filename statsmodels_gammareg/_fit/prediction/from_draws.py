@@ -9,14 +9,14 @@ from functools import partial
 import numpy as np
 
 from ..._messages import check_alpha, warn
-from ..._numerics.resources.blocks import row_blocks
+from ..._numerics.resources import row_blocks
 from ..._typing import Array
 from .distribution import Distribution
 from .intervals import PredictionTable
 
 # Draws × rows in a block: 2 MB for each array.
 _CELLS = 250_000
-# Each draw adds a whole gamma law to the predictive mixture, so few are needed.
+# Each draw adds a whole gamma distribution to the predictive mixture, so few are needed.
 _MIXED_DRAWS = 1000
 # A mean is unreliable if the largest 1% of the draws make up over 20% of it. Lognormal draws reach
 # that point when their mean is three times their median.
@@ -37,7 +37,8 @@ def rests_on_few_draws(draws: Array) -> Array:
 
 def warn_of_few_draws(flags: Array) -> None:
     """`flags` marks the posterior means that `rests_on_few_draws` has found."""
-    if count := np.count_nonzero(flags):
+    count = np.count_nonzero(flags)
+    if count:
         warn(
             f"For {count} of {np.size(flags)} posterior means, the largest {_FEW_DRAWS:.0%} of the "
             f"draws make up over {_LARGE_SHARE:.0%} of the value. Such a mean changes with the "
@@ -50,11 +51,11 @@ def warn_of_few_draws(flags: Array) -> None:
 def is_unbounded(distribution: Distribution, which: str) -> bool:
     """Whether a quantity can have a heavy tail, which a probability cannot."""
     quantity = distribution.family.quantities.get(which)
-    return quantity is not None and not quantity.is_chance
+    return quantity is not None and not quantity.is_probability
 
 
 def blocks_of_draws(distribution: Distribution, draws: Array) -> Iterator[Distribution]:
-    """The laws, draws by rows, of each block of rows."""
+    """The distributions, draws by rows, of each block of rows."""
     blocks = row_blocks(len(distribution.rows.index), max(1, _CELLS // len(draws))) or [slice(0)]
     whole = partial(Distribution, distribution.link_functions, distribution.rows, draws)
     return (whole(block=block) for block in blocks)
@@ -112,6 +113,6 @@ class PosteriorPrediction(PredictionTable):
 
 
 def _predictive_quantiles(distribution: Distribution, probabilities: list[float]) -> Array:
-    law, (draws, rows) = distribution.known_law(), distribution.mean.shape
+    by_draw, (draws, rows) = distribution.known_law(), distribution.mean.shape
     weights = np.full((draws, rows), 1 / draws)
-    return np.array([law.pooled_quantile(np.full(rows, p), weights) for p in probabilities])
+    return np.array([by_draw.pooled_quantile(np.full(rows, p), weights) for p in probabilities])

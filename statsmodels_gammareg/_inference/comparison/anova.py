@@ -1,35 +1,97 @@
-"""Tables of tests by term, from one fit."""
+"""TODO."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import linalg, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..._caching import cached_property
 from ..._design.checks import constant_column
 from ..._design.formula.coding import Term
 from ..._design.formula.syntax import written_order
+from ..._design.layout import Part
 from ..._features import Feature
 from ..._fit.estimators.convergence import not_converged
 from ..._fit.record import Fit
 from ..._messages import check_choice, progress_bar, warn
 from ..._numerics.algebra.factorizations import cho_solve, cholesky
 from ..._numerics.algebra.operations import Matrix, dense, joined
+from ..._numerics.covariance import Covariance, inverse_information
 from ..._numerics.likelihood import MEAN, SHAPE
+from ..._numerics.smoothing import penalised
 from ..._numerics.solvers.maximize import is_large, maximize, refit
+from ..._numerics.solvers.solution import Solution
 from ..._numerics.solvers.start_values import NoValidStartError, default_start
 from ..._typing import Array
-from ..reference_cells import terms_at_a_reference, warn_of_reference_cells
-from ..wald import denominator_df, precision
+from ..wald import denominator_df, precision, terms_at_a_reference, warn_of_reference_cells
 from .nesting import warn_if_robust, warn_of_variance
 from .ratio_tests import ratio_method
 from .submodel import Submodel, deviance_drop, likelihood_ratio
-from .term_contrasts import TermContrasts, Terms, spanning
+
+# ---
+# The comparison of two sets of terms as a linear hypothesis about the whole fit's coefficients.
+
+# By predictor, the ordinary terms that a model keeps. It keeps all of the other predictors'.
+Terms = dict[int, list[Term]]
+
+
+def spanning(part: Part, terms: list[Term]) -> tuple[Array, Array]:
+    """A basis for the terms' columns: some of the design's own, and mixtures of its others."""
+    own = np.array(sorted(j for term in terms for j in term.columns), int)
+    return (own, np.empty((0, 0))) if part.aliasing is None else part.aliasing.spanning(own)
+
+
+def _restrictions(fit: Fit, terms: Terms) -> Array:
+    """Orthonormal rows that are zero on the coefficients of a model with only these terms."""
+    rows = []
+    for k, in_part in terms.items():
+        part = fit.layout.parts[k]
+        kept, mixed = spanning(part, in_part)
+        dropped = np.setdiff1d([j for term in part.terms for j in term.columns], kept).astype(int)
+        own = linalg.null_space(mixed[dropped].T).T if mixed.size else np.eye(len(dropped))
+        rows.append(np.zeros((len(own), len(fit.params))))
+        rows[-1][:, fit.layout.slices[k].start + dropped] = own
+    return np.vstack(rows)
+
+
+@dataclass(frozen=True)
+class TermContrasts:
+    """The hypotheses that compare sets of a fit's terms."""
+
+    fit: Fit
+
+    @cached_property
+    def _as_independent(self) -> Covariance:
+        """The covariance that the coefficients would have if the effects were known."""
+        fit, problem = self.fit, self.fit.conditional
+        problem = problem if fit.smoothing is None else penalised(problem, fit.smoothing.penalty)
+        return inverse_information(Solution.given(problem, fit.params), fit.family.fisher)
+
+    def between(self, reduced: Terms, full: Terms) -> Array:
+        """What the `reduced` model sets to zero beyond the `full` one, weighted by the design.
+
+        That is what is left after regressing on the restrictions that both have, as in lmerTest.
+        The fit's own covariance would give weights that follow the estimated variances, and a test
+        that rejects too often.
+        """
+        tested, given = _restrictions(self.fit, reduced), _restrictions(self.fit, full)
+        if not len(given) or len(given) == len(tested):
+            return tested[len(given) :]
+        tested = np.linalg.svd(given @ tested.T)[2][len(given) :] @ tested
+        spread, of_tested = (self._as_independent.root_of(rows) for rows in (given, tested))
+        errors = np.linalg.norm(spread, axis=1, keepdims=True)
+        shares = np.linalg.lstsq((spread / errors).T, of_tested.T, rcond=None)[0]
+        return tested - shares.T @ (given / errors)
+
+
+# ---
+# Tables of tests by term, from one fit.
 
 _TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
 # A tolerance of the solver. A maximum's value is known far better than its place.
@@ -85,7 +147,8 @@ def _wald_table(
     fit: Fit, typ: int, test: str | None, dispersion: str | None, joint: bool
 ) -> pd.DataFrame:
     """Restricted likelihoods of different means do not compare, so each term has Wald's F."""
-    check_choice("test", test := "f" if test is None else test.lower(), ("f", "lr"))
+    test = "f" if test is None else test.lower()
+    check_choice("test", test, ("f", "lr"))
     if test == "lr":
         raise ValueError(
             "REML fits with different means have no likelihood ratio. Use test='f', or refit with "
@@ -99,7 +162,8 @@ def _wald_table(
     contrasts = TermContrasts(fit)
     for name, terms in _by_term(fit, range(len(fit.layout.parts)), typ, joint).items():
         rows[name] = 0, np.nan, np.nan, np.nan
-        if len(matrix := contrasts.between(*terms)):
+        matrix = contrasts.between(*terms)
+        if len(matrix):
             inverse, df = precision(fit.root_of_contrasts(matrix), None)
             gap = matrix @ fit.params
             rows[name] = _f_row(df, gap @ inverse @ gap, denominator_df(fit, matrix))
@@ -121,7 +185,8 @@ def _by_term(
 ) -> dict[str, tuple[Terms, Terms]]:
     """For each row of the table, the terms of the reduced model and those of the full one."""
     if typ == 3:
-        warn_of_reference_cells(at_a_reference := terms_at_a_reference(fit), at_a_reference)
+        at_a_reference = terms_at_a_reference(fit)
+        warn_of_reference_cells(at_a_reference, at_a_reference)
     found: dict[str, tuple[Terms, Terms]] = {}
     for part in parts:
         for term, others in _comparisons(fit, part, typ):
@@ -228,7 +293,8 @@ def _ratio(
     if reduced is None or full is None:
         warn(f"A model in the test of {name!r} has no maximum. Its row is NaN.", ConvergenceWarning)
         return sum(len(own[-1].columns) for own in terms[1].values()), np.nan
-    if not (df := full.problem.size - reduced.problem.size):
+    df = full.problem.size - reduced.problem.size
+    if not df:
         return 0, np.nan
     if test == "lr" and not refits.fit.quasi:
         return df, likelihood_ratio(reduced, full, method)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._design.extra_columns import read_extra_columns
+from ..._design.from_arrays import read_extra_columns
 from ..._design.sample import Sample
 from ..._features import Feature, refusal
 from ..._fit.record import Fit
@@ -25,7 +25,8 @@ from .submodel import Submodel, warn_of_scale
 
 def score_test(fit: Fit, extras: Sequence[object], scope: Scope) -> HypothesisTest:
     """Test for omitted columns without fitting them. By default, test for a constant shape."""
-    warn_if_robust(own := Submodel.of(fit.require(Feature.SCORE_TEST)))
+    own = Submodel.of(fit.require(Feature.SCORE_TEST))
+    warn_if_robust(own)
     added = [None if extra is None else _read(extra, fit.sample, scope) for extra in extras]
     if not any(added):
         added[SHAPE] = fit.problem.rows.in_memory().designs[MEAN], fit.layout.parts[MEAN].names
@@ -49,7 +50,8 @@ def score_test(fit: Fit, extras: Sequence[object], scope: Scope) -> HypothesisTe
     padded = np.concatenate(pieces)
     wider, theta = wider.whitened(wider.theta(padded)) or (wider, wider.theta(padded))
     sums = wider.evaluate(theta, fit.family.fisher)
-    if np.isnan(statistic := newton_decrement(sums.information, sums.score)):
+    statistic = newton_decrement(sums.information, sums.score)
+    if np.isnan(statistic):
         raise ValueError(
             "The wider model's information is not positive definite at this fit, as when the added "
             "columns matter much. Fit them, and use lr_test."

@@ -9,19 +9,19 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ..._caching import cached_property
 from ..._features import Feature
+from ..._fit.estimators.all_zero_groups import zero_levels_of
 from ..._fit.estimators.convergence import not_converged
-from ..._fit.estimators.mixed.maximum import effects_of, marginal_of, refit_mixed
-from ..._fit.estimators.quasi.zeros import zero_levels_of
-from ..._fit.outlasting.fit_statistics import pearson_facts
+from ..._fit.estimators.mixed import effects_of, marginal_of, refit_mixed
 from ..._fit.record import Fit
+from ..._fit.summaries.fit_statistics import pearson_facts
 from ..._messages import check_choice, warn
 from ..._numerics.dispersion import METHODS, MeanFit
 from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.mixed.effects import Effects
 from ..._numerics.problem import Problem
+from ..._numerics.reml import restricted_value
 from ..._numerics.solvers.constraints import Constraints, Reduction
 from ..._numerics.solvers.maximize import refit
-from ..._numerics.solvers.reml import restricted_value
 from ..._numerics.solvers.solution import Solution
 from ..._typing import Array
 
@@ -204,8 +204,8 @@ class QuasiSubmodel(Submodel):
             return own
         effects = [(term.effects, term.cov) for term in full.random.terms]
         with np.errstate(all="ignore"):
-            stand_ins = levels.stand_ins(full.conditional, full.params, effects)
-        return replace(own, problem=levels.filled(own.problem, stand_ins))
+            pseudo_responses = levels.pseudo_responses(full.conditional, full.params, effects)
+        return replace(own, problem=levels.filled(own.problem, pseudo_responses))
 
     @cached_property
     def value(self) -> float:

@@ -8,7 +8,7 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 from statsmodels.genmod.generalized_linear_model import GLM
 
 from ... import _compat
-from ..._fit.estimators.from_glm import from_glm
+from ..._fit.estimators.glm import from_glm
 from ..._fit.record import Fit
 from ..._inference.comparison.submodel import warn_of_scale
 from ..glm.family import GammaQL
@@ -17,7 +17,8 @@ from ..glm.family import GammaQL
 def fit_of(results: Any) -> Fit:
     """The record behind results of this package, or the equivalent of a gamma GLM's."""
     results = _compat.unwrap(results)
-    if isinstance(fit := getattr(results, "_fit", results), Fit):
+    fit = getattr(results, "_fit", results)
+    if isinstance(fit, Fit):
         fit.spec.check_arrays()
         return fit
     model = getattr(results, "model", None)
@@ -25,7 +26,7 @@ def fit_of(results: Any) -> Fit:
     if regularized or hasattr(model, "penal"):
         raise ValueError(
             "This fit is penalised, so likelihood-ratio and deviance statistics do not have their "
-            "usual laws. Refit without the penalty."
+            "usual distributions. Refit without the penalty."
         )
     if not isinstance(model, GLM) or isinstance(model, GEE):
         raise TypeError(
@@ -36,13 +37,13 @@ def fit_of(results: Any) -> Fit:
 
 
 def gamma_fit_of(results: Any) -> Fit:
-    """The same, for what needs the gamma law itself."""
+    """The same, for what needs the gamma distribution itself."""
     fit = fit_of(results)
     if fit.glm is not None and not fit.problem.rows.head.y.all():
         raise ValueError(
-            "These diagnostics rest on the gamma law, which gives no zeros. For a GammaQL fit "
-            "with zeros, plot its resid_pearson, or refit by gammareg(): with family=GammaQL(), or "
-            "as a hurdle with zero_formula=."
+            "These diagnostics rest on the gamma distribution, which gives no zeros. For a "
+            "GammaQL fit with zeros, plot its resid_pearson, or refit by gammareg(): with "
+            "family=GammaQL(), or as a hurdle with zero_formula=."
         )
     if fit.glm is not None and fit.glm.scale_method is not None:
         warn_of_scale()

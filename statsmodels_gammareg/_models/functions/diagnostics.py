@@ -1,4 +1,4 @@
-"""The public diagnostics, which take results of this package or a gamma GLM's."""
+"""TODO."""
 
 from __future__ import annotations
 
@@ -9,21 +9,26 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..._design.clusters import cluster_codes
 from ..._design.formula.syntax import caller_scope
 from ..._design.partitioned.tasks import checksum
 from ..._diagnostics import calibration
 from ..._diagnostics import residuals as _residuals
+from ..._diagnostics import specification_tests as _tests
+from ..._features import Feature
 from ..._fit.lazy_values import by_row, for_plots, lazy_fitted
 from ..._fit.prediction.distribution import Distribution
 from ..._fit.record import Fit
 from ..._inference.comparison import score_test as _score_test
 from ..._inference.hypothesis_test import HypothesisTest
-from ..._plots import bands, survival, tariff
-from ..._plots import partial_residuals as _term_plots
-from ..._plots import residuals as _residual_plots
+from ..._plots import bands, report_plots, survival_plot
+from ..._plots import residual_plots as _residual_plots
 from ..._typing import Axes, EvalEnv, Figure, Labelled, Names, Seed, Table, repeatable
 from ..results.influence import GammaInfluence
 from .conversion import fit_of, gamma_fit_of
+
+# ---
+# The public diagnostics, which take results of this package or a gamma GLM's.
 
 
 def score_test(
@@ -74,7 +79,7 @@ def residuals(results: Any, kind: str = "quantile", *, rng: Seed = None) -> Labe
         hurdle model, "deviance" and "log" are those of the gamma part, and NaN for zeros. A
         quasi-likelihood fit has no "quantile" or "log" ones, and no "deviance" for zeros. A
         censored row has the mean of its residual over its interval, a truncated row is measured
-        against its truncated law, and neither has a "deviance" one.
+        against its truncated distribution, and neither has a "deviance" one.
     rng : int or Generator, optional
         The source of the quantile residuals of zeros and of censored rows, which are random; by
         default a fixed seed.
@@ -138,7 +143,7 @@ def log_score(
     random_effects: str = "fitted",
     **options: Any,
 ) -> Labelled:
-    """Minus the log density of each response under its fitted law. Lower is better.
+    """Minus the log density of each response under its fitted distribution. Lower is better.
 
     Parameters
     ----------
@@ -155,7 +160,7 @@ def log_score(
         `exog_shape`, offsets, exposure and variance weights, as for ``predict``. Also the rows'
         `right_censored` and other limits: by default from the columns that the fit named, where
         `exog` has them, and any truncation that was one number. A censored row is scored by the
-        chance of its interval.
+        probability of its interval.
 
     Returns
     -------
@@ -202,8 +207,8 @@ def plot_diagnostics(
 
     If the shape is constant, the second panel shows the size of the residuals against the
     fitted mean instead: a trend there asks for a shape model. A quasi-likelihood fit has no
-    law for the last two panels. They show the variance against the mean, and how much of Pearson's
-    statistic the largest rows make up.
+    distribution for the last two panels. They show the variance against the mean, and how much of
+    Pearson's statistic the largest rows make up.
 
     Parameters
     ----------
@@ -282,7 +287,7 @@ def plot_partial_residuals(
     >>> [ax.get_title() for ax in diagnostics.plot_partial_residuals(res).axes]
     ['np.log(income)', 'shape_income']
     """
-    return _term_plots.plot_partial_residuals(for_plots(gamma_fit_of(results)), terms, ax, fig)
+    return _residual_plots.plot_partial_residuals(for_plots(gamma_fit_of(results)), terms, ax, fig)
 
 
 def plot_fit(
@@ -327,7 +332,7 @@ def plot_fit(
 
 
 def plot_survival(results: Any, *, by: Any = None, ax: Axes | None = None) -> Figure:
-    """The fitted survival curve against Kaplan and Meier's, which assumes no law.
+    """The fitted survival curve against Kaplan and Meier's, which assumes no distribution.
 
     The fitted curve is the one that the model expects of the rows at risk, so both agree if it
     holds, even where limits differ with the covariates. Rows may be censored on the right and
@@ -337,7 +342,7 @@ def plot_survival(results: Any, *, by: Any = None, ax: Axes | None = None) -> Fi
     Parameters
     ----------
     results : results
-        A gamma GLM, or any fit of this package that has a law.
+        A gamma GLM, or any fit of this package that has a distribution.
     by : str or array_like, optional
         A column, which need not be in the model, or a label for each row. Each level gets its own
         pair of curves. On Dask it must be a column that the model reads.
@@ -355,7 +360,7 @@ def plot_survival(results: Any, *, by: Any = None, ax: Axes | None = None) -> Fi
     >>> diagnostics.plot_survival(fit).axes[0].get_xlabel()
     'seen'
     """
-    return survival.plot_survival(for_plots(gamma_fit_of(results)), by, ax)
+    return survival_plot.plot_survival(for_plots(gamma_fit_of(results)), by, ax)
 
 
 def plot_actual_expected(
@@ -383,4 +388,126 @@ def plot_actual_expected(
     table = calibration.actual_expected(
         fit, fit.distribution_to_score(exog, options), endog, by, bins
     )
-    return tariff.plot_actual_expected(table, by is None, fit.layout.response, ax)
+    return report_plots.plot_actual_expected(table, by is None, fit.layout.response, ax)
+
+
+# ---
+# The public checks of a fitted mean and variance, which need no distribution and so take zeros.
+
+
+def actual_expected(
+    results: Any,
+    exog: Table | None = None,
+    endog: ArrayLike | None = None,
+    *,
+    by: Any = None,
+    bins: int | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """The mean response beside the mean prediction, by any column or in bands of the prediction.
+
+    Parameters
+    ----------
+    results : results
+        A gamma GLM, or any fit of this package.
+    exog, endog, **options
+        The rows and their responses, as for :func:`log_score`. Held-out rows are the fair test.
+    by : str, list of str or array_like, optional
+        Columns, which need not be in the model, or a value for each row. Numbers with fractions
+        are cut into bands, and missing values get a row of their own.
+    bins : int, optional
+        The number of bands, by default 10. They have about equal weights. If it is given, whole
+        numbers are cut into bands too.
+
+    Returns
+    -------
+    DataFrame
+        The `weight`, which sums variance weights times frequency weights; the means `actual` and
+        `expected` under those weights; and their `ratio`. If the variance weights are also the
+        exposures, they count once: the means are totals over the summed weights.
+
+    Examples
+    --------
+    >>> res = gammareg("foodexp ~ np.log(income)", engel[:150]).fit()
+    >>> diagnostics.actual_expected(res, engel[150:], bins=2).round(2)
+          weight  actual  expected  ratio
+    band
+    1       43.0  410.96    429.42   0.96
+    2       42.0  801.45    758.48   1.06
+    """
+    fit = fit_of(results)
+    table = calibration.actual_expected(
+        fit, fit.distribution_to_score(exog, options), endog, by, bins
+    )
+    return table.drop(columns="se")
+
+
+def gini(
+    results: Any,
+    exog: Table | None = None,
+    endog: ArrayLike | None = None,
+    *,
+    normalize: bool = False,
+    **options: Any,
+) -> float:
+    """How well the predictions rank the responses: 0 for no skill, and larger is better.
+
+    The rows are ordered by their predictions, and the Lorenz curve is their share of the responses
+    against their share of the weight. The index is twice the area between that and the diagonal.
+    With an exposure, rates are ranked and the exposure is part of the weight.
+
+    Parameters
+    ----------
+    results, exog, endog, **options
+        As for :func:`actual_expected`.
+    normalize : bool
+        Divide by the index of a perfect ranking, so that the best is 1.
+
+    Examples
+    --------
+    >>> res = gammareg("foodexp ~ np.log(income)", engel[:150]).fit()
+    >>> round(diagnostics.gini(res, engel[150:]), 2)
+    0.22
+    """
+    fit = fit_of(results)
+    return calibration.gini(fit, fit.distribution_to_score(exog, options), endog, normalize)
+
+
+def specification_tests(results: Any, *, groups: Any = None) -> pd.DataFrame:
+    """Park's test of the variance; the link test and the modified Hosmer–Lemeshow test of the mean.
+
+    All are robust score tests, which allow for the estimated coefficients. With random terms they
+    test the mean and the variance over all groups, which are then clusters.
+
+    Parameters
+    ----------
+    results : results
+        A gamma GLM, or any fit of this package. The responses may have zeros.
+    groups : str, list of str or array_like, optional
+        One- or two-way clusters; by default those of the fit's covariance.
+
+    Returns
+    -------
+    DataFrame
+        A χ² `statistic` with its `df` and `pvalue`. The `estimate` of "park" is the power of the
+        mean in the variance, which is 2 for the gamma; with a hurdle, that of the positive part.
+        That of "link" is the coefficient of the squared linear predictor, which should be 0. If
+        Park's test rejects, a term may be missing in the shape, and the printed table says so.
+
+    Examples
+    --------
+    >>> res = gammareg("foodexp ~ np.log(income)", engel).fit()
+    >>> diagnostics.specification_tests(res).round(2)
+                     estimate  statistic  df  pvalue
+    park                 2.63       5.00   1    0.03
+    link                -0.10       1.99   1    0.16
+    hosmer-lemeshow       NaN      11.61  10    0.31
+    <BLANKLINE>
+    Park's test cannot tell a power other than 2 from a term that is missing in
+    the shape: ...
+    """
+    fit = fit_of(results).require(Feature.SPECIFICATION_TESTS)
+    if groups is None and fit.glm is not None and fit.errors.cov_type.lower() == "cluster":
+        groups = results.cov_kwds["groups"]
+    clusters = None if groups is None else cluster_codes(groups, fit.sample)
+    return _tests.specification_tests(fit, clusters)

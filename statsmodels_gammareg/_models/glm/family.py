@@ -105,7 +105,8 @@ class GammaQL(Saved, families.Gamma):
         y, mean = np.broadcast_arrays(np.atleast_1d(_checked(endog)), _positive(mu))
         with np.errstate(all="ignore"):
             deviance = half_deviance(y, mean)[1]
-            if (zero := y == 0).any():
+            zero = y == 0
+            if zero.any():
                 smallest = y[~zero].min() if not zero.all() else 1.0
                 log_origin = np.log(smallest) + np.log(ZERO_FRACTION)
                 deviance[zero] = self._of_zeros(mean[zero], log_origin)

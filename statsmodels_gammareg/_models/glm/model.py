@@ -16,23 +16,34 @@ from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ... import _compat
-from ..._design.checks import check_finite, check_response, is_sound
+from ..._design.checks import check_conditioning, check_finite, check_response
 from ..._design.columns import as_frame, has_index, to_pandas
 from ..._design.formula.syntax import caller_scope, with_numbers
-from ..._design.formula_audit import ordinary_factors, warn_of_patsys_traps
-from ..._design.glm_rows import for_fitted_rows, refuse_other_order, subsetted
-from ..._design.limits import refusing_deep_code
+from ..._design.glm_input import (
+    for_fitted_rows,
+    ordinary_factors,
+    refuse_other_order,
+    subsetted,
+    warn_of_patsy_pitfalls,
+)
 from ..._design.new_rows import warn_of_absent
+from ..._design.size_limits import refusing_deep_code
 from ..._fit.covariances.robust import CovarianceRequest, read_request
-from ..._fit.estimators.elastic_net import intercepts, minimize_net, net_penalty, read_alpha
-from ..._fit.estimators.from_glm import as_reported, glm_rows
+from ..._fit.estimators.glm import (
+    QuasiEstimate,
+    as_reported,
+    fit_quasi,
+    glm_rows,
+    quasi_problem,
+    robust_errors,
+)
 from ..._fit.estimators.optimizers import GLM_STEERING
-from ..._fit.estimators.quasi_glm import QuasiEstimate, fit_quasi, quasi_problem, robust_errors
-from ..._fit.outlasting.fitted_total import compare_totals, warn_of_total
+from ..._fit.estimators.regularized import intercepts, minimize_net, net_penalty, read_alpha
+from ..._fit.summaries.fitted_total import compare_totals, warn_of_total
 from ..._messages import check_choice, refuse_unknown, warn
 from ..._numerics.algebra.rank import independent_columns
 from ..._numerics.link_functions import LinkFunction
-from ..._numerics.resources.threads import serial_blas
+from ..._numerics.resources import serial_blas
 from ..._numerics.rows import Rows
 from ..._numerics.solvers.constraints import Constraints
 from ..._typing import Array, Subset, Table
@@ -122,7 +133,7 @@ class GammaGLM(Saved, GLM):
             codes = ordinary_factors(formula, frame, scope)
             model = super().from_formula(formula, frame, None, drop_cols, *args, **kwargs)
             if codes:
-                warn_of_patsys_traps(codes, frame, scope, model.data.orig_exog)
+                warn_of_patsy_pitfalls(codes, frame, scope, model.data.orig_exog)
         return model
 
     def _saved_state(self) -> dict[str, Any]:
@@ -149,7 +160,7 @@ class GammaGLM(Saved, GLM):
         design = np.asarray(self.exog, dtype=float)
         design = design if np.all(counts) or len(counts) != len(design) else design[counts != 0]
         with serial_blas:
-            sound = is_sound(design, self._names, "mean", pd.RangeIndex(len(design)))
+            sound = check_conditioning(design, self._names, "mean", pd.RangeIndex(len(design)))
             rank = design.shape[1] if sound else len(independent_columns(design))
         self.wnobs = len(design) if self.freq_weights is None else np.sum(counts)
         self.df_model, self.df_resid = rank - 1, self.wnobs - rank
@@ -187,7 +198,8 @@ class GammaGLM(Saved, GLM):
                 "those rows."
             )
         for name, what in (("offset", "offset"), ("exposure", "The logarithm of exposure")):
-            if (values := getattr(self, name, None)) is not None:
+            values = getattr(self, name, None)
+            if values is not None:
                 check_finite(np.asarray(values, dtype=float), what, index)
         if not y[self.iweights > 0].any():
             raise ValueError(ALL_ZERO)
@@ -222,7 +234,8 @@ class GammaGLM(Saved, GLM):
         True
         """
         if isinstance(scale, str):
-            check_choice("scale", scale := scale.lower(), ("x2", "dev"))
+            scale = scale.lower()
+            check_choice("scale", scale, ("x2", "dev"))
         # fit_constrained fits an inner model whose offset holds the constraints, and then asks for
         # no steps of this one. It checks the total itself, to give the right advice.
         options, is_inner = for_fitted_rows(self, cov_kwds), kwargs.pop("_is_inner", False)

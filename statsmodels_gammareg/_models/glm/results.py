@@ -13,11 +13,10 @@ from statsmodels.genmod.generalized_linear_model import GLM, GLMResults
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ... import _compat
-from ..._design.other_rows import usable
-from ..._fit.estimators.from_glm import as_reported, glm_rows
-from ..._fit.estimators.quasi_glm import null_means
-from ..._inference.effects.by_column import EffectRequest
-from ..._inference.reference_cells import terms_at_a_reference, warn_of_reference_cells
+from ..._design.new_rows import usable
+from ..._fit.estimators.glm import as_reported, glm_rows, null_means
+from ..._inference.marginal_effects import EffectRequest
+from ..._inference.wald import terms_at_a_reference, warn_of_reference_cells
 from ..._messages import silenced, warn
 from ..._typing import Array, Frozen, Table
 from ..results.margins import Margins, marginal_effects
@@ -127,11 +126,11 @@ class GammaGLMResults(Saved, GLMResults):
         var_weights: ArrayLike = 1.0,
         n_trials: ArrayLike = 1.0,
     ) -> Frozen:
-        """The gamma law with each row's mean and the fit's scale."""
+        """The gamma distribution with each row's mean and the fit's scale."""
         if self.model.endog is not None and not self.model.endog.all():
             warn(
-                "The response has zeros, which a gamma law does not give. For a law with zeros, "
-                "use gammareg(zero_formula=).",
+                "The response has zeros, which a gamma distribution does not give. For a "
+                "distribution with zeros, use gammareg(zero_formula=).",
                 SpecificationWarning,
             )
         mean = self.predict(exog, exposure=exposure, offset=offset)
@@ -161,7 +160,8 @@ class GammaGLMResults(Saved, GLMResults):
 
     def wald_test_terms(self, *args: Any, **options: Any) -> Any:
         """As in statsmodels, with the same warning."""
-        warn_of_reference_cells(found := self._at_a_reference(), found)
+        found = self._at_a_reference()
+        warn_of_reference_cells(found, found)
         return super().wald_test_terms(*args, **options)
 
     def remove_data(self) -> None:

@@ -19,8 +19,8 @@ from ... import _compat
 from ..._design.formula import captured
 from ..._design.formula.syntax import mentioned
 from ..._design.portable import without_foreign_columns
-from ..._fit.outlasting.remove_data import holds_rows, warn_of_remaining_rows
 from ..._fit.storage import Record, from_plain, to_plain
+from ..._fit.summaries.remove_data import holds_rows, warn_of_remaining_rows
 from ..._messages import warn
 
 
@@ -31,7 +31,8 @@ def saved_state(model: GLM) -> Record:
     design = _trimmed_design(model)
     for name in _compat.GLM_SPEC_NAMES:
         data.pop(name, None)
-    if isinstance(frame := data.get("frame"), pd.DataFrame):
+    frame = data.get("frame")
+    if isinstance(frame, pd.DataFrame):
         data["frame"] = without_foreign_columns(frame, mentioned(str(model.formula), frame.columns))
     if design is not None:
         state["packed design"] = captured.pack(design)

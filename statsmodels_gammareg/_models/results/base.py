@@ -13,12 +13,11 @@ from statsmodels.iolib import smpickle
 
 from ..._features import Feature, obstacle, refusal
 from ..._fit.lazy_values import by_row, lazy_fitted
-from ..._fit.outlasting.remove_data import without_rows
 from ..._fit.prediction.average import AveragePrediction
-from ..._fit.prediction.by_term import TermPrediction
 from ..._fit.prediction.distribution import Distribution
 from ..._fit.prediction.intervals import PredictionTable
 from ..._fit.prediction.outputs import (
+    TermPrediction,
     expected_payment,
     predicted,
     predictions,
@@ -26,9 +25,10 @@ from ..._fit.prediction.outputs import (
     without_alias,
 )
 from ..._fit.record import Fit
+from ..._fit.summaries.remove_data import without_rows
 from ..._messages import check_count, warn
 from ..._typing import Array, File, Frozen, Labelled, Seed, Table
-from ..functions import diagnostics, validation
+from ..functions import diagnostics
 from ..sandwich_functions import with_constrained_scores, without_sandwich
 from ..saving import Saved, class_key, restored, save
 from ..statsmodels_interface import StatsmodelsInterface
@@ -90,8 +90,9 @@ class BaseResults(Reports, Saved):
         return type(self.model).__name__
 
     def _of_likelihood(self, value: float) -> float:
-        """The log-likelihood or a criterion. Without a law it is NaN, as R's is NA."""
-        if (case := obstacle(Feature.LIKELIHOOD, self._fit.cases)) is not None:
+        """The log-likelihood or a criterion. Without a distribution it is NaN, as R's is NA."""
+        case = obstacle(Feature.LIKELIHOOD, self._fit.cases)
+        if case is not None:
             warn(f"The value is NaN. {refusal(Feature.LIKELIHOOD, case)}")
         return value
 
@@ -137,7 +138,9 @@ class BaseResults(Reports, Saved):
 
     @property
     def resid_quantile(self) -> Labelled:
-        """The normal score of the response under its fitted law; N(0, 1) if the model holds."""
+        """The normal score of the response under its fitted distribution; N(0, 1) if the model
+        holds.
+        """
         return self._residuals("quantile")
 
     resid = resid_response
@@ -203,10 +206,10 @@ class BaseResults(Reports, Saved):
         random_effects: str = "fitted",
         **extras: Any,
     ) -> Frozen:
-        """The fitted law of each row, as a frozen ``scipy.stats.gamma``.
+        """The fitted distribution of each row, as a frozen ``scipy.stats.gamma``.
 
-        The arguments are those of `predict`. For an unseen level or a new group, the law is the
-        mixture over the effects, with the same methods. It takes the estimates as known;
+        The arguments are those of `predict`. For an unseen level or a new group, the distribution
+        is the mixture over the effects, with the same methods. It takes the estimates as known;
         `get_prediction` gives intervals that allow for their uncertainty.
 
         Examples
@@ -216,7 +219,7 @@ class BaseResults(Reports, Saved):
         array([0.043])
         """
         extras |= {"exog_shape": exog_shape, "random_effects": random_effects}
-        return self._fit.distribution(exog, transform, **extras).law().frozen()
+        return self._fit.distribution(exog, transform, **extras).distribution().frozen()
 
     def get_prediction(
         self,
@@ -288,7 +291,7 @@ class BaseResults(Reports, Saved):
         random_effects: str = "fitted",
         **extras: Any,
     ) -> Labelled:
-        """Draw new responses from the fitted laws; under a posterior, each column from one draw.
+        """Draw new responses from the fitted distributions; under a posterior, each column from one draw.
 
         Parameters
         ----------
@@ -306,7 +309,8 @@ class BaseResults(Reports, Saved):
         >>> gammareg("foodexp ~ np.log(income)", engel).fit().simulate(nsim=3, rng=0).shape
         (235, 3)
         """
-        check_count("nsim", count := 1 if nsim is None else nsim)
+        count = 1 if nsim is None else nsim
+        check_count("nsim", count)
         extras |= {"exog_shape": exog_shape, "random_effects": random_effects}
         distribution = self._fit.distribution(exog, **extras)
         values = simulate(self._fit, distribution, count, np.random.default_rng(rng))
@@ -346,9 +350,9 @@ class BaseResults(Reports, Saved):
     log_score = diagnostics.log_score
     crps = diagnostics.crps
     partial_residuals = diagnostics.partial_residuals
-    actual_expected = validation.actual_expected
-    gini = validation.gini
-    specification_tests = validation.specification_tests
+    actual_expected = diagnostics.actual_expected
+    gini = diagnostics.gini
+    specification_tests = diagnostics.specification_tests
     plot_actual_expected = diagnostics.plot_actual_expected
     plot_diagnostics = diagnostics.plot_diagnostics
     plot_fit = diagnostics.plot_fit

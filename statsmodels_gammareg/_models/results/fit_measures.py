@@ -9,7 +9,7 @@ from scipy import stats
 
 from ..._design.partitioned.tasks import is_dask
 from ..._features import Feature
-from ..._fit.outlasting.fit_statistics import (
+from ..._fit.summaries.fit_statistics import (
     deviance_explained,
     mean_misfit,
     null_deviance,
@@ -61,7 +61,7 @@ class FitMeasures(BaseResults):
 
     @property
     def pearson_chi2(self) -> float:
-        """Pearson's statistic, not scaled by the shape. Over `df_resid`, about GLM's scale."""
+        """The Pearson statistic, not scaled by the shape. Over `df_resid`, about GLM's scale."""
         return float(mean_misfit(self._fit.require(Feature.DEVIANCE))[1])
 
     @property
@@ -173,7 +173,8 @@ class FitMeasures(BaseResults):
         fit = self._fit.require(Feature.DEVIANCE_EXPLAINED)
         if fit.random is not None and np.isnan(fit.derived.get("deviance_explained", 0.0)):
             del fit.derived["deviance_explained"]  # Earlier releases saved NaN for it.
-        if np.isnan(share := deviance_explained(fit)):
+        share = deviance_explained(fit)
+        if np.isnan(share):
             raise UnavailableError(
                 "deviance_explained is not available with zeros, whose deviance is infinite, or if "
                 "one mean for all rows has no estimate. Use diagnostics.gini."

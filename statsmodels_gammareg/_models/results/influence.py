@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..._diagnostics.influence import Influence
-from ..._plots import influence as plots
+from ..._plots import residual_plots as plots
 from ..._typing import Axes, Figure
 
 

@@ -1,4 +1,4 @@
-"""Results at a maximum, penalised or not: estimates, intervals and summaries."""
+"""TODO."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from ..._features import Feature
 from ..._fit.estimators.optimizers import OPTIMIZERS
 from ..._fit.record import Fit, Smoothing, coefficient_variances, wald_limits
-from ..._inference.intervals.bootstrap import bootstrap_estimates
-from ..._inference.intervals.profile import profile_limits
-from ..._inference.intervals.variance_components import singular_groups
+from ..._inference.bootstrap import bootstrap_estimates
+from ..._inference.profile import profile_limits
+from ..._inference.variance_components import singular_groups
 from ..._messages import check_alpha, check_choice, chosen_positions, refuse_positional
 from ..._numerics.algebra.factorizations import symmetric_root
 from ..._numerics.likelihood import MEAN
@@ -29,6 +29,9 @@ from .fit_measures import FitMeasures
 from .influence import GammaInfluence
 from .penalised_terms import PenalisedTerms
 from .wald_tests import WaldTests
+
+# ---
+# Results at a maximum, penalised or not: estimates, intervals and summaries.
 
 
 class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
@@ -71,7 +74,7 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
 
     @property
     def use_t(self) -> bool:
-        """Whether tests and intervals use Student's t in place of the normal law."""
+        """Whether tests and intervals use Student's t in place of the normal distribution."""
         return self._fit.use_t
 
     @use_t.setter
@@ -95,7 +98,7 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
 
     @property
     def _law(self) -> Frozen:
-        return self._fit.reference_law(coefficient_variances)
+        return self._fit.reference_distribution(coefficient_variances)
 
     @property
     def pvalues(self) -> Array:
@@ -248,8 +251,8 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         """Refit to rows drawn with replacement, each with its designs, offsets and weights.
 
         A fit with random terms is refitted to responses drawn from it, with new effects for every
-        group. With clusters it resamples those. A quasi-likelihood has no law to draw from, and
-        censoring no known cause, so both resample whole groups.
+        group. With clusters it resamples those. A quasi-likelihood has no distribution to draw
+        from, and censoring no known cause, so both resample whole groups.
 
         Parameters
         ----------
@@ -285,3 +288,95 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         if store:
             self.bootstrap_results = draws
         return np.nanmean(draws, axis=0), np.nanstd(draws, axis=0), draws
+
+
+# ---
+# The public names of `LikelihoodResults`. Saved files hold them.
+
+
+class GammaMeanShapeResults(LikelihoodResults):
+    """The results of :meth:`GammaMeanShape.fit`.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series or ndarray
+        The mean's coefficients, then the shape's, named ``shape_<column>``.
+    converged : bool
+        Whether the estimate is a local maximum.
+    reml : bool
+        Whether the shape is the Cox–Reid estimate.
+    mle_retvals : dict
+        "status", "iterations", the log-likelihoods of "other_maxima" that were found, and
+        whether the likelihood is "unbounded_elsewhere".
+    nobs : int
+        The number of rows. ``model.wnobs`` is the sum of their frequency weights.
+    df_model, df_resid : float
+        The coefficients other than the two intercepts; ``model.wnobs`` less all coefficients.
+    scale : float
+        Always 1. The dispersion is ``1 / fitted_shape``.
+
+    Examples
+    --------
+    >>> res = gammareg("foodexp ~ np.log(income)", engel, shape_formula="~ np.log(income)").fit()
+    >>> res.params.round(2)
+    Intercept               0.41
+    np.log(income)          0.88
+    shape_Intercept         8.09
+    shape_np.log(income)   -0.59
+    dtype: float64
+    """
+
+
+class GammaGAMResults(LikelihoodResults):
+    """The results of :meth:`GammaGAM.fit`.
+
+
+
+    Attributes
+    ----------
+    params, bse : Series
+        The mean's coefficients, then the shape's; the covariance is the Bayesian one.
+    sp : Series
+        The smoothing parameter of each term. A random effect's variance is ``1 / sp``.
+    edf : Series
+        The effective degrees of freedom of each coefficient. AIC and BIC count their sum.
+    llf : float
+        The log-likelihood at the estimate, without the penalty.
+
+    Examples
+    --------
+    >>> res = GammaGAM.from_formula("foodexp ~ s(income)", engel).fit()
+    >>> round(res.deviance_explained, 2)
+    0.89
+    """
+
+
+class GammaMixedResults(LikelihoodResults):
+    """The results of :meth:`GammaMixed.fit`.
+
+    `params` holds the fixed effects, `llf` is the marginal log-likelihood, and AIC counts the
+    variances and correlations too. Fitted values and residuals include the estimated effects.
+
+    Examples
+    --------
+    >>> firms = sm.datasets.grunfeld.load().data
+    >>> res = gammareg("invest ~ np.log(value) + (1 | firm)", firms).fit()
+    >>> res.predict({"value": [1000]}, random_effects="new").shape
+    (1,)
+    """
+
+
+class GammaHurdleResults(LikelihoodResults):
+    """The results of :meth:`GammaHurdle.fit`.
+
+    `params` holds the mean's coefficients, then ``shape_<column>``, then ``zero_<column>``.
+    Predictions, fitted values and effects are of the overall mean, zeros included; ``which`` may
+    also be "prob-zero", "mean-nonzero" or "linear-zero".
+
+    Examples
+    --------
+    >>> fair = sm.datasets.fair.load().data
+    >>> res = gammareg("affairs ~ age", fair, zero_formula="~ age").fit()
+    >>> res.wald_test_terms(joint=True).table.loc["age", "df_constraint"].item()
+    2
+    """

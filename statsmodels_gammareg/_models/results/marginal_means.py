@@ -13,10 +13,10 @@ from scipy import sparse, stats
 from ..._fit.covariates import row_codes
 from ..._fit.prediction.outputs import predictions
 from ..._fit.record import Fit, wald_limits
-from ..._inference.means.contrasts import contrast_table, own_contrasts, pairs
-from ..._inference.means.marginal_means import MeansRequest, marginal_means
+from ..._inference.contrasts import contrast_table, own_contrasts, pairs
+from ..._inference.marginal_means import MeansRequest, marginal_means
 from ..._messages import as_text, check_alpha, check_choice, row_names, silenced
-from ..._plots.means import plot_means
+from ..._plots.report_plots import plot_means
 from ..._tables import with_notes
 from ..._typing import Array, Axes, Figure
 from ..summary import formatting

@@ -10,16 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._design.other_rows import counts_of, sample_of, usable
+from ..._design.new_rows import counts_of, sample_of, usable
 from ..._design.sample import Sample
 from ..._features import CASES, Feature, obstacle
 from ..._fit.prediction.from_draws import rests_on_few_draws, warn_of_few_draws
 from ..._fit.record import Fit, wald_limits
-from ..._inference.effects.by_column import Effect, EffectRequest, column_effects, column_notes
-from ..._inference.effects.by_variable import variable_effects
+from ..._inference.marginal_effects import (
+    Effect,
+    EffectRequest,
+    column_effects,
+    column_notes,
+    variable_effects,
+)
 from ..._messages import check_alpha, check_choice, listing, silenced, warn
 from ..._numerics.likelihood import MEAN
-from ..._numerics.resources.memory import check_memory
+from ..._numerics.resources import check_memory
 from ..._typing import Array, Table
 from ..summary import formatting
 
@@ -64,7 +69,9 @@ class Margins:
         root, self._draws = root if fit.shrinkage is None else np.full_like(root, np.nan), draws
         self._average = np.array([effect.average for effect in effects.values()])
         self._names, gradients = list(effects), fit.at_known_spreads(gradients)
-        self._law = fit.reference_law(lambda other: np.sum(other.root_of(gradients) ** 2, axis=1))
+        self._law = fit.reference_distribution(
+            lambda other: np.sum(other.root_of(gradients) ** 2, axis=1)
+        )
         self._response, self._notes = fit.layout.response, notes
         self.margeff_options = {"at": at, "method": method}
         by_row = [effect.values for effect in effects.values() if effect.values is not None]
@@ -134,7 +141,8 @@ def marginal_effects(
 def _way_of_moving(fit: Fit, request: EffectRequest, by: str | None) -> str:
     """By column where one predictor's columns can move alone, and else by variable."""
     check_choice("by", by, (None, "column", "variable"))
-    if (case := obstacle(Feature.COLUMN_EFFECTS, fit.spec.cases)) is not None:
+    case = obstacle(Feature.COLUMN_EFFECTS, fit.spec.cases)
+    if case is not None:
         cause = CASES[case].capitalize()
     elif request.which not in fit.family.multiplied:
         cause = f"With which={request.which!r}"

@@ -8,17 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..._caching import cached_property
-from ..._diagnostics.basis_check import basis_check
-from ..._diagnostics.concurvity import concurvity
+from ..._diagnostics.smooth_checks import basis_check, concurvity
 from ..._fit.lazy_values import for_plots
-from ..._inference.intervals.variance_components import (
-    level_effects,
-    profiled_table,
-    variance_table,
-)
+from ..._inference.variance_components import level_effects, profiled_table, variance_table
 from ..._messages import check_alpha, check_choice, listing
-from ..._plots.random_effects import plot_random_effects
-from ..._plots.smooths import plot_smooths
+from ..._plots.term_plots import plot_random_effects, plot_smooths
 from ..._typing import Axes, Figure, Names, Seed
 from ..functions.conversion import fit_of
 from ..summary.contents import smooth_frame
@@ -29,7 +23,8 @@ class _ByGroup(dict[str, pd.DataFrame]):
     """Also finds a group by the name of its smooth, "s(g)"."""
 
     def __missing__(self, name: str) -> pd.DataFrame:
-        if (group := re.sub(r"s\((.*)\)$", r"\1", str(name))) in self:
+        group = re.sub(r"s\((.*)\)$", r"\1", str(name))
+        if group in self:
             return self[group]
         raise KeyError(f"{name!r} has no random effects. The groups are {listing(self)}.")
 

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._diagnostics import arviz_bridge
-from ..._diagnostics.arviz_bridge import mixing
-from ..._diagnostics.chains import doubts
+from ..._diagnostics import mcmc_diagnostics
+from ..._diagnostics.mcmc_diagnostics import doubts, mixing
 from ..._features import Feature
 from ..._fit.record import Fit
 from ..._messages import check_alpha, chosen_positions
-from ..._plots import chains
-from ..._plots.chains import by_coefficient
+from ..._plots import trace_plot
+from ..._plots.trace_plot import by_coefficient
 from ..._typing import Array, Axes, Coefficients, Figure, Labelled, Seed
 from ..statsmodels_interface import StatsmodelsInterface
 from ..summary.contents import posterior_report
@@ -159,7 +158,7 @@ class GammaMeanShapePosterior(BaseResults):
         >>> len(gammareg("foodexp ~ income", engel).fit_bayes(500, rng=0).plot_trace().axes)
         3
         """
-        return by_coefficient(self._fit, chains.trace, cols, ax, fig)
+        return by_coefficient(self._fit, trace_plot.trace, cols, ax, fig)
 
     def plot_density(
         self, cols: Coefficients = None, *, ax: Axes | None = None, fig: Figure | None = None
@@ -172,7 +171,7 @@ class GammaMeanShapePosterior(BaseResults):
         >>> post.plot_density(["income"]).axes[0].get_title()
         'income'
         """
-        return by_coefficient(self._fit, chains.density, cols, ax, fig)
+        return by_coefficient(self._fit, trace_plot.density, cols, ax, fig)
 
     def to_arviz(
         self,
@@ -206,4 +205,4 @@ class GammaMeanShapePosterior(BaseResults):
             posterior_predictive = log_likelihood and self._fit.offers(Feature.REPLICATES)
         elif posterior_predictive:
             self._fit.require(Feature.REPLICATES)
-        return arviz_bridge.export(self._fit, log_likelihood, posterior_predictive, rng)
+        return mcmc_diagnostics.export(self._fit, log_likelihood, posterior_predictive, rng)

@@ -7,16 +7,15 @@ from typing import Any
 
 import pandas as pd
 
-from ..._fit.outlasting.variance_parts import variance_parts
 from ..._fit.prediction.outputs import without_alias
 from ..._fit.record import Fit
-from ..._inference.effects.by_column import EffectRequest
-from ..._inference.effects.rating_table import rating_table
-from ..._inference.effects.relativities import relativities
-from ..._inference.means.marginal_means import MeansRequest
+from ..._fit.summaries.fit_statistics import variance_parts
+from ..._inference.marginal_effects import EffectRequest
+from ..._inference.marginal_means import MeansRequest
+from ..._inference.rating_tables import rating_table, relativities
 from ..._messages import as_names, listing, warn
 from ..._numerics.likelihood import MEAN
-from ..._plots.tariff import plot_relativities
+from ..._plots.report_plots import plot_relativities
 from ..._typing import Axes, Figure, Names, Table
 from ..functions.conversion import fit_of
 from .marginal_means import MarginalMeans
@@ -249,7 +248,8 @@ class Reports:
         {'marginal': 0.77, 'conditional': 0.94, 'icc': 0.73}
         """
         fit = fit_of(self)
-        if unknown := [name for name in fit.undetermined if fit.layout.groups[name].part == MEAN]:
+        unknown = [name for name in fit.undetermined if fit.layout.groups[name].part == MEAN]
+        if unknown:
             warn(f"These rest on a variance that the data cannot determine: {listing(unknown)}.")
         fixed, groups, rows = parts = variance_parts(fit)
         shares = [fixed / parts.sum(), (fixed + groups) / parts.sum(), groups / (groups + rows)]

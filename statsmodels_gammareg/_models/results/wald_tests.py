@@ -19,13 +19,14 @@ from statsmodels.stats.contrast import (
 
 from ..._design.formula.syntax import linear_constraint
 from ..._fit.record import Fit
-from ..._inference.reference_cells import terms_at_a_reference, warn_of_reference_cells
 from ..._inference.wald import (
     contrast_variances,
     denominator_df,
     pair_contrasts,
     precision,
     term_constraints,
+    terms_at_a_reference,
+    warn_of_reference_cells,
 )
 from ..._numerics.algebra.factorizations import symmetric_root
 from ..._numerics.covariance import LowRankCovariance
@@ -119,8 +120,8 @@ class WaldTests(BaseResults, GenericLikelihoodModelResults):
         if self.use_t if use_f is None else use_f:
             df = self._df(partial(denominator_df, matrix=matrix))
             return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
-        law = {"distribution": "chi2", "distargs": (count,)}
-        return ContrastResults(chi2=statistic, df_denom=count, statistic=statistic, **law)
+        distribution = {"distribution": "chi2", "distargs": (count,)}
+        return ContrastResults(chi2=statistic, df_denom=count, statistic=statistic, **distribution)
 
     def wald_test_terms(
         self,

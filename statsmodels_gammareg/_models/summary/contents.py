@@ -7,27 +7,26 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from ..._diagnostics.arviz_bridge import mixing
-from ..._diagnostics.chains import doubts
+from ..._diagnostics.mcmc_diagnostics import doubts, mixing
 from ..._families.interface import Family
 from ..._families.link_choice import link_name
 from ..._features import Feature
+from ..._fit.estimators.all_zero_groups import zero_level_notes
 from ..._fit.estimators.convergence import bound_note
 from ..._fit.estimators.identifiability import undetermined_note
-from ..._fit.estimators.quasi.zeros import zero_level_notes
 from ..._fit.estimators.smooths import small_group_notes
-from ..._fit.outlasting.fit_statistics import (
+from ..._fit.record import Fit
+from ..._fit.summaries.censoring_checks import limit_notes, row_counts
+from ..._fit.summaries.fit_statistics import (
     deviance_explained,
     pearson_facts,
     smooth_tests,
     variance_advice,
     variance_ratio,
 )
-from ..._fit.outlasting.fitted_total import total_notes
-from ..._fit.outlasting.limit_statistics import limit_notes, row_counts
-from ..._fit.record import Fit
+from ..._fit.summaries.fitted_total import total_notes
 from ..._inference.comparison.ratio_tests import FEW_ROWS, too_few
-from ..._inference.intervals.variance_components import singular_groups, variance_table
+from ..._inference.variance_components import singular_groups, variance_table
 from ..._messages import listing, variance_note
 from ..._numerics.likelihood import SHAPE
 from ..._typing import Array
@@ -102,7 +101,8 @@ def likelihood_report(
         blocks[SMOOTH_TERMS] = as_text(smooth_frame(fit), ["{:.3f}".format] * 4)
     for name, (_, term) in fit.layout.random.items():
         right.append((f"Levels of {name}:", str(len(term.cells))))
-    if len(spreads := variance_table(fit, alpha)):
+    spreads = variance_table(fit, alpha)
+    if len(spreads):
         spreads.columns = ["estimate", *limit_names(alpha)]
         blocks[RANDOM_EFFECTS] = as_text(spreads, [number] * 3)
     return Report(title or f"{model} Regression Results", left, right, blocks, list(_notes(fit)))
@@ -204,7 +204,8 @@ def _notes_on_terms(fit: Fit) -> Iterator[str]:
                 f"Only {_FIRST_ROWS} of the {len(term.at):,} coefficients of {name} are "
                 "shown; params has all."
             )
-    if singular := singular_groups(fit):
+    singular = singular_groups(fit)
+    if singular:
         yield (
             f"The effects of {listing(singular)} are at a boundary: a variance is zero or a "
             "correlation is ±1. The fit is valid, and a simpler random term fits as well."
@@ -219,7 +220,7 @@ def _notes_on_moments(fit: Fit) -> Iterator[str]:
     share = pearson_facts(fit)[1]
     if fit.converged and fit.shape_df and fit.spec.wnobs >= _MANY_ROWS and share > _LARGE_SHARE:
         yield (
-            f"One row makes up {share:.0%} of Pearson's statistic, so the dispersion and the "
+            f"One row makes up {share:.0%} of the Pearson statistic, so the dispersion and the "
             "errors rest on it, and smooth and random terms may shrink too much. See resid_pearson."
         )
 
@@ -233,7 +234,8 @@ def _notes_on_the_likelihood(fit: Fit) -> Iterator[str]:
             f"{listing(layout.random)} are integrated out. They do not compare with those of a fit "
             "that writes these effects as s(g, bs='re')."
         )
-    if smooths := [name for name in layout.groups if name in layout.smooths]:
+    smooths = [name for name in layout.groups if name in layout.smooths]
+    if smooths:
         yield (
             "The log-likelihood, AIC and BIC are conditional on the effects of "
             f"{listing(smooths)}. They do not compare with those of a fit that writes these "

@@ -10,16 +10,16 @@ from scipy.linalg import lapack
 
 from ..._typing import Array
 from ..gamma_functions import TINY
-from ..resources.blocks import row_blocks
+from ..resources import row_blocks
 from .bordered import BorderedFactor, Factor, Symmetric
 from .operations import Matrix, dense
 
 # A Cholesky pivot this far below its diagonal entry has lost about seven digits.
 SAFE_PIVOT = 1e-7
-# Closer than this to the span of other columns, a column is rounding error away from it.
+# A column that is closer than this to the span of the others lies in it, up to rounding error.
 _COLLINEAR = 1e-11
 
-# Of a matrix with a unit diagonal, a smaller eigenvalue is rounding error.
+# In a matrix with a unit diagonal, an eigenvalue below this is rounding error.
 _LEAST_EIGENVALUE = 1e-13
 
 
@@ -28,13 +28,14 @@ def cholesky(matrix: Array, least_pivot: float = 0.0) -> Array | None: ...
 @overload
 def cholesky(matrix: Symmetric, least_pivot: float = 0.0) -> Factor | None: ...
 def cholesky(matrix: Symmetric, least_pivot: float = 0.0) -> Factor | None:
-    """The upper factor, or None unless each pivot exceeds this share of its diagonal entry."""
+    """The upper factor, or None unless each pivot exceeds this fraction of its diagonal entry."""
     if isinstance(matrix, np.ndarray):
         return _upper(matrix, least_pivot * matrix.diagonal())
     if not (matrix.inner_diagonal > 0).all():
         return None
     ratios, schur = matrix.eliminated()
-    if (corner := _upper(schur, least_pivot * matrix.corner.diagonal())) is None:
+    corner = _upper(schur, least_pivot * matrix.corner.diagonal())
+    if corner is None:
         return None
     return BorderedFactor(matrix.inner, matrix.outer, matrix.inner_diagonal, ratios, corner)
 

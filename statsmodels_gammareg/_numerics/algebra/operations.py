@@ -1,4 +1,4 @@
-"""What the numerics ask of a design matrix."""
+"""Operations on a design matrix, which may be dense or coded."""
 
 from __future__ import annotations
 
@@ -9,15 +9,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..._typing import Array, Index
-from .coded_matrix import CodedMatrix
-from .column_groups import Levels, Numbers
+from .coded_matrix import CodedMatrix, Levels, Numbers
 
 # A product of narrow matrices is quickest in strips that fit the fastest cache.
 _STRIP_ROWS, _NARROW = 256, 64
 
 
 class Matrix(Protocol):
-    """Xβ, X′v and a choice of rows or columns. X′WZ is `cross_product`. An ndarray is one."""
+    """A design matrix: it supports Xβ, X′v and indexing. A NumPy array is one."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -127,7 +126,7 @@ def centred_squares(matrix: Matrix, centres: Array, weights: Array) -> Array:
         centre = centres[group.columns]
         if isinstance(group, Numbers):
             squares[group.columns] = weights @ (group.array - centre) ** 2
-        else:  # Mostly zeros, so that little cancels.
+        else:  # The entries are mostly zeros, so expanding the square loses few digits.
             x = group.as_sparse()
             raw, sums = weights @ x.power(2), weights @ x
             squares[group.columns] = raw - 2 * centre * sums + centre**2 * weights.sum()
@@ -135,12 +134,12 @@ def centred_squares(matrix: Matrix, centres: Array, weights: Array) -> Array:
 
 
 def generic(shape: int | tuple[int, ...]) -> Array:
-    """Fixed positive numbers, which almost surely meet no linear relation that the data has."""
+    """Fixed pseudo-random positive numbers, which almost surely satisfy no relation of the data."""
     return np.random.default_rng(0).uniform(1, 2, shape)
 
 
 def row_keys(matrix: Matrix) -> Array:
-    """A number for each row, which equal rows share and almost surely no others do."""
+    """A hash of each row: equal rows get the same number, and others almost surely do not."""
     return matrix @ generic(matrix.shape[1])
 
 

@@ -1,15 +1,18 @@
-"""Which columns of a design, dense or coded, lie in the span of others."""
+"""The rank of a design, dense or coded: aliased columns, spans and least-squares residuals."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from ..._typing import Array
-from .bordered import Bordered, Symmetric, square
+from ..resources import check_memory
+from .bordered import Bordered, Symmetric, gram, square
 from .coded_matrix import CodedMatrix
-from .cross_products import gram
 from .factorizations import (
     SAFE_PIVOT,
     cho_solve,
@@ -17,22 +20,32 @@ from .factorizations import (
     dependent_columns,
     invert_upper,
     joint_factor,
+    scaled_eigh,
     unit_columns,
 )
-from .operations import Matrix, column_lengths, dense, dense_part, generic, joined, transformed
+from .operations import (
+    Matrix,
+    column_lengths,
+    cross_product,
+    dense,
+    dense_part,
+    generic,
+    joined,
+    transformed,
+)
 
 # In X′X with a unit diagonal, a smaller pivot than this is mostly rounding error.
 _LOST_PIVOT = 1e-10
-# Half of the digits: a smaller share of a unit vector is taken for rounding error.
+# This is half of the digits. A smaller component of a unit vector is taken for rounding error.
 _NEGLIGIBLE = 1e-8
 
 
 class NearlyCollinearError(ValueError):
-    """Coded columns are too close to collinear for the normal equations to judge them."""
+    """Coded columns are so nearly collinear that the normal equations cannot determine the rank."""
 
 
 def rows_for_rank(n_columns: int) -> int:
-    """So many rows nearly always show that a dense design is well conditioned, if it is."""
+    """A sample of this many rows nearly always shows that a dense design is well conditioned."""
     return 4096 + 50 * n_columns
 
 
@@ -83,7 +96,7 @@ def _aliased_codes(matrix: CodedMatrix) -> tuple[Array, sparse.csc_array]:
 
 
 def _null_space(matrix: CodedMatrix) -> Array:
-    """The dense columns are judged by their QR factor, and the rest by the normal equations."""
+    """The null space: by QR among the dense columns, and by the normal equations for the rest."""
     at, size = matrix.numbers.columns, matrix.shape[1]
     dropped, shares = aliased_columns(matrix.numbers.array)
     among_numbers = np.zeros((size, len(dropped)))
@@ -131,7 +144,7 @@ def _null_of_gram(product: Symmetric) -> Array:
 
 
 def _from_the_last(null: Array) -> tuple[Array, Array]:
-    """A basis in which each vector ends in a one, at a place where the others are zero."""
+    """The reduced echelon basis, with pivots taken from the last column, and those pivots."""
     vectors = np.ascontiguousarray(np.linalg.qr(null)[0].T) if null.size else null.T.copy()
     pivots = np.empty(len(vectors), dtype=int)
     for done in range(len(vectors)):
@@ -159,7 +172,7 @@ def has_full_rank(matrix: Matrix) -> bool:
 
 
 def new_columns(known: Matrix, candidates: Matrix) -> list[int]:
-    """The candidates that widen the span of `known`, each counted after those before it."""
+    """The candidates that lie outside the span of `known` and of the candidates before them."""
     first = known.shape[1]
     if isinstance(known, CodedMatrix) or isinstance(candidates, CodedMatrix):
         return [j - first for j in independent_columns(joined(known, candidates)) if j >= first]
@@ -177,7 +190,7 @@ def outside_span(span: Matrix, vectors: Array) -> Array:
 
 
 def residuals_from(span: Matrix, vectors: Array) -> Array:
-    """What is left of the columns of `vectors` after least squares on a matrix of full rank."""
+    """The least-squares residuals of each column of `vectors` on a matrix of full rank."""
     residuals = np.array(vectors, order="F")
     if not span.shape[1]:
         return residuals
@@ -188,3 +201,32 @@ def residuals_from(span: Matrix, vectors: Array) -> Array:
         for _ in range(2):  # A second fit removes the rounding error of the first.
             column -= span @ cho_solve(normal, column @ span)
     return residuals
+
+
+# --- Least squares on designs that need not have full rank ----------------------------------------
+
+# The rounding error of a sum of squares is well below this fraction of the largest one.
+_NEGLIGIBLE_SQUARES = 1e-11
+# The same threshold between designs, after making each one orthonormal has cost some digits.
+_NEGLIGIBLE_BETWEEN = 1e-7
+
+
+def orthonormal_basis(gram: Array, negligible: float = _NEGLIGIBLE_SQUARES) -> Array:
+    """B such that X·B has orthonormal columns that span those of X, given `gram` = X′X."""
+    scale, values, vectors = scaled_eigh(gram)
+    kept = values > negligible * values.max(initial=0.0)
+    return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+
+
+def residualised(columns: Array, blocks: Sequence[tuple[Array, Matrix]], counts: Array) -> Array:
+    """The least-squares residuals of `columns` on several designs, each with a row multiplier."""
+    widths = [design.shape[1] for _, design in blocks]
+    check_memory((sum(widths), 3 * sum(widths)), "A table of cross products")
+    gram = np.block([[cross_product(x, counts * s * t, z) for t, z in blocks] for s, x in blocks])
+    products = np.vstack([cross_product(x, counts * s, columns) for s, x in blocks])
+    # Each design is made orthonormal first, so that units and origins do not affect the rank.
+    ends = np.cumsum([0, *widths])
+    own = linalg.block_diag(*(orthonormal_basis(gram[a:b, a:b]) for a, b in pairwise(ends)))
+    basis = own @ orthonormal_basis(own.T @ gram @ own, _NEGLIGIBLE_BETWEEN)
+    slopes = np.split(basis @ (basis.T @ products), ends[1:-1])
+    return columns - sum(s[:, None] * (x @ b) for (s, x), b in zip(blocks, slopes, strict=True))

@@ -1,9 +1,10 @@
-"""The covariances between rows that random terms can give, and whether two give the same.
+"""Whether variance components are identified, and whether one set is nested in another.
 
-On the link's scale the rows' covariance is Σⱼ θⱼVⱼ, where θ holds the entries of each term's Σ and
-Vⱼ = Z(I ⊗ Eⱼ)Z′. So the data determines θ just if the Vⱼ are linearly independent, and one model is
-nested in another if its Vⱼ are in the other's span. They are n × n, but the same relations hold
-among the small matrices R′VⱼR for a few random columns R, and almost surely no others.
+On the link scale the covariance of the rows is Σⱼ θⱼVⱼ, where θ holds the entries of each term's Σ
+and Vⱼ = Z(I ⊗ Eⱼ)Z′. So θ is identified if and only if the Vⱼ are linearly independent, and one
+model is nested in another if its Vⱼ are in the other's span. The Vⱼ are n × n, but the small
+matrices R′VⱼR, for a few random columns R, satisfy the same linear relations and almost surely no
+others.
 """
 
 from __future__ import annotations
@@ -21,14 +22,15 @@ from ..algebra.rank import has_full_rank, residuals_from
 from .effects import RandomDesign, free_entries, orthonormalising
 from .precision import sums_by_level
 
-# Relations that hold exactly leave about 1e-14. Weak designs that have none stay above 1e-5.
+# An exact relation leaves a singular value of about 1e-14. Weak but identified designs stay above
+# 1e-5.
 TOLERANCE = 1e-8
-# So many rows are tested in a millisecond or two.
+# This many rows are tested in a millisecond or two.
 _PILOT_ROWS = 4000
 
 
 def random_probes(terms: Sequence[RandomDesign], others: int = 0) -> Array:
-    """Enough columns R to tell apart the terms' matrices, and so many `others`."""
+    """Enough random columns R to distinguish the terms' matrices and a number of `others`."""
     widths = np.array([len(term.blocks) for term in terms])
     matrices = others + np.sum(widths * (widths + 1) // 2)
     # R′VR has more entries than there are matrices, and more columns than a level has effects.
@@ -80,17 +82,18 @@ class CovarianceSpan:
 
 
 class Deficiency(NamedTuple):
-    """For each term, masks of the entries of Σ that cannot be told from other parameters."""
+    """For each term, masks of the entries of Σ that are not identified."""
 
-    among_terms: list[Array]  # from other entries, or from the fixed terms
-    with_noise: list[Array]  # from the rows' own variances
-    lost: list[int]  # how many of each term's parameters add nothing to those before them
+    among_terms: list[Array]  # confounded with other entries, or with the fixed terms
+    with_noise: list[Array]  # confounded with the residual variance
+    lost: list[int]  # how many of each term's parameters are redundant, given those before them
 
 
 def deficiency(terms: Sequence[RandomDesign], fixed: Matrix, noise: Matrix) -> Deficiency:
-    """The test of rank. The rows' own variances can vary as the columns of `noise` do."""
+    """Find the unidentified entries. The residual variance may vary as the columns of `noise`."""
     largest, share = max(terms, key=lambda term: term.levels), _PILOT_ROWS / len(noise)
-    # A relation that holds in all rows holds in some of them, so a few levels can rule all out.
+    # A relation that holds in all rows holds in any subset, so a few levels can rule out all
+    # relations.
     rows = np.flatnonzero(largest.codes < share * largest.levels)
     if 0 < len(rows) < len(noise) / 4 and has_full_rank(fixed[rows]):
         found = _deficiency([term.rows(rows) for term in terms], fixed[rows], noise[rows])
@@ -101,7 +104,7 @@ def deficiency(terms: Sequence[RandomDesign], fixed: Matrix, noise: Matrix) -> D
 
 def _deficiency(terms: Sequence[RandomDesign], fixed: Matrix, noise: Matrix) -> Deficiency:
     raw = random_probes(terms, noise.shape[1])
-    # What the fixed terms span says nothing of variances, so the probes leave it out.
+    # The span of the fixed terms carries no information on variances, so it is projected out.
     probes = residuals_from(fixed, raw)
     span = CovarianceSpan(terms, probes)
     lengths = np.linalg.norm(CovarianceSpan(terms, raw).matrix, axis=0)

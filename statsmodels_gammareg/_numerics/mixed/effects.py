@@ -1,7 +1,7 @@
-"""Random terms, written as b = Λu with u standard normal.
+"""The design of random effects, written as b = Λu with u standard normal.
 
-The free entries of each Λ are the parameters. A variance of zero or a correlation of ±1 is then
-an ordinary point, at which the search can end like anywhere else.
+The free entries of each Λ are the parameters. A variance of zero or a correlation of ±1 is then an
+interior point, at which the search can converge as anywhere else. A is the design of u, that is ZΛ.
 """
 
 from __future__ import annotations
@@ -54,10 +54,10 @@ def free_entries(blocks: Array) -> tuple[Array, Array]:
 
 
 class Effects:
-    """All random terms, each in the predictor of its pair. Those of one group form a grouping.
+    """All random terms of a model, each paired with the index of its predictor.
 
-    Columns are made orthonormal within a block, which leaves the model as it is. Any other `bases`
-    must do so too.
+    The terms of one grouping factor form a `Grouping`. Correlated columns are made orthonormal,
+    which leaves the model unchanged. If `bases` are given, they must do the same.
     """
 
     def __init__(
@@ -95,7 +95,7 @@ class Effects:
 
     @cached_property
     def _pooled(self) -> tuple[Array, Effects | None]:
-        """Rows are pooled if the terms are intercepts, by the levels that they have in common."""
+        """If all terms are intercepts, pool the rows that have the same level of every factor."""
         first, *others = self.groupings
         if any(np.ptp(values, axis=1).any() for values in self.values):
             return np.arange(len(first.codes)), None
@@ -111,7 +111,7 @@ class Effects:
 
     @property
     def cells(self) -> Array:
-        """Each row's cell. The effects add the same to all rows of a cell."""
+        """Each row's cell. The effects are the same for all rows of a cell."""
         return self._pooled[0]
 
     @property

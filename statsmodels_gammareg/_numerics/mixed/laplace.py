@@ -1,40 +1,231 @@
 """The marginal likelihood by Laplace's method, and its gradient.
 
-With η = Xβ + A·u, it is ℓ(η) − ½u′u − ½ log |H| at the u that maximises the first two terms,
-where H = I + A′WA and W is the observed information of the rows.
+With η = Xβ + A·u and u standard normal, the marginal log-likelihood is about
+
+    ℓ(η) − ½ u′u − ½ log |H|
+
+at the u that maximises the first two terms. Here H = I + A′WA, and W is the observed information of
+the rows. This is ℓ_M of "Laplace's method" in ``docs/methods.md``, with b = Λu.
+
+`Marginal.at` finds that mode by Newton's method, and returns a `Mode`, which has the value and the
+gradient. Both work on the conditional likelihood ℓ(η), which comes first below.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..._caching import cached_property
-from ..._typing import Array
-from ..likelihood import MEAN
+from ..._typing import Array, swapped
+from ..likelihood import MEAN, SHAPE, Weights
+from ..link_functions import InverseLink, LogLink
 from ..problem import Problem
+from ..resources import sum_blocks
 from ..rows import Rows
+from ..smoothing import information_slopes
 from ..solvers.line_search import line_search
 from ..solvers.solution import SHAPE_GROWTH, value_noise
-from .approximate import ApproximatePrecision
-from .conditional import ByRow, Conditional, Derivatives, Pooled, Sensitivity, can_pool
 from .effects import Effects
-from .precision import Precision
+from .precision import ApproximatePrecision, Precision
 
-# The Newton decrement of the mode, for each effect, at which it is settled. The marginal likelihood
-# is not stationary in u, so an error in u passes to it at first order.
-_SETTLED_MODE = 1e-17
-# What rounding leaves of that decrement, for each unit of the rows' information: about (100 eps)².
+# --- The conditional likelihood, given the random effects -----------------------------------------
+# `ByRow` evaluates the family on every row. `Pooled` is the same function for models in which sums
+# over cells of rows suffice, so that the search for the mode never returns to the rows.
+
+# A pooled pass does so little per row that Python's overhead would matter in the usual blocks.
+_BLOCK_ROWS = 2**16
+
+
+class Derivatives(NamedTuple):
+    """The log-likelihood, and its derivatives in each row or cell, with frequencies applied."""
+
+    value: float
+    scores: Array
+    weights: Weights
+
+    def weight(self, i: int, j: int) -> Array | float:
+        return self.weights.get((min(i, j), max(i, j)), 0.0)
+
+    def weighted(self, by_part: Array) -> Array:
+        """W·v, row by row."""
+        parts = range(len(by_part))
+        return np.array([sum(self.weight(i, j) * by_part[j] for j in parts) for i in parts])
+
+
+class Sensitivity(NamedTuple):
+    """The parts of the marginal score for each row or cell, as derived in `Mode.score_by_row`."""
+
+    by_eta: Array  # s + ½(WAv − t)
+    shift: Array  # Av
+    covariance: Array  # A·H⁻¹·A′
+
+
+def _finite(total: float) -> float:
+    return float(total) if np.isfinite(total) else -np.inf
+
+
+@dataclass(frozen=True)
+class ByRow:
+    """The conditional likelihood of any family.
+
+    `fixed` holds the linear predictors without the effects, as predictors × rows.
+    """
+
+    problem: Problem
+    effects: Effects
+    fixed: Array
+
+    @classmethod
+    def at(cls, problem: Problem, effects: Effects, theta: Array) -> ByRow:
+        return cls(problem, effects, np.array(problem.linear(problem.rows.in_memory(), theta)))
+
+    @property
+    def n_parts(self) -> int:
+        return len(self.fixed)
+
+    def _on_rows(
+        self, added: Array, function: Callable[[Rows], Sequence[Array]], *more: Array
+    ) -> list[Array]:
+        """Apply `function` to blocks of rows whose offsets are the linear predictors, and then
+        `more`.
+        """
+        offsets = (*(self.fixed + added), *more)
+        return replace(self.problem.rows.in_memory(), designs=(), offsets=offsets).by_row(function)
+
+    def derivatives(self, added: Array, information: str = "observed") -> Derivatives:
+        pairs: list[tuple[int, int]] = []
+        is_constant = self.problem.has_one_shape and SHAPE not in self.effects.predictors
+
+        def of_block(block: Rows) -> list[Array]:
+            etas = [*cast("list[Array]", block.offsets)]
+            if is_constant:  # The expensive functions of the shape are then evaluated only once.
+                etas[SHAPE] = etas[SHAPE][:1]
+            terms = self.problem.terms_at(block, etas)
+            weights = terms.weights(information)
+            pairs[:] = weights
+            value = block.weigh(terms.log_likelihood).sum()
+            by_row = (*terms.scores(), *weights.values())
+            return [value[None], *(block.weigh(np.broadcast_to(v, block.n_rows)) for v in by_row)]
+
+        values, *rest = self._on_rows(added, of_block)
+        weights = dict(zip(pairs, rest[self.n_parts :], strict=True))
+        return Derivatives(_finite(values.sum()), np.array(rest[: self.n_parts]), weights)
+
+    def largest_shape(self, added: Array) -> float:
+        rows = self.problem.rows.in_memory()
+        return self.problem.terms_at(rows, list(self.fixed + added)).a.max()
+
+    def log_det_slopes(self, added: Array, observed: Derivatives, covariance: Array) -> Array:
+        """The derivative of log |H| in each row's predictors: tr(A·H⁻¹·A′ · dW/dη) by row."""
+
+        def slopes(block: Rows) -> list[Array]:
+            *etas, own = cast("list[Array]", block.offsets)
+            return information_slopes(self.problem, block, etas, lambda i, j: own[i, j])
+
+        return np.array(self._on_rows(added, slopes, covariance))
+
+    def coefficient_score(self, added: Array, sensitivity: Sensitivity) -> Array:
+        designs = self.problem.working(self.problem.rows.in_memory())
+        return np.concatenate([s @ x for s, x in zip(sensitivity.by_eta, designs, strict=True)])
+
+
+def can_pool(problem: Problem, effects: Effects) -> bool:
+    """Whether the effects only multiply the mean of a gamma likelihood or quasi-likelihood."""
+    is_log = isinstance(problem.links[MEAN], LogLink)
+    return is_log and effects.predictors == {MEAN} and problem.family.is_gamma_in_the_mean
+
+
+class Pooled:
+    """The conditional likelihood from sums over cells: sets of rows that share their effects.
+
+    With a row's shape a and r = y/μ, adding δ to log μ adds −aδ − a·r(e^−δ − 1) to its ℓ. So a cell
+    enters only through A = Σ a and S = Σ a·r. One pass computes those, at effects `near` the mode.
+    Then δ stays small, which avoids cancellation at a large shape.
+    """
+
+    n_parts = 1
+
+    def __init__(self, problem: Problem, effects: Effects, theta: Array, near: Array) -> None:
+        self.problem, self.effects, self._near = problem, effects.by_cell, near[MEAN]
+        self._cells, rows = effects.cells, problem.rows.in_memory()
+        self._a, self._ar = np.empty((2, rows.n_rows))
+
+        def of_block(at: slice) -> tuple[Array, Array, list[tuple[slice, InverseLink]]]:
+            block = rows[at]
+            designs = problem.working(block)
+            first = designs[SHAPE][:1] if problem.has_one_shape else designs[SHAPE]
+            etas = problem.linear(block, theta, [*swapped(tuple(designs), SHAPE, first)])
+            etas[MEAN] += self._near.take(self._cells[at])
+            terms = problem.terms_at(block, etas)
+            self._a[at] = a = block.weigh(terms.a)
+            self._ar[at] = a * terms.ratio
+            score = [block.weigh(s) @ x for s, x in zip(terms.scores(), designs, strict=True)]
+            value = block.weigh(terms.log_likelihood).sum()
+            return value, np.concatenate(score), [(at, terms.inverse_links[SHAPE])]
+
+        self._value, self._score, shapes = sum_blocks(rows.n_rows, of_block, _BLOCK_ROWS)
+        self._shapes = {at.start: shape for at, shape in shapes}
+        totals = (np.bincount(self._cells, v, len(self._near)) for v in (self._a, self._ar))
+        self._total_a, self._total_ar = totals
+
+    def derivatives(self, added: Array, information: str = "observed") -> Derivatives:
+        delta = added[MEAN] - self._near
+        change = self._total_ar * np.expm1(-delta)
+        observed = self._total_ar + change
+        value = self._value - self._total_a @ delta - change.sum()
+        weights = {(MEAN, MEAN): self._total_a if information == "expected" else observed}
+        return Derivatives(_finite(value), (observed - self._total_a)[None], weights)
+
+    def largest_shape(self, added: Array) -> float:
+        return (self._a / self.problem.rows.in_memory().counts).max()
+
+    def log_det_slopes(self, added: Array, observed: Derivatives, covariance: Array) -> Array:
+        """W = S·e^−δ has the derivative −W."""
+        return -covariance[MEAN] * observed.weights[MEAN, MEAN]
+
+    def coefficient_score(self, added: Array, sensitivity: Sensitivity) -> Array:
+        """The score of the first pass, and what δ and log |H| add to each row's.
+
+        At the mode a row has the weight w = a·r·e^−δ and the score w − a. Let m be its cell's Av
+        and c its variance. In log μ, ½(WAv − t) is ½w(m + c). In log α it is −½(m(w − a) + cw),
+        and the row's own score has changed as its ℓ has.
+        """
+        problem, rows = self.problem, self.problem.rows.in_memory()
+        delta, shift = added[MEAN] - self._near, sensitivity.shift[MEAN]
+        of_log_det = np.exp(-delta) * (shift + sensitivity.covariance[MEAN, MEAN]) / 2
+        by_ar, by_a = np.expm1(-delta) + of_log_det, shift / 2 - delta
+
+        def of_block(at: slice) -> tuple[Array, Array]:
+            x, z = problem.working(rows[at])[: SHAPE + 1]
+            cells = self._cells[at]
+            of_mean = self._ar[at] * by_ar.take(cells)
+            of_shape = self._a[at] * by_a.take(cells) - of_mean
+            return of_mean @ x, self._shapes[at.start].score(of_shape) @ z
+
+        change = np.concatenate(sum_blocks(rows.n_rows, of_block, _BLOCK_ROWS))
+        return self._score + np.r_[change, np.zeros(problem.size - len(change))]
+
+
+Conditional = ByRow | Pooled
+
+
+# --- The mode of the effects, the marginal likelihood and its gradient ----------------------------
+
+# The tolerance on the Newton decrement of the mode, per effect. It is tight because the marginal
+# likelihood is not stationary in u, so that an error in u affects it at first order.
+_MODE_TOLERANCE = 1e-17
+# The rounding error of that decrement, per unit of the rows' information, is about (100 eps)².
 _ROUNDING = 1e-27
-# Between these decrements for each effect, a factor of H serves for one more step. Above them H
+# Between these decrements per effect, the factor of H is reused for one more step. Above them H
 # changes too much, and below them the next step is the last, which needs the exact H.
 _REUSE = 1e-9, 1e-3
 # From a start that is too low by d in log μ, Newton's method takes about d steps.
 MOST_MODE_STEPS = 100
-# A wild step shows in so many rows.
+# This many rows are enough to detect an excessive step.
 _SOME_ROWS = 500
 
 
@@ -50,7 +241,7 @@ class _Joint(NamedTuple):
         return self.derivatives.value - self.u @ self.u / 2
 
 
-def _along(
+def _line_search(
     start: _Joint, step: Array, slope: float, evaluate: Callable[[Array], _Joint], n_rows: int
 ) -> _Joint | None:
     found = line_search(
@@ -63,17 +254,17 @@ def _along(
     return None if found is None else found[0]
 
 
-def settled_decrement(u: Array, derivatives: Derivatives) -> float:
+def mode_tolerance(u: Array, derivatives: Derivatives) -> float:
     """The Newton decrement below which the effects count as at their mode."""
-    return _SETTLED_MODE * len(u) + _ROUNDING * derivatives.weights[MEAN, MEAN].sum()
+    return _MODE_TOLERANCE * len(u) + _ROUNDING * derivatives.weights[MEAN, MEAN].sum()
 
 
 @dataclass(frozen=True)
 class Marginal:
-    """The marginal likelihood of a problem's coefficients, followed by the parameters of Λ.
+    """The marginal likelihood, as a function of the coefficients followed by the entries of Λ.
 
-    It is lowered by ½ Σ penalty·θ², where the smooths' `penalty` is zero for those of Λ. A search
-    leaves the combinations of parameters in the rows of `held` as they are at its start.
+    The penalty ½ Σ penalty·θ² of any smooths is subtracted from it. The rows of `held` are linear
+    combinations of the parameters that a search keeps at their start values.
     """
 
     problem: Problem
@@ -93,7 +284,10 @@ class Marginal:
         return replace(self, penalty=np.pad(penalty, (0, len(self.effects.entries))))
 
     def holding(self, rows: Array) -> Marginal:
-        """With more combinations held. They may leave out the last parameters."""
+        """Hold more linear combinations fixed.
+
+        `rows` is padded with zeros for the last parameters.
+        """
         rows = np.pad(rows, [(0, 0), (0, len(self.penalty) - rows.shape[1])])
         return replace(self, held=np.vstack([self.held, rows]))
 
@@ -103,14 +297,14 @@ class Marginal:
         return self.held
 
     @property
-    def is_dear(self) -> bool:
-        """Whether an evaluation is mostly the work on one large dense matrix."""
-        return self.effects.by_cell.pattern.is_dear and not self.is_approximate
+    def is_expensive(self) -> bool:
+        """Whether an evaluation is dominated by factoring one large dense matrix."""
+        return self.effects.by_cell.pattern.is_expensive and not self.is_approximate
 
     @property
     def cheap(self) -> Marginal:
-        """The likelihood itself, or if that is dear its approximation."""
-        return replace(self, is_approximate=True) if self.is_dear else self
+        """This likelihood, or its approximation if it is expensive."""
+        return replace(self, is_approximate=True) if self.is_expensive else self
 
     @cached_property
     def _some_rows(self) -> Rows:
@@ -120,7 +314,7 @@ class Marginal:
         """Whether a step multiplies some row's parameter by more than a `factor`.
 
         Far below its maximum the likelihood is nearly linear in the log shape, so BFGS proposes
-        such steps. The search for a mode there is long and leads nowhere.
+        such steps. The search for a mode there is slow and useless.
         """
         problem = self.problem
         before, after = (problem.linear(self._some_rows, at) for at in (theta, theta + step))
@@ -153,16 +347,22 @@ class Marginal:
         return Pooled(self.problem, self.effects, theta, cells.times(cells.loadings(entries), u, 1))
 
     def at(self, parameters: Array, u: Array, near: Precision | None = None) -> Mode | None:
-        """Find the mode of the effects from `u`, with a first step by a `near` precision."""
+        """Find the mode of the effects, starting at `u`.
+
+        A `near` precision serves for the first step.
+        """
         conditional = self.conditional(parameters, u)
-        # The approximation has the same mode, so a dear H is factored only there.
-        if self.is_dear and (mode := self.cheap.mode_of(conditional, parameters, u)) is not None:
-            u, near = mode.u, None
+        # The approximation has the same mode, so an expensive H is factored only at that mode.
+        if self.is_expensive:
+            mode = self.cheap.mode_of(conditional, parameters, u)
+            if mode is not None:
+                u, near = mode.u, None
         return self.mode_of(conditional, parameters, u, near)
 
     def mode_of(
         self, conditional: Conditional, parameters: Array, u: Array, near: Precision | None = None
     ) -> Mode | None:
+        """Run Newton's method for the mode. Return None if it fails."""
         effects = conditional.effects
         loadings = effects.loadings(parameters[self.problem.size :])
 
@@ -185,16 +385,19 @@ class Marginal:
                 break
             step = metric.newton_step(gradient)
             decrement = step @ gradient
-            if exact is not None and decrement < settled_decrement(u, observed):
+            if exact is not None and decrement < mode_tolerance(u, observed):
                 return Mode(self, parameters, u, conditional, loadings, added, observed, exact)
             near = exact if _REUSE[0] < decrement / len(u) < _REUSE[1] else None
-            joint = _along(joint, step, decrement, evaluate, self.problem.n_rows)
+            joint = _line_search(joint, step, decrement, evaluate, self.problem.n_rows)
         return None
 
 
 @dataclass(frozen=True)
 class Mode:
-    """The effects at their mode, for given `parameters`. Its rows are the `conditional`'s."""
+    """The mode of the effects for given `parameters`, and the marginal likelihood there.
+
+    Arrays have an entry for each row, or for each cell if the `conditional` likelihood is pooled.
+    """
 
     marginal: Marginal
     parameters: Array
@@ -217,7 +420,7 @@ class Mode:
 
     @property
     def joint_value(self) -> float:
-        """What the mode maximises, less the penalty."""
+        """The joint log density of responses and effects, less any penalty."""
         prior = self.u @ self.u + self.marginal.penalty @ self.parameters**2
         return float(self.observed.value - prior / 2)
 
@@ -236,7 +439,7 @@ class Mode:
     @property
     def noise(self) -> float:
         # An error left in the mode passes to log |H| with a slope of about one for each effect.
-        of_mode = 1e-7 + np.sqrt(_SETTLED_MODE) * len(self.u)
+        of_mode = 1e-7 + np.sqrt(_MODE_TOLERANCE) * len(self.u)
         return 10 * value_noise(self.value, self.marginal.problem.n_rows) + of_mode
 
     def moved(self, step: Array) -> Mode | None:
@@ -246,7 +449,7 @@ class Mode:
 
     @cached_property
     def on_rows(self) -> tuple[ByRow, list[Array], Array]:
-        """The `conditional`, `loadings` and `added` of the rows themselves."""
+        """The `conditional`, `loadings` and `added` by row, even if this mode is pooled."""
         if isinstance(self.conditional, ByRow):
             return self.conditional, self.loadings, self.added
         effects = self.marginal.effects
@@ -255,7 +458,7 @@ class Mode:
         return rows, loadings, effects.times(loadings, self.u, rows.n_parts)
 
     def by_row(self) -> Mode:
-        """The same mode on those."""
+        """The same mode, with arrays by row."""
         rows, loadings, added = self.on_rows
         if rows is self.conditional:
             return self
@@ -265,11 +468,11 @@ class Mode:
 
     @cached_property
     def expected(self) -> Derivatives:
-        """With the kind of information that stands for Fisher's."""
+        """The derivatives with the family's Fisher information, or with its substitute for that."""
         return self.conditional.derivatives(self.added, self.marginal.problem.family.fisher)
 
     def covariances(self, precision: Precision) -> tuple[list[Array], Array]:
-        """Each row's share of H⁻¹A′ and of A·H⁻¹·A′.
+        """Each row's entries of H⁻¹A′ and of A·H⁻¹·A′.
 
         The first has columns × predictors × rows for each grouping, and the second is predictors ×
         predictors × rows.
@@ -295,7 +498,7 @@ class Mode:
         return v, effects.times(self.loadings, v, len(t))
 
     def score_by_row(self) -> tuple[Sensitivity, list[Array]]:
-        """The gradient of `log_likelihood` in each row's predictors, and its shares of that in Λ.
+        """The gradient of `log_likelihood` by row: in the predictors, and in each entry of Λ.
 
         Let s be the rows' scores, t the derivative of log |H| in their predictors, and
         dη = X·dβ + dA·u the change in η with u held. The first two terms are stationary in u, so
@@ -304,7 +507,8 @@ class Mode:
         The mode keeps A′s − u at zero, which gives H·du = dA′s − A′W·dη. With v = H⁻¹A′t, one solve
         serves all parameters: t′A·du = s′dA·v − v′A′W·dη. In all, the change is
             (s + ½(WAv − t))′dη − tr(H⁻¹A′W·dA) − ½ s′dA·v.
-        Taking 2(A′s − u) from A′t also removes the error that is left in the mode, to first order.
+        Subtracting 2(A′s − u) from A′t also removes the remaining error of the mode, to first
+        order.
         """
         effects, observed = self.conditional.effects, self.observed
         own, among = self.covariances(self.precision)

@@ -1,6 +1,7 @@
-"""The precision of all random effects, with those of the largest grouping eliminated first.
+"""The sparse factorisation of H = I + A′WA, the precision matrix of all random effects.
 
-Matrices by row have the shape (q, q′, rows), and those by level (levels, q, q′).
+The effects of the largest grouping factor are eliminated first. Stacks of matrices have the shape
+(q, q′, rows) by row, and (levels, q, q′) by level.
 """
 
 from __future__ import annotations
@@ -13,15 +14,17 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator
 
 from ..._caching import cached_property
+from ..._compat import conjugate_gradients
 from ..._typing import Array
-from ..resources.blocks import row_blocks
+from ..resources import row_blocks
 
-# Effects outside the largest grouping that hang together form one dense matrix.
+# The other effects that are connected to each other form one dense matrix, of at most this size.
 MOST_CROSSED = 6000
 # From this size on, factoring that matrix takes longer than all else in an evaluation.
-_DEAR = 500
+_EXPENSIVE_SIZE = 500
 
 # By pair of groupings (i ≤ j): a block for each pair of their levels that share a row.
 Blocks = dict[tuple[int, int], Array]
@@ -29,7 +32,10 @@ Blocks = dict[tuple[int, int], Array]
 
 @dataclass(frozen=True)
 class Grouping:
-    """Each row's level, and how many effects a level has. They start at `first` among all."""
+    """A grouping factor: each row's level, and the number of effects per level (`width`).
+
+    Its effects start at the position `first` in the vector of all effects.
+    """
 
     codes: Array
     levels: int
@@ -53,7 +59,7 @@ def sums_by_pair(codes: Array, blocks: Array, count: int) -> Array:
 
 
 def products(left: Array, right: Array) -> Array:
-    """Of two stacks of matrices. On numbers, matmul takes ten times as long as this."""
+    """Multiply two stacks of matrices. For 1 × 1 matrices, matmul would take ten times as long."""
     return left * right if left.shape[2] == 1 else left @ right
 
 
@@ -84,11 +90,11 @@ class Pattern:
         self.size = sum(g.levels * g.width for g in groupings)
         places = itertools.combinations_with_replacement(range(len(groupings)), 2)
         self.pairs = {(i, j): _Pairs(groupings[i], groupings[j]) for i, j in places}
-        self.clumps = self._clumps()
+        self.components = self._connected_components()
 
     @property
-    def is_dear(self) -> bool:
-        return any(at.shape[1] > _DEAR for at in self.clumps)
+    def is_expensive(self) -> bool:
+        return any(at.shape[1] > _EXPENSIVE_SIZE for at in self.components)
 
     def _matrix(self, blocks: Blocks, top: int, left: int, bottom: int) -> sparse.coo_array:
         """Some rows of the matrix that has these blocks, from the column `left` on."""
@@ -110,8 +116,12 @@ class Pattern:
         upper = self._matrix(halves, self.inner, self.inner, self.size)
         return sparse.csr_array(upper + upper.T)
 
-    def _clumps(self) -> list[Array]:
-        """The other effects in sets that do not touch, as when nested; a table for each size."""
+    def _connected_components(self) -> list[Array]:
+        """The connected components of the effects outside the first grouping.
+
+        Nested factors give many small ones. There is one table for each size, with a row for each
+        component.
+        """
         if self.size == self.inner:
             return []
         ones = {key: np.ones(pairs.rows.shape) for key, pairs in self.pairs.items()}
@@ -165,15 +175,16 @@ def block_diagonal(places: list[Array], blocks: list[Array], size: int) -> spars
 
 
 class Precision:
-    """I + A′WA, factored. `by_row(i, j)` gives each row's share of the block of two groupings.
+    """The factored matrix I + A′WA.
 
-    It is eliminated as a `Bordered` matrix is, with a block of D for each level. So its inverse is
-    local·local′ + coupling·shared·shared′·coupling′, where `local` is a root of D⁻¹, `shared` one
-    of S⁻¹, and `coupling` is [−R; I].
+    `by_row(i, j)` gives each row's contribution to the block of two groupings. The elimination is
+    that of a `Bordered` matrix, with a block of D for each level. So the inverse is local·local′ +
+    coupling·shared·shared′·coupling′, where `local` is a root of D⁻¹, `shared` is a root of S⁻¹,
+    and `coupling` is [−R; I].
     """
 
     def __init__(self, pattern: Pattern, by_row: Callable[[int, int], Array]) -> None:
-        self.pattern, self.clumps = pattern, pattern.clumps
+        self.pattern, self.components = pattern, pattern.components
         blocks = {key: pairs.sums(by_row(*key)) for key, pairs in pattern.pairs.items()}
         for i, grouping in enumerate(pattern.groupings):
             blocks[i, i] += np.eye(grouping.width)
@@ -192,10 +203,10 @@ class Precision:
 
     def _factor_schur(self, blocks: Blocks) -> None:
         schur = self.pattern.corner(blocks) - _product(self.pattern.border(blocks), self.ratios)
-        self.shared_roots = [inverse_roots(_gather(schur, at)) for at in self.clumps]
+        self.shared_roots = [inverse_roots(_gather(schur, at)) for at in self.components]
 
     def _solve_schur(self, right: Array) -> Array:
-        for at, roots in zip(self.clumps, self.shared_roots, strict=True):
+        for at, roots in zip(self.components, self.shared_roots, strict=True):
             right[at] = products(roots, products(roots.swapaxes(1, 2), right[at]))
         return right
 
@@ -213,23 +224,25 @@ class Precision:
         return self._solve(right, self._solve_schur)
 
     def newton_step(self, gradient: Array) -> Array:
-        """The same, where a few digits suffice."""
+        """Like `solve`, for callers that need only a few digits."""
         return self.solve(gradient)
 
     def _joined(self, stacks: list[Array]) -> sparse.csr_array:
-        return block_diagonal(self.clumps, stacks, self.pattern.size - self.pattern.inner)
+        return block_diagonal(self.components, stacks, self.pattern.size - self.pattern.inner)
 
     @property
-    def _is_one_clump(self) -> bool:
-        return len(self.clumps) == 1 == len(self.clumps[0])
+    def _is_one_component(self) -> bool:
+        return len(self.components) == 1 == len(self.components[0])
 
     @property
     def shared(self) -> Array | sparse.csr_array:
         """An upper triangular root of S⁻¹."""
-        return self.shared_roots[0][0] if self._is_one_clump else self._joined(self.shared_roots)
+        return (
+            self.shared_roots[0][0] if self._is_one_component else self._joined(self.shared_roots)
+        )
 
     def schur_inverse(self) -> Array | sparse.csr_array:
-        if self._is_one_clump:
+        if self._is_one_component:
             return times_transpose(self.shared_roots[0][0])
         return self._joined([products(r, r.swapaxes(1, 2)) for r in self.shared_roots])
 
@@ -280,3 +293,42 @@ def _gather(matrix: Array | sparse.csr_array, at: Array) -> Array:
         return (matrix if isinstance(matrix, np.ndarray) else matrix.toarray())[None]
     matrix = matrix if isinstance(matrix, np.ndarray) else sparse.csr_array(matrix)
     return _entries(matrix, *np.broadcast_arrays(at[:, :, None], at[:, None, :]))
+
+
+# --- An approximation for thousands of crossed effects --------------------------------------------
+# The Schur complement S is dense, but its entries between two levels are small relative to its
+# diagonal. So its diagonal blocks approximate log |H| well. They also precondition conjugate
+# gradients, which give H⁻¹·v exactly. The gradient of the approximate log determinant has the usual
+# form, with the inverse of those blocks in place of S⁻¹.
+
+# Tolerances on the relative residual. The next Newton step corrects an error in this one, but
+# differences of gradients need accuracy.
+_FOR_A_STEP, _FOR_A_GRADIENT = 1e-4, 1e-10
+
+
+class ApproximatePrecision(Precision):
+    """A precision that treats each level outside the largest grouping as a connected component."""
+
+    def _factor_schur(self, blocks: Blocks) -> None:
+        pattern, self.components, self.shared_roots = self.pattern, [], []
+        for j, grouping in enumerate(pattern.groupings[1:], 1):
+            taken = products(blocks[0, j].swapaxes(1, 2), self._ratios[0, j])
+            own = blocks[j, j] - sums_by_pair(pattern.pairs[0, j].right, taken, grouping.levels)
+            self.components.append(grouping.positions(np.arange(grouping.levels)) - pattern.inner)
+            self.shared_roots.append(inverse_roots(own))
+        self._border, self._corner = pattern.border(blocks).T, pattern.corner(blocks)
+        self._preconditioner = self.schur_inverse()
+
+    def newton_step(self, gradient: Array) -> Array:
+        return self._solve(gradient, lambda rest: self._iterated(rest, _FOR_A_STEP))
+
+    def _solve_schur(self, right: Array) -> Array:
+        return self._iterated(right, _FOR_A_GRADIENT)
+
+    def _iterated(self, right: Array, tolerance: float) -> Array:
+        def times(v: Array) -> Array:
+            return self._corner @ v - self._border @ (self.ratios @ v)
+
+        schur = LinearOperator(self._corner.shape, times, dtype=float)
+        solved = [conjugate_gradients(schur, v, self._preconditioner, tolerance) for v in right.T]
+        return np.column_stack(solved)

@@ -10,21 +10,24 @@ from scipy import special
 
 from ..._typing import Array
 from ..gamma_functions import TINY
-from ..resources.blocks import row_blocks
+from ..resources import row_blocks
 
-# Few distinct counts, since the rows that share one are computed together.
+# There are few distinct counts, because rows with the same count are computed together.
 _NODE_COUNTS = np.array([2, 3, 5, 9, 17, 33, 65, 129])
 
 
 @cache
 def normal_rule(count: int) -> tuple[Array, Array]:
-    """Gauss–Hermite nodes and weights for a mean over the standard normal law."""
+    """Gauss–Hermite nodes and weights for a mean over the standard normal distribution."""
     nodes, weights = special.roots_hermitenorm(count)
     return nodes, weights / weights.sum()
 
 
 def nodes_needed(ratio: Array) -> Array:
-    """Gauss–Hermite nodes for an error near 1e-5, given the mixing variance over the law's own."""
+    """The number of Gauss–Hermite nodes for an error near 1e-5.
+
+    `ratio` is the variance of the mixing distribution divided by that of a component.
+    """
     needed = np.log(1e-5) / np.log(np.maximum(ratio, 1e-12) / (1 + ratio))
     return _NODE_COUNTS[np.minimum(np.searchsorted(_NODE_COUNTS, needed), len(_NODE_COUNTS) - 1)]
 
@@ -32,7 +35,7 @@ def nodes_needed(ratio: Array) -> Array:
 def predictive_quantile(
     probability: Array | float, mean: Array, shape: Array, sd_log_mean: Array, sd_log_shape: Array
 ) -> Array:
-    """The quantile of a gamma law mixed over independent normal laws of log μ and log a."""
+    """The quantile of a gamma distribution whose log μ and log a are independent and normal."""
     quantile = np.full(len(mean), np.nan)
     valid = np.isfinite(mean + shape + sd_log_mean + sd_log_shape + probability)
     probability = np.broadcast_to(probability, len(mean))
@@ -59,9 +62,9 @@ def predictive_quantile(
 def mixture_quantile(
     probability: Array | float, log_means: Array, shapes: Array, weights: Array
 ) -> Array:
-    """For each row, the quantile of a mixture of the gamma laws in its columns.
+    """For each row, the quantile of a mixture of the gamma distributions in its columns.
 
-    The `weights` are those of all rows, or have a row for each.
+    `weights` is one vector for all rows, or a matrix with a row for each.
     """
 
     def average(values: Array, rows: Array | slice = slice(None)) -> Array:

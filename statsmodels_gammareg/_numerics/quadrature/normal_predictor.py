@@ -1,4 +1,4 @@
-"""A linear predictor that is normal, as over new groups, and averages of its inverse link."""
+"""A normally distributed linear predictor, as for a new group, and means of its inverse link."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from scipy import special
 
 from ..._typing import Array, Index
 from ..link_functions import LinkFunction, LogLink, PowerLink
-from ..resources.blocks import row_blocks
+from ..resources import row_blocks
 from .mixture_quantiles import normal_rule
 
 # The ends of the panels of a quadrature, in standard deviations. With eight points in each, a
@@ -19,11 +19,11 @@ PANEL_ENDS = np.array([-12.0, -7.5, -3.5, 0.0, 3.5, 7.5, 12.0])
 _POINTS, _POINT_WEIGHTS = special.roots_legendre(8)
 # The normal density underflows beyond this many standard deviations.
 _FARTHEST = 38.0
-# A smaller share of groups outside a link's range moves a mean by less than 1%.
+# If fewer than this fraction of groups lie outside a link's range, a mean changes by less than 1%.
 NEGLIGIBLE_SHARE = 1e-4
 
-# Gauss–Hermite nodes that hold a logistic average to about 1e-5 for an sd of 3.
-_CHANCE_NODES = 65
+# This many Gauss–Hermite nodes give a logistic-normal mean to about 1e-5 for an sd of 3.
+_PROBABILITY_NODES = 65
 
 
 class Average(NamedTuple):
@@ -72,7 +72,7 @@ class NormalPredictor:
 
     @property
     def share_outside(self) -> Array:
-        """How much of the whole normal law lies outside the link's range."""
+        """The probability that the untruncated normal η lies outside the link's range."""
         return special.ndtr(self.edge)
 
     def nodes(self, cuts: Array | None = None) -> tuple[Array, Array]:
@@ -96,13 +96,13 @@ class NormalPredictor:
         return np.where(inside, eta, self.mean[:, None]), weights / weights.sum(axis=1)[:, None]
 
     def lacks_moment(self, power: float) -> Array:
-        """The rows in which E[value^power] is ruled by the pole of η^(−order) at zero."""
+        """The rows in which E[value^power] is dominated by the pole of η^(−order) at zero."""
         order = -power / self.link.power if isinstance(self.link, PowerLink) else 0.0
         return (self.share_outside > NEGLIGIBLE_SHARE**order) & (order > 0)
 
     def moment(self, power: float) -> Average:
         """E[value^power], where the value is the inverse link."""
-        if isinstance(self.link, LogLink):  # The lognormal law's.
+        if isinstance(self.link, LogLink):  # The value is lognormal.
             value = np.exp(power * self.mean + (power * self.sd) ** 2 / 2)
             return Average(value, power * value, power**2 * value / 2)
         totals = np.empty((3, len(self.mean)))
@@ -116,10 +116,10 @@ class NormalPredictor:
                 totals[:, rows] = [np.sum(terms * factor, axis=1) for factor in factors]
         return Average(*np.where(self.lacks_moment(power), np.nan, totals))
 
-    def chance(self) -> Average:
+    def probability(self) -> Average:
         """E[p], where the inverse link gives the odds of p."""
         totals = np.zeros((3, len(self.mean)))
-        for node, weight in zip(*normal_rule(_CHANCE_NODES), strict=True):
+        for node, weight in zip(*normal_rule(_PROBABILITY_NODES), strict=True):
             # The clip keeps the odds finite, where p is 0 or 1 to all digits.
             eta = np.clip(self.mean + self.sd * node, -300, 300)
             odds, slope, curvature = self.link.inverse(eta)

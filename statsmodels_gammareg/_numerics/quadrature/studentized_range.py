@@ -1,7 +1,7 @@
-"""The law of the studentised range, for many values and degrees of freedom at once.
+"""The studentised range distribution, for many values and degrees of freedom at once.
 
-scipy's takes a tenth of a second for each quantile, and with Satterthwaite's degrees of freedom
-every pair of means needs its own. It also loses the far tail, which it takes as 1 − cdf.
+scipy's version takes a tenth of a second for each quantile, and with Satterthwaite degrees of
+freedom every pair of means needs its own. It also loses the far tail, which it computes as 1 − cdf.
 """
 
 from __future__ import annotations
@@ -14,10 +14,10 @@ from scipy.interpolate import CubicSpline
 
 from ..._typing import Array
 from ..gamma_functions import shape_terms
-from ..resources.blocks import row_blocks
+from ..resources import row_blocks
 from .mixture_quantiles import rising_root
 
-# The chance of a wider range, about exp(−w²/4), is near the smallest float.
+# The probability of a wider range, about exp(−w²/4), is near the smallest float.
 _WIDEST = 50.0
 # Nodes for log s, in standard deviations. They reach as far as the tail of half a degree of
 # freedom, and at the centre they resolve the steep fall of the range of a thousand means.
@@ -57,7 +57,7 @@ def range_tail(q: Array, count: int, df: Array) -> Array:
 
 
 def range_quantile(tail: float, count: int, df: Array) -> Array:
-    """The values that are exceeded with the chance `tail`."""
+    """The values that are exceeded with the probability `tail`."""
     distinct, places = np.unique(df, return_inverse=True)
 
     def excess(log_q: Array, rows: Array) -> Array:

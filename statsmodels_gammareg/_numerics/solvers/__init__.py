@@ -1,1 +1,1 @@
-"""Searches for a maximum, and where they start."""
+"""Optimisation: start values, Newton's method, BFGS, constraints and the elastic net."""

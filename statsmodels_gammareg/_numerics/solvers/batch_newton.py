@@ -1,7 +1,7 @@
 """Many small maximisations at once, for several starts or for many simulated responses.
 
-On small data the interpreter costs more than the arithmetic. Here every search takes one
-damped Newton step in each pass, so that a pass serves them all.
+On small data Python's overhead exceeds the arithmetic. So one pass over the rows takes a damped
+Newton step for every search.
 """
 
 from __future__ import annotations
@@ -12,22 +12,22 @@ import numpy as np
 
 from ..._typing import Array
 from ..problem import Problem, Sums
-from ..resources.blocks import row_blocks
+from ..resources import row_blocks
 
-# Likelihood terms evaluated in one pass.
+# The number of likelihood terms that one pass evaluates.
 _BATCH_CELLS = 32768
-# Without changes of coordinates, the normal equations give out at shapes this far apart.
+# Without a change of coordinates, the normal equations fail once shapes differ by this factor.
 _SHAPE_RANGE = 1e12
-# A search that ends this far below the best has lost its way, and is not worth finishing.
+# A search that ends this far below the best log-likelihood is not worth finishing.
 FAR_BELOW = 100.0
-# Damped steps from a far start take about forty.
+# Damped steps from a distant start need about forty iterations.
 _MOST_STEPS = 80
-# Levenberg's damping: its start, and its factors after a step that gains and after one that fails.
+# The Levenberg damping: its first value, and its factors after a successful and a failed step.
 _DAMPING, _LESS, _MORE = 0.1, 1 / 5, 6.0
 
 
 class Endpoints(NamedTuple):
-    """Where each search ended, and whether it levelled off or ran towards an infinite shape."""
+    """Where each search ended, and whether it converged or its shape diverged."""
 
     theta: Array
     value: Array
@@ -36,10 +36,10 @@ class Endpoints(NamedTuple):
 
 
 def maximize_many(problem: Problem, thetas: Array, known: Array | None = None) -> Endpoints:
-    """Search from each row of `thetas`, with the matching row of the responses if they have rows.
+    """Search from each row of `thetas`. If the response is a matrix, use its matching row.
 
-    The problem should be whitened: steps are damped towards the identity matrix. A search is
-    given up where the likelihood is as near to a quadratic as it is around the maximum `known`.
+    The problem should be whitened, because steps are damped towards the identity matrix. A search
+    is abandoned once it reaches the quadratic region around a maximum that is already `known`.
     """
     pieces = []
     with np.errstate(all="ignore"):
@@ -63,7 +63,7 @@ def _maximize_chunk(problem: Problem, thetas: Array, known: Array | None) -> End
         if known is not None:
             gap = point.theta - known
             distance = np.einsum("ij,ij->i", gap, gap)
-            # Within three standard errors, with a score of about −gap.
+            # That region is within three standard errors, where the score is about −gap.
             alive &= (distance > 9) | (np.sum((point.score + gap) ** 2, axis=1) > 0.25 * distance)
         active = np.flatnonzero(alive & ~converged)
         if not active.size:
@@ -87,7 +87,7 @@ def _finite(matrices: Array) -> Array:
 
 
 def _damped_steps(point: Sums, damping: Array, parts: tuple[slice, ...]) -> Array:
-    """Levenberg's step, with each part damped by its own block of the information."""
+    """The Levenberg step, with each predictor damped by its own block of the information."""
     matrices = point.information.copy()
     size = matrices.shape[-1]
     for part in parts:

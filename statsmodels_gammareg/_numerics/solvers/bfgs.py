@@ -1,7 +1,7 @@
-"""BFGS, for objectives whose Hessian is dear: the restricted and the marginal likelihood.
+"""BFGS, for objectives whose Hessian is expensive: the restricted and the marginal likelihood.
 
-The inverse of minus the Hessian is kept as root · root′, so it stays positive definite. Steps are
-in the coordinates that `root` whitens, where the squared gradient is the Newton decrement.
+The inverse of minus the Hessian is stored as root · root′, so it stays positive definite. Steps are
+taken in the coordinates that `root` whitens, where the squared gradient is the Newton decrement.
 """
 
 from __future__ import annotations
@@ -16,9 +16,9 @@ from ..._typing import Array
 from .line_search import line_search
 from .solution import Status
 
-# Nothing is learned from a step along which the slope falls by less than this share of itself.
+# The usual update needs a curvature along the step of at least this, in whitened coordinates.
 _LEAST_CURVATURE = 1e-8
-# Enough to shorten a step by fifteen powers of ten.
+# This many tries shorten a step by fifteen powers of ten.
 _TRIES = 20
 
 Point = TypeVar("Point", bound="SmoothPoint")
@@ -42,7 +42,7 @@ class SmoothPoint(Protocol):
 
 @dataclass(frozen=True)
 class SearchState(Generic[Point]):
-    """Where a search stands."""
+    """The state of a BFGS search, from which it can be continued."""
 
     point: Point
     root: Array
@@ -60,14 +60,14 @@ def bfgs_update(root: Array, step: Array, fall: Array) -> Array:
     curvature, length = step @ fall, step @ step
     if curvature > _LEAST_CURVATURE * length:
         return root + np.outer(root @ step, step / np.sqrt(curvature * length) - fall / curvature)
-    # The objective is convex along s. M = I + ss′/s′s goes further that way next time.
+    # The objective is convex along s, so M = I + ss′/s′s lengthens the next step in that direction.
     return root + np.outer(root @ step, step / length)
 
 
 def maximize_bfgs(
     start: SearchState[Point], maxiter: int, tolerance: float, floor: float, tick: Tick = no_tick
 ) -> SearchState[Point]:
-    """Go on until the decrement is below `tolerance`, or below `floor` with no step that gains."""
+    """Iterate until the decrement is below `tolerance`, or below `floor` if no step improves."""
     point, root, iterations = start.point, start.root, start.iterations
     while True:
         gradient = point.gradient @ root
@@ -78,7 +78,8 @@ def maximize_bfgs(
         if iterations >= maxiter:
             status = Status.MAXITER
             break
-        if (found := _along(point, root @ gradient)) is None:
+        found = _line_search(point, root @ gradient)
+        if found is None:
             status = Status.CONVERGED if decrement < floor else Status.STALLED
             break
         point, share = found
@@ -88,7 +89,7 @@ def maximize_bfgs(
     return SearchState(point, root, status, iterations)
 
 
-def _along(point: Point, step: Array) -> tuple[Point, float] | None:
+def _line_search(point: Point, step: Array) -> tuple[Point, float] | None:
     return line_search(
         lambda share: point.moved(share * step),
         lambda trial: trial.value - point.value,

@@ -10,8 +10,7 @@ from scipy import linalg, sparse
 
 from ..._messages import Tick
 from ..._typing import Array
-from ..algebra.coded_matrix import CodedMatrix
-from ..algebra.column_groups import Numbers
+from ..algebra.coded_matrix import CodedMatrix, Numbers
 from ..algebra.operations import Matrix, dense
 from ..algebra.rank import independent_columns, outside_span
 from ..covariance import Covariance, inverse_information
@@ -20,7 +19,8 @@ from .maximize import maximize
 from .newton import local_maximum
 from .solution import Solution, Status
 
-# How much stiffer than the likelihood the spring is that ties two predictors together.
+# Constraints between predictors are imposed by a quadratic penalty. Its root is this many times
+# that of the information.
 _STIFFNESS = 1e3
 
 
@@ -43,15 +43,17 @@ class Constraints:
         return cls(matrix[kept], values[kept])
 
     def nearest(self, params: Array) -> Array:
-        """The coefficients next to these that satisfy the constraints."""
+        """The nearest coefficients that satisfy the constraints."""
         return params - np.linalg.pinv(self.matrix) @ (self.matrix @ params - self.values)
 
     def whitening(self, solution: Solution) -> Array:
-        """The map that puts the constraints' gaps in standard errors of an estimate."""
+        """The map that expresses violations of the constraints in standard errors of
+        an estimate.
+        """
         spread = inverse_information(solution, "expected").root_of(self.matrix)
         return np.linalg.inv(np.linalg.cholesky(spread @ spread.T))
 
-    def spring(self, scale: Array) -> Penalty:
+    def penalty_for(self, scale: Array) -> Penalty:
         """The penalty ½‖scale · (matrix · params − values)‖²."""
         return Penalty(scale @ self.matrix, np.linalg.pinv(self.matrix) @ self.values)
 
@@ -59,8 +61,8 @@ class Constraints:
 class Reduction:
     """The coefficients that constraints leave free: params = origin + basis · free.
 
-    Constraints within a predictor take columns out of `problem`. Those that tie predictors
-    together remain as `ties`.
+    Constraints within a predictor remove columns from `problem`. Those that involve several
+    predictors remain, as `ties`.
     """
 
     def __init__(self, problem: Problem, constraints: Constraints | None) -> None:
@@ -90,7 +92,7 @@ class Reduction:
         return self.origin + self.basis @ free
 
     def covariance_of_all(self, of_free: Covariance) -> Covariance:
-        """It is exactly zero for a coefficient that the ties fix, where they leave rounding."""
+        """The covariance of all coefficients. A coefficient that the ties fix gets exactly zero."""
         if not len(self.ties.values):
             return of_free.mapped(self.basis)
         # Each coefficient is taken in the units in which the ties state it.
@@ -110,11 +112,13 @@ class Reduction:
         return self._tied(solution, maxiter) if needs_ties else solution
 
     def _tied(self, solution: Solution, maxiter: int) -> Solution:
-        """The method of multipliers: a stiff spring, whose anchor moves until the ties hold."""
+        """The method of multipliers: a stiff penalty, whose centre is moved until the ties hold."""
         ties, values = self.ties.matrix, self.ties.values
         scale, untied, anchor = self.ties.whitening(solution), self.problem.densified(), values
         for _ in range(30):
-            problem = replace(untied, penalty=Constraints(ties, anchor).spring(_STIFFNESS * scale))
+            problem = replace(
+                untied, penalty=Constraints(ties, anchor).penalty_for(_STIFFNESS * scale)
+            )
             solution = local_maximum(problem, problem.theta(solution.params), maxiter)
             gap = ties @ solution.params - values
             if not solution.converged or np.abs(scale @ gap).max() < 1e-9:

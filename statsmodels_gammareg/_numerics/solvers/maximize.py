@@ -1,4 +1,4 @@
-"""Find the best finite maximum: choose a start, search, and look further if the sample is small."""
+"""Find the best finite maximum: choose a start, search, and try more starts in small samples."""
 
 from __future__ import annotations
 
@@ -17,30 +17,31 @@ from ..likelihood import MEAN, SHAPE
 from ..link_functions import LogLink, PowerLink
 from ..problem import Problem
 from .batch_newton import FAR_BELOW, maximize_many
-from .censoring import is_heavily_truncated, other_shapes
-from .newton import SETTLED, SETTLED_IF_LARGE, in_mean_and_shape, local_maximum
-from .random_starts import is_cheap_to_search, random_starts
-from .solution import FAIR_TRY, MAXITER, Solution, Status
-from .start_values import NoValidStartError, default_start
+from .flat_likelihood import is_heavily_truncated, other_shapes
+from .newton import LARGE_SAMPLE_TOLERANCE, TOLERANCE_PER_ROW, in_mean_and_shape, local_maximum
+from .solution import FAIR_MAXITER, MAXITER, Solution, Status
+from .start_values import NoValidStartError, default_start, is_cheap_to_search, random_starts
 
 # Below this many rows for each coefficient, a second maximum is worth looking for.
 _FEW_ROWS = 25
-# A subsample of one row in 16 starts Newton's method three passes from the maximum.
+# From the fit to one row in 16, Newton's method needs three passes over all rows.
 _SUBSAMPLE_SHARE, _SUBSAMPLE_FROM = 16, 30_000
 # The tolerance for a subsample.
 _ROUGH = 1e-5
 # Maxima whose log-likelihoods are closer than this are taken for the same one.
 _SAME_VALUE = 1e-5
 
-# Rows × coefficients², past which a search from many starts would take more than some seconds.
+# Beyond this value of rows × coefficients², a search from many starts takes more than a few
+# seconds.
 _MOST_WORK = 2e8
-# Enough rows to show another maximum, and few enough for a dozen searches within a second.
+# This many rows reveal another maximum, and allow a dozen searches within a second.
 _SEARCHED_ROWS = 2000
-# A sample would lack rare levels, so coded rows are searched whole, while that takes seconds.
+# A subsample would lack rare levels, so coded designs are searched in full, up to this many rows.
 _MOST_CODED_ROWS = 20_000
-# Limits make plateaus, on which quick searches seem to end. So many are followed to their end.
+# Censoring creates plateaus, on which the batched searches seem to converge. At most this many of
+# them are followed up.
 _MOST_PLATEAUS = 2
-# A response below this share of its mean can draw the mean down to itself.
+# A response below this fraction of its mean can pull the fitted mean down to itself.
 _TINY_RESPONSE = 0.05
 
 
@@ -55,14 +56,14 @@ def maximize(problem: Problem, maxiter: int = MAXITER, tick: Tick = no_tick) -> 
 
 
 def is_determined(problem: Problem) -> bool:
-    """Whether the rows that bear on each predictor determine its coefficients."""
+    """Whether each predictor's design has full rank on the rows that carry information on it."""
     designs = map(problem.informative_design, range(len(problem.parts)))
     return problem.penalty is not None or all(map(has_full_rank, designs))
 
 
 def is_large(problem: Problem) -> bool:
-    """Whether passes over the rows are what a fit costs."""
-    return not problem.is_at_hand or problem.n_rows >= _SUBSAMPLE_FROM or problem.is_coded
+    """Whether the cost of a fit is dominated by its passes over the rows."""
+    return not problem.is_in_memory or problem.n_rows >= _SUBSAMPLE_FROM or problem.is_coded
 
 
 def first_maximum(
@@ -70,12 +71,13 @@ def first_maximum(
 ) -> Solution:
     """Search once: from the fit to a subsample if there are many rows, else from the default."""
     for start in _subsample_starts(problem):
-        tolerance = _ROUGH if rough else SETTLED_IF_LARGE
+        tolerance = _ROUGH if rough else LARGE_SAMPLE_TOLERANCE
         solution = local_maximum(problem, start, maxiter, warm=True, tolerance=tolerance, tick=tick)
-        is_final = problem.is_coded and problem.is_at_hand  # It began from the default.
-        if is_final or solution.status in (Status.CONVERGED, Status.MAXITER, Status.HIDDEN):
+        # With a coded design in memory, this search already began at the default.
+        is_final = problem.is_coded and problem.is_in_memory
+        if is_final or solution.status in (Status.CONVERGED, Status.MAXITER, Status.UNIDENTIFIED):
             return solution
-    tolerance = _ROUGH if rough else SETTLED
+    tolerance = _ROUGH if rough else TOLERANCE_PER_ROW
     return local_maximum(problem, default_start(problem), maxiter, tolerance=tolerance, tick=tick)
 
 
@@ -97,16 +99,18 @@ def _is_valid(problem: Problem, theta: Array) -> bool:
     return is_log or bool(np.isfinite(problem.evaluate(theta).value))
 
 
-def refit(problem: Problem, params: Array, large_tolerance: float = SETTLED_IF_LARGE) -> Solution:
-    """Search from coefficients that are probably near the maximum, and start afresh if not."""
-    tolerance = large_tolerance if is_large(problem) else SETTLED
+def refit(
+    problem: Problem, params: Array, large_tolerance: float = LARGE_SAMPLE_TOLERANCE
+) -> Solution:
+    """Search from coefficients that are probably near the maximum, and restart if that fails."""
+    tolerance = large_tolerance if is_large(problem) else TOLERANCE_PER_ROW
     solution = local_maximum(problem, problem.theta(params), warm=True, tolerance=tolerance)
     return solution if solution.converged else maximize(problem)
 
 
 def _subsample_starts(problem: Problem) -> list[Array]:
-    """A subsample's estimate, with and without a step by the whole score and its information."""
-    if not problem.is_at_hand:
+    """Start values from a subsample: its estimate after a scoring step on all rows, and before."""
+    if not problem.is_in_memory:
         pilot = first_maximum(replace(problem, rows=problem.rows.head), maxiter=25, rough=True)
         return [problem.theta(pilot.params)] if pilot.converged else []
     if problem.is_coded:
@@ -130,7 +134,9 @@ def _subsample_starts(problem: Problem) -> list[Array]:
 
 
 def _coded_start(problem: Problem) -> Array:
-    """A subsample lacks rare levels, so it is fitted with the mean's levels held at their start."""
+    """Fit a subsample with the coefficients of the mean's factors fixed, as it lacks
+    rare levels.
+    """
     params, mean = problem.params(default_start(problem)), problem.parts[MEAN]
     if problem.penalty is None:
         numbers = as_coded(problem.rows.head.designs[MEAN]).numbers.columns
@@ -158,13 +164,13 @@ def _concave_mean(problem: Problem) -> bool:
 
 
 def has_one_maximum(problem: Problem) -> bool:
-    """Whether theory rules out a second maximum: one shape for all, and a concave mean."""
+    """Whether the maximum is known to be unique: a constant shape, and a concave mean."""
     return _concave_mean(problem) and (not problem.sizes[SHAPE] or problem.has_one_shape)
 
 
 def best_of_many_starts(first: Solution, problem: Problem, maxiter: int = 200) -> Solution:
     """Try many starts where other maxima are likely, and keep the best finite one."""
-    if not (problem.is_at_hand and _worth_exploring(first, problem, maxiter)):
+    if not (problem.is_in_memory and _worth_exploring(first, problem, maxiter)):
         return first
     inner = problem.mean_and_shape()
     return in_mean_and_shape(first, lambda own: _from_many_starts(own, inner, maxiter))
@@ -174,7 +180,8 @@ def _from_many_starts(first: Solution, problem: Problem, maxiter: int) -> Soluti
     with np.errstate(all="ignore"):
         problem = (first.problem if first.converged else problem).densified()
         start = problem.theta(first.params) if first.converged else default_start(problem)
-        if (changed := problem.whitened(start)) is None:
+        changed = problem.whitened(start)
+        if changed is None:
             return first
         problem, base = changed
         starts = random_starts(problem, base)
@@ -187,7 +194,7 @@ def _from_many_starts(first: Solution, problem: Problem, maxiter: int) -> Soluti
         if problem.family.has_limits and len(found) - len(known) > _MOST_PLATEAUS:
             break
         if ends.converged[index] and not _among(ends.value[index], known):
-            steps = min(maxiter, FAIR_TRY) if problem.family.has_limits else maxiter
+            steps = min(maxiter, FAIR_MAXITER) if problem.family.has_limits else maxiter
             found.append(local_maximum(problem, ends.theta[index], steps, warm=True))
     return _best(found, runaway=float(ends.value[ends.runaway].max(initial=-np.inf)))
 
@@ -196,7 +203,7 @@ def _best_under_truncation(first: Solution, maxiter: int = MAXITER) -> Solution:
     problem, limits = first.problem, first.problem.rows.head.limits
     if limits is None or not limits.is_truncated.any() or problem.penalty is not None:
         return first
-    if maxiter < FAIR_TRY or (problem.is_coded and problem.rows.head.n_rows > _MOST_CODED_ROWS):
+    if maxiter < FAIR_MAXITER or (problem.is_coded and problem.rows.head.n_rows > _MOST_CODED_ROWS):
         return first
     return in_mean_and_shape(first, lambda own: _from_other_shapes(own, maxiter))
 
@@ -210,26 +217,26 @@ def _from_other_shapes(first: Solution, maxiter: int) -> Solution:
         if not is_heavily_truncated(problem, first.theta, rows) or not is_determined(some):
             return first
         start = first.params if first.converged else some.params(default_start(some))
-        if rows.n_rows < problem.n_rows:  # Where the estimate itself leads, among these rows.
-            tried.append(local_maximum(some, some.theta(start), FAIR_TRY, warm=True).value)
+        if rows.n_rows < problem.n_rows:  # Record where the estimate leads in this subsample.
+            tried.append(local_maximum(some, some.theta(start), FAIR_MAXITER, warm=True).value)
         for shape in other_shapes(some, start):
             end = _from_shape(some, shape)
             is_new = not _among(end.value, [first.value, *tried])
-            if is_new and end.status in (Status.CONVERGED, Status.HIDDEN):
+            if is_new and end.status in (Status.CONVERGED, Status.UNIDENTIFIED):
                 tried.append(end.value)
                 found.append(local_maximum(problem, problem.theta(end.params), maxiter, warm=True))
     return _best(found, -np.inf, first.others)
 
 
 def _from_shape(problem: Problem, shape: Array) -> Solution:
-    """Fit the mean to these coefficients of the shape, and then free them."""
+    """Fit the mean with the shape fixed at these coefficients, and then fit both."""
     held = problem.holding(SHAPE, shape)
-    mean = local_maximum(held, default_start(held), FAIR_TRY, tolerance=_ROUGH).params
-    return local_maximum(problem, problem.theta(np.r_[mean, shape]), FAIR_TRY, warm=True)
+    mean = local_maximum(held, default_start(held), FAIR_MAXITER, tolerance=_ROUGH).params
+    return local_maximum(problem, problem.theta(np.r_[mean, shape]), FAIR_MAXITER, warm=True)
 
 
 def _worth_exploring(first: Solution, problem: Problem, maxiter: int) -> bool:
-    if problem.penalty is not None or (first.status is Status.MAXITER and maxiter < FAIR_TRY):
+    if problem.penalty is not None or (first.status is Status.MAXITER and maxiter < FAIR_MAXITER):
         return False
     y, (of_mean, of_shape, *_) = problem.rows.head.y, problem.sizes
     n_rows, size = len(y[problem.family.informative(y, MEAN)]), of_mean + of_shape
@@ -238,12 +245,12 @@ def _worth_exploring(first: Solution, problem: Problem, maxiter: int) -> bool:
         # Other maxima need shape terms that single out a few rows, whatever the mean's levels.
         few = n_rows - of_mean < _FEW_ROWS * of_shape and n_rows * size**2 < _MOST_WORK
     cheap = is_cheap_to_search(n_rows, size)
-    doubtful = few or (cheap and _has_spikes(first)) if first.converged else cheap
-    return doubtful and not has_one_maximum(problem)
+    may_have_others = few or (cheap and _has_spikes(first)) if first.converged else cheap
+    return may_have_others and not has_one_maximum(problem)
 
 
 def _has_spikes(first: Solution) -> bool:
-    """Under the identity link, a mean that dives to one tiny response can be a maximum."""
+    """Whether the mean may have a local maximum at one tiny response, as with the identity link."""
     if _concave_mean(first.problem):
         return False
     return bool(first.problem.terms(first.theta).ratio.min() < _TINY_RESPONSE)
@@ -254,9 +261,10 @@ def _among(value: float, values: list[float]) -> bool:
 
 
 def _best(found: list[Solution], runaway: float, known: Sequence[float] = ()) -> Solution:
-    """`runaway` is the highest value that a search towards an infinite shape reached.
+    """The best of the maxima `found`, with the values of the others recorded in it.
 
-    The values of other maxima may be `known` already.
+    `runaway` is the highest value that a search with a diverging shape reached. `known` lists the
+    values of maxima that were found earlier.
     """
     maxima: list[Solution] = []
     for solution in found:
@@ -265,8 +273,9 @@ def _best(found: list[Solution], runaway: float, known: Sequence[float] = ()) ->
     if not maxima:
         return found[0]
     best, *rest = sorted(maxima, key=lambda solution: -solution.value)
-    if hidden := [s for s in found if s.status is Status.HIDDEN and s.value > best.value]:
-        return hidden[0]
+    unidentified = [s for s in found if s.status is Status.UNIDENTIFIED and s.value > best.value]
+    if unidentified:
+        return unidentified[0]
     others = [solution.value for solution in rest]
     others += [value for value in known if not _among(value, [best.value, *others])]
     if runaway > best.value or any(s.status is Status.UNBOUNDED for s in found):

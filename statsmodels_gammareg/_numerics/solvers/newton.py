@@ -18,34 +18,35 @@ from ..likelihood import MEAN, SHAPE
 from ..link_functions import LinkFunction, PowerLink, can_saturate
 from ..problem import Problem, Sums
 from ..rows import Rows
-from . import censoring
+from . import flat_likelihood
 from .line_search import line_search
-from .solution import SHAPE_GROWTH, Solution, Status, rounding_floor, runs_away, value_noise
+from .solution import SHAPE_GROWTH, Solution, Status, rounding_floor, shape_diverges, value_noise
 
-# The decrement per observation at which linear predictors are settled to about 1e-8.
-SETTLED = 1e-16
-# That for many rows, where a pass saved matters. Standard errors are then right to six digits.
-SETTLED_IF_LARGE = 1e-11
+# The tolerance on the decrement per observation. Linear predictors are then accurate to about 1e-8.
+TOLERANCE_PER_ROW = 1e-16
+# The tolerance with many rows, where each pass matters. Standard errors are then right to six
+# digits.
+LARGE_SAMPLE_TOLERANCE = 1e-11
 
-# Relative to the scoring step's, a curvature below this is taken as this, which bounds the step.
+# A curvature is raised to at least this fraction of the expected one, which bounds the step.
 _FLAT = 1e-3
-# How far a step leaves a saddle, in standard errors.
+# The length of a step away from a saddle point, in standard errors.
 _OFF_A_SADDLE = 0.5
-# A step that changes a link's slope by this share, and gains nothing, is on the link's plateau.
+# If a step without gain changes a link's slope by this fraction, the link is on its plateau.
 _DRIFT = 0.05
 # A link whose logarithm has a smaller slope than this has levelled off.
 _SATURATED = 1e-8
 # A sum this far below the size of its terms has only about four digits left.
 _CANCELLED = 1e-12
 
-# Log odds of a chance of 0.7%, and of 1e-11.
+# The log odds of probabilities of 0.7% and of 1e-11, in absolute value.
 _UNLIKELY, _CERTAIN = 5.0, 25.0
-# With limits, so many steps of under a thousandth of a standard error must bring a search to rest.
-_NO_GAIN, _MOST_SLIDES = 1e-6, 3
+# With censoring, a search must stop moving within this many steps of under 0.001 standard errors.
+_NO_GAIN, _MOST_FUTILE_STEPS = 1e-6, 3
 
 
 def in_mean_and_shape(solution: Solution, search: Callable[[Solution], Solution]) -> Solution:
-    """Go on searching in the mean and the shape alone, which other predictors do not touch."""
+    """Apply `search` to the mean and the shape alone, which any other predictor does not affect."""
     problem, own = solution.problem, solution.problem.mean_and_shape()
     if own is problem:
         return search(solution)
@@ -73,13 +74,14 @@ def local_maximum(
     *,
     warm: bool = False,
     last: str | None = None,
-    tolerance: float = SETTLED,
+    tolerance: float = TOLERANCE_PER_ROW,
     tick: Tick = no_tick,
 ) -> Solution:
     """Search from `theta`. A `warm` start is near the maximum, and goes straight to Newton steps.
 
-    The last pass tries to sum the `last` kind of information, by default Fisher's, which the caller
-    needs anyway. One more step follows it, so the estimate is far closer than `tolerance` says.
+    The last pass tries to compute the `last` kind of information, by default the Fisher
+    information, which the caller needs anyway. One more step follows, so the estimate is far more
+    accurate than `tolerance` suggests.
     """
     with np.errstate(all="ignore"):
         first = "observed" if warm else "expected"
@@ -103,19 +105,20 @@ class _NewtonSolver:
     def run(self, maxiter: int, tick: Tick) -> Solution:
         if not np.isfinite(self.point.value):
             return self._end(Status.STALLED)
-        slides = 0
-        while not self._runs_away(stuck=False):
+        futile_steps = 0
+        while not self._shape_diverges(stuck=False):
             previous, step = self.decrement, self._newton_step()
-            if step is not None and self._slides(step):
-                if (slides := slides + 1) == _MOST_SLIDES:
-                    return self._end(Status.HIDDEN)
-            elif step is not None and self._settled(previous):
+            if step is not None and self._keeps_moving(step):
+                futile_steps = futile_steps + 1
+                if futile_steps == _MOST_FUTILE_STEPS:
+                    return self._end(Status.UNIDENTIFIED)
+            elif step is not None and self._has_converged(previous):
                 return self._finish(step)
             if self.iterations >= maxiter:
                 return self._end(Status.MAXITER)
             self.iterations += 1
             if not self._advance(step):
-                unbounded = self._runs_away(stuck=True)
+                unbounded = self._shape_diverges(stuck=True)
                 if step is None and not unbounded:
                     step = self._newton_step()  # The start may be the maximum already.
                 if step is not None and self.decrement < self._floor:
@@ -124,8 +127,8 @@ class _NewtonSolver:
             tick(1)
         return self._end(Status.UNBOUNDED)
 
-    def _runs_away(self, stuck: bool) -> bool:
-        return self.problem.sizes[SHAPE] > 0 and runs_away(self.point.max_shape, stuck)
+    def _shape_diverges(self, stuck: bool) -> bool:
+        return self.problem.sizes[SHAPE] > 0 and shape_diverges(self.point.max_shape, stuck)
 
     @property
     def _floor(self) -> float:
@@ -141,17 +144,18 @@ class _NewtonSolver:
         self.decrement = float(step @ self.point.score)
         return step
 
-    def _settled(self, previous: float) -> bool:
+    def _has_converged(self, previous: float) -> bool:
         if self.decrement <= self.tolerance * self.problem.nobs:
             return True
-        # Newton steps that no longer cut the decrement to a quarter are stirring rounding error.
+        # If a Newton step no longer quarters the decrement, only rounding error is left.
         return previous / 4 < self.decrement < self._floor
 
-    def _slides(self, step: Array) -> bool:
+    def _keeps_moving(self, step: Array) -> bool:
         problem = self.problem
-        small = max(_NO_GAIN, min(self.tolerance, SETTLED_IF_LARGE) * problem.nobs, self._floor)
+        tolerance = min(self.tolerance, LARGE_SAMPLE_TOLERANCE) * problem.nobs
+        small = max(_NO_GAIN, tolerance, self._floor)
         is_small = problem.family.has_limits and self.decrement < small
-        return is_small and censoring.slides(problem, self.point.theta, step)
+        return is_small and flat_likelihood.keeps_moving(problem, self.point.theta, step)
 
     def _advance(self, step: Array | None) -> bool:
         if step is not None:
@@ -198,7 +202,7 @@ class _NewtonSolver:
         return moved
 
     def _leave_ridge(self, metric: Factor) -> bool:
-        """Step where scoring crawls: along flat directions, and away from saddles."""
+        """Step where Fisher scoring is slow: along flat directions, and away from saddle points."""
         self._require("observed")
         if not isinstance(metric, np.ndarray):
             return self._blended_step()
@@ -214,7 +218,7 @@ class _NewtonSolver:
             lengths[0] = np.copysign(max(abs(lengths[0]), _OFF_A_SADDLE), slopes[0])
         moved = self._search(root @ vectors @ lengths, "observed", tries=12)
         if values[0] > 1e-10 and cholesky(self.point.information, self.problem.safe_pivot) is None:
-            # Concave, but in poor coordinates: Newton steps can go on in better ones.
+            # The likelihood is concave but ill conditioned: Newton steps need better coordinates.
             changed = self.problem.whitened(self.point.theta)
             if changed is not None:
                 self.problem, self.point = changed[0], changed[0].evaluate(changed[1], "observed")
@@ -246,7 +250,7 @@ class _NewtonSolver:
             value_noise(here.value, nobs, here.max_shape),
             tries,
             lambda trial: float(step @ trial.score),
-            # A scoring step that promises so little moves no predictor by more than 1e-10.
+            # A scoring step with so small a slope moves no predictor by more than 1e-10.
             least_slope=1e-20 * nobs if self.kind == "expected" else -np.inf,
         )
         if found is not None:
@@ -256,9 +260,10 @@ class _NewtonSolver:
     def _finish(self, step: Array) -> Solution:
         if self._separates(step):
             return self._end(Status.SEPARATED)
+        theta = self.point.theta
         factor = self.factor if self.problem.family.has_limits else None
-        if factor is not None and censoring.is_on_a_plateau(self.problem, self.point.theta, factor):
-            return self._end(Status.HIDDEN)
+        if factor is not None and flat_likelihood.is_on_a_plateau(self.problem, theta, factor):
+            return self._end(Status.UNIDENTIFIED)
         if self._drifts(step) or self._cancels():
             return self._end(Status.BOUNDARY)
         solution = self._end(Status.CONVERGED)
@@ -268,7 +273,9 @@ class _NewtonSolver:
         return solution
 
     def _separates(self, step: Array | None = None) -> bool:
-        """Whether some chance is next to 0 or 1, and a last step, if there is one, moves it on."""
+        """Whether the zeros are separated: a probability is near 0 or 1, and `step` adds
+        to that.
+        """
         problem, theta = self.problem, self.point.theta
 
         def log_odds(block: Rows, k: int, at: Array) -> Array:

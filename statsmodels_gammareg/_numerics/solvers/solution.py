@@ -1,4 +1,4 @@
-"""How a search for a maximum ends, and when its shape has run away."""
+"""The result of a search for a maximum, and the limits that all solvers share."""
 
 from __future__ import annotations
 
@@ -12,26 +12,27 @@ from ..algebra.bordered import Symmetric
 from ..likelihood import MEAN
 from ..problem import Problem
 
-# A coefficient of variation of 1e-10: past it, residuals are mostly rounding error.
+# This is a coefficient of variation of 1e-10. Beyond it, residuals are mostly rounding error.
 _LARGEST_SHAPE = 1e20
 # Normal equations lose half of their digits once the rows' shapes differ by this factor.
 _LARGEST_SHAPE_IF_STUCK = 1e8
-# Smooth fits to trawl surveys that converged kept their means above 1e-32 of the largest response.
+# In smooth fits to trawl surveys that converged, means stayed above 1e-32 of the largest response.
 _VANISHED_MEAN = 1e-50
-# One step may raise the largest shape by this factor, so that it cannot leap over a maximum.
+# One step may raise the largest shape by at most this factor, so that it cannot skip a maximum.
 SHAPE_GROWTH = 1e4
 
-# The default limits of steps. Hard fits take a few dozen, and more with smooth or random terms.
+# The default limits on iterations. Hard fits take a few dozen, and more with smooth or random
+# terms.
 MAXITER, PENALISED_MAXITER = 200, 300
 
-# A search that the user stops sooner than this is taken to be cut short, not lost.
-FAIR_TRY = 50
+# If the user allows fewer iterations than this, a failure is blamed on that limit.
+FAIR_MAXITER = 50
 
 
-def runs_away(max_shape: float, stuck: bool = False) -> bool:
+def shape_diverges(max_shape: float, stuck: bool = False) -> bool:
     """Whether the likelihood is rising towards an infinite shape.
 
-    Rounding often ends such a search early, so a lower shape settles it once the search is `stuck`.
+    Rounding error often stops such a search early, so a lower threshold applies once it is `stuck`.
     """
     return bool(max_shape > (_LARGEST_SHAPE_IF_STUCK if stuck else _LARGEST_SHAPE))
 
@@ -50,10 +51,10 @@ def has_vanishing_means(problem: Problem, theta: Array) -> bool:
 
 
 def rounding_floor(nobs: float, max_shape: float) -> float:
-    """The Newton decrement that rounding alone can leave.
+    """The Newton decrement that rounding error alone can leave.
 
-    A row's standardised residual is off by about eps·√a, so the floor grows with the shape. The cap
-    keeps a search at an absurd shape from passing for converged.
+    A row's standardised residual has an error of about eps·√a, so the floor grows with the shape.
+    It is capped so that a search at an absurd shape does not count as converged.
     """
     return nobs * min(1e-13 + 1e-25 * max_shape, 1e-6)
 
@@ -73,7 +74,7 @@ class Status(Enum):
     BOUNDARY = "link at its bound"
     UNDETERMINED = "shape not determined"
     SEPARATED = "separation of the zeros"
-    HIDDEN = "no estimate within the limits"
+    UNIDENTIFIED = "no estimate within the limits"
     VANISHING = "mean falling to zero"
 
 
@@ -100,7 +101,7 @@ class Solution:
 
     @classmethod
     def given(cls, problem: Problem, params: Array) -> Solution:
-        """A maximum that is known, for its information alone."""
+        """Wrap a known maximum, so that its information can be computed."""
         return cls(problem, problem.theta(params), np.nan, Status.CONVERGED, 0)
 
     @property

@@ -1,4 +1,4 @@
-"""Start values that lie inside the support and follow the units of the data."""
+"""Start values that give valid means and shapes, and do not depend on the units of the data."""
 
 from __future__ import annotations
 
@@ -9,12 +9,10 @@ import numpy as np
 from scipy import optimize
 
 from ..._typing import Array
-from ..algebra.bordered import Symmetric, plus_diagonal
-from ..algebra.coded_matrix import CodedMatrix
-from ..algebra.column_groups import Levels
-from ..algebra.cross_products import assemble, gram
+from ..algebra.bordered import Symmetric, assemble, gram, plus_diagonal
+from ..algebra.coded_matrix import CodedMatrix, Levels
 from ..algebra.factorizations import cho_solve, cholesky
-from ..algebra.operations import as_coded, dense, times
+from ..algebra.operations import as_coded, cross_product, dense, times
 from ..gamma_functions import TINY, half_deviance
 from ..likelihood import MEAN, SHAPE
 from ..link_functions import LogLink, PowerLink
@@ -34,7 +32,8 @@ class LinearPart:
         self.matrix = self._rows.designs[part]
         self.link = problem.links[part]
         self.size = problem.sizes[part]
-        self.offset = 0.0 if (offset := self._rows.offsets[part]) is None else offset
+        offset = self._rows.offsets[part]
+        self.offset = 0.0 if offset is None else offset
 
     def design(self) -> Array:
         return dense(self._predictor.working(self.matrix))
@@ -47,7 +46,8 @@ class LinearPart:
         return self.link.inverse(self.linear(theta)).value
 
     def _params(self, theta: Array) -> Array:
-        if (basis := self._predictor.basis) is None:
+        basis = self._predictor.basis
+        if basis is None:
             return theta
         params, at = theta.copy(), as_coded(self.matrix).numbers.columns
         params[..., at] = theta[..., at] @ basis.T
@@ -56,7 +56,7 @@ class LinearPart:
     def project(self, target: Array, weights: Array | None = None) -> Array:
         """Coefficients whose linear predictor is nearest to `target`."""
         gap = np.broadcast_to(target - self.offset, len(self.matrix))
-        # A coded matrix has kept its unweighted product, which is good enough for a start.
+        # A coded matrix has cached its unweighted cross product, which is good enough for a start.
         reuse = isinstance(self.matrix, CodedMatrix) and self._predictor.basis is None
         reuse &= weights is None or isinstance(self.link, LogLink)
 
@@ -73,17 +73,19 @@ class LinearPart:
 
 
 def default_start(problem: Problem) -> Array:
-    """The family's start values, from the rows at hand."""
+    """The family's start values, from the rows in memory."""
     return problem.family.start_values(replace(problem, rows=problem.rows.head))
 
 
 def mean_and_shape_start(problem: Problem, shape: float | None = None) -> Array:
-    """The better of a flat and a fitted mean, with a constant shape: by default, one to suit it."""
+    """The better of a constant and a regression mean, with a constant shape, by
+    default estimated.
+    """
     rows = problem.rows.in_memory()
     with np.errstate(all="ignore"):
         beta, misfit = _mean_start(LinearPart(problem, MEAN), rows.y, rows.prior_weights)
-        # A constant shape solves B(a) = d, the mean misfit. With B(a) ≈ 1/(2a) + 1/(12a²) that is a
-        # quadratic (Thom 1958).
+        # A constant shape solves B(a) = d, with d half the mean deviance. With B(a) ≈ 1/(2a) +
+        # 1/(12a²), that equation is quadratic (Thom 1958).
         misfit, weight = max(misfit / rows.nobs, 1e-16), rows.prior_weights.sum() / rows.nobs
         shape = shape or (1 + np.sqrt(1 + 4 * misfit / 3)) / (4 * misfit * weight)
         return np.concatenate([beta, shape_start(LinearPart(problem, SHAPE), shape)])
@@ -113,7 +115,7 @@ def _mean_candidates(mean: LinearPart, y: Array, weights: Array, level: Array) -
         y = (y + level) / 2
     eta = mean.link.apply(y)
     if isinstance(mean.link, LogLink):
-        # Regressing log y finds the slopes, but falls short of the level.
+        # Regressing log y gives the slopes, but too low an intercept.
         ratio = weights @ (y / mean.values(mean.project(eta, weights))) / weights.sum()
         yield mean.project(eta + np.log(ratio), weights)
     else:
@@ -122,7 +124,9 @@ def _mean_candidates(mean: LinearPart, y: Array, weights: Array, level: Array) -
 
 
 def _by_level_means(mean: LinearPart, matrix: CodedMatrix, y: Array, weights: Array) -> Array:
-    """Regress log y, then scale each level to its own mean, so that rare ones start right too."""
+    """Regress log y, and then rescale each level to its own mean, so that rare levels
+    start well.
+    """
     ratio = np.log(y)
     ratio = weights * np.exp(ratio - mean.linear(mean.project(ratio)))
     ratio *= weights.sum() / ratio.sum()
@@ -151,7 +155,8 @@ def _any_valid(predictor: LinearPart, level: Array, part: str) -> Array:
     if isinstance(predictor.link, PowerLink) and predictor.size:
         searches.insert(0, lambda: _widest_margin(predictor, float(predictor.link.apply(level))))
     for search in searches:
-        values = predictor.values(theta := search())
+        theta = search()
+        values = predictor.values(theta)
         if np.isfinite(values).all() and (values > 0).all():
             return theta
     raise NoValidStartError(
@@ -173,3 +178,86 @@ def _widest_margin(predictor: LinearPart, unit: float) -> Array:
         bounds=[(None, None)] * predictor.size + [(None, 1.0)],
     )
     return found.x[:-1] * unit / scale if found.success else np.zeros(predictor.size)
+
+
+# --- Random starts for small samples --------------------------------------------------------------
+# Each local maximum corresponds to a set of rows that the mean fits closely, and that get a large
+# shape. So each start gives the rows random log shapes, and fits the mean with those as weights.
+
+# With ten rows or fewer for each coefficient, maxima are most numerous and get the most starts.
+_LEAST_STARTS, _MOST_STARTS = 16, 64
+
+
+def is_cheap_to_search(n_rows: int, size: int) -> bool:
+    """Whether a search from many starts takes well under a second. A step costs rows × size²."""
+    return n_rows * size**2 < 2e6
+
+
+def random_starts(problem: Problem, base: Array) -> Array:
+    """Valid starts around `base`, the same on every call and in any units."""
+    own = problem.mean_and_shape()
+    starts = _of_mean_and_shape(own, base[: own.size])
+    return np.hstack([starts, np.tile(base[own.size :], (len(starts), 1))])
+
+
+def _of_mean_and_shape(problem: Problem, base: Array) -> Array:
+    rng = np.random.default_rng(0)
+    wanted = _MOST_STARTS * 10 * problem.size / problem.n_rows
+    count = int(np.clip(wanted, _LEAST_STARTS, _MOST_STARTS))
+    mean, shape, terms = LinearPart(problem, MEAN), LinearPart(problem, SHAPE), problem.terms(base)
+    log_shapes = _random_log_shapes(shape.design(), count, rng)
+    beta = _fit_mean_at(mean, problem.rows.in_memory(), log_shapes, rng)
+    beta = _into_support(mean, beta, base[problem.parts[MEAN]])
+    gamma = np.tile(base[problem.parts[SHAPE]], (count, 1))
+    if shape.size:
+        weights = terms.a / terms.inverse_links[SHAPE].value
+        misfit = weights * problem.terms(np.hstack([beta, gamma])).deviance
+        # Rescale the shapes to suit each start's own residuals.
+        level = 0.5 / np.mean(np.exp(log_shapes) * misfit, axis=1, keepdims=True)
+        target = shape.link.apply(np.exp(log_shapes) * level)
+        gamma = _weighted_fit(shape, target, np.ones_like(target))
+        gamma = _into_support(shape, gamma, base[problem.parts[SHAPE]])
+    return np.hstack([beta, gamma])
+
+
+def _random_log_shapes(z: Array, count: int, rng: np.random.Generator) -> Array:
+    """Random log shapes in the span of the shape's design, in pairs of opposite sign."""
+    span = np.linalg.qr(z)[0]
+    log_shapes = rng.standard_normal(((count + 1) // 2, len(z))) @ span @ span.T
+    log_shapes -= log_shapes.mean(axis=1, keepdims=True)
+    spread = log_shapes.std(axis=1, keepdims=True)
+    log_shapes *= np.where(spread > 1e-8, rng.uniform(0.5, 4, spread.shape) / spread, 0.0)
+    return np.clip(np.vstack([log_shapes, -log_shapes])[:count], -12, 12)
+
+
+def _fit_mean_at(
+    mean: LinearPart, rows: Rows, log_shapes: Array, rng: np.random.Generator
+) -> Array:
+    y = np.where(rows.y > 0, rows.y, rows.y.mean())
+    eta = mean.link.apply(y)
+    slope = np.abs(mean.link.inverse(eta).slope)
+    # Noise on the weights also reaches maxima that the shape design does not single out.
+    noise = rng.standard_normal(log_shapes.shape) * rng.uniform(0, 3, (len(log_shapes), 1))
+    weights = np.exp(log_shapes + noise) * rows.prior_weights
+    weights *= (slope / np.median(slope)) ** rng.uniform(0.5, 2, (len(log_shapes), 1))
+    return _weighted_fit(mean, np.broadcast_to(eta, log_shapes.shape), weights)
+
+
+def _weighted_fit(predictor: LinearPart, target: Array, weights: Array) -> Array:
+    x = predictor.design()
+    weights = np.nan_to_num(weights / weights.max(axis=1, keepdims=True)) + 1e-12
+    gap = target - predictor.offset
+    normal = cross_product(x, weights, x)
+    normal += np.eye(predictor.size) * normal * 1e-13
+    return np.linalg.solve(normal, ((gap * weights) @ x)[..., None])[..., 0]
+
+
+def _into_support(predictor: LinearPart, thetas: Array, valid: Array) -> Array:
+    """Move coefficients that leave the support towards ones that do not."""
+    thetas = np.where(np.isfinite(thetas), thetas, valid)
+    for _ in range(30):
+        outside = ~np.isfinite(predictor.values(thetas)).all(axis=1)
+        if not outside.any():
+            break
+        thetas[outside] = 0.7 * thetas[outside] + 0.3 * valid
+    return thetas

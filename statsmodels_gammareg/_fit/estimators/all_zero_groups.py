@@ -1,0 +1,132 @@
+"""Rows whose responses are all zero: where they have no estimate, and what to say of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ..._features import Feature
+from ..._messages import listing
+from ..._numerics.algebra.operations import Matrix, dense, generic, row_keys
+from ..._numerics.algebra.rank import aliased_columns, has_full_rank
+from ..._numerics.likelihood import MEAN
+from ..._numerics.mixed.effects import RandomDesign
+from ..._numerics.pearson import NO_ZERO_LEVELS, ZeroLevels, has_only_zeros
+from ..._numerics.problem import Problem
+from ..._numerics.rows import Rows
+from ..._typing import Array
+from ..record import Fit, saved_as
+from ..specification import Specification
+from .identifiability import group_designs
+
+# A product below this share of the size of its terms is zero but for rounding.
+_ROUNDING = 1e-8
+# In simulations, a true sd of 0.3 came out as 0.43 with 7% of such levels, and 0.8 with a third.
+_MANY_LEVELS = 0.1
+
+
+def refuse_zero_cells(spec: Specification, problem: Problem) -> None:
+    """Refuse unpenalised columns that the positive responses do not determine.
+
+    Along such a direction only zeros move, and their quasi-likelihood is linear in log μ.
+    """
+    rows = problem.rows.head
+    x, positive = rows.designs[MEAN], rows.y > 0
+    if positive.all() or has_full_rank(x[positive]):
+        return
+    dropped, shares = aliased_columns(x[positive])
+    direction = np.zeros(x.shape[1])
+    direction[dropped] = generic(len(dropped))
+    direction[np.delete(np.arange(x.shape[1]), dropped)] = -shares @ direction[dropped]
+    moved = _moves(x, direction)
+    if not moved.any():
+        return
+    # On Dask, a positive row that is not at hand may still determine it.
+    if problem.rows.sum(lambda b: (np.sum(_moves(b.designs[MEAN], direction) & (b.y > 0)),))[0]:
+        return
+    raise ValueError(
+        f"The response {spec.layout.response!r} has only zeros {_where(spec, moved)}, so the mean "
+        "there has no positive estimate. Merge those rows with others, drop them, or make the term "
+        "a random effect, such as (1 | g)."
+    )
+
+
+def _moves(x: Matrix, direction: Array) -> Array:
+    return np.abs(x @ direction) > _ROUNDING * np.abs(direction).max() * (abs(x) @ (direction != 0))
+
+
+def _where(spec: Specification, moved: Array) -> str:
+    """The levels of the first term that has cells of zeros among the `moved` rows."""
+    sample, terms = spec.rows_at_hand, spec.layout.terms_of(MEAN)
+    rows = np.arange(len(sample.y))[sample.counted]
+    x, varying = sample.designs[MEAN].matrix[rows], []
+    for name, term in terms.items():
+        cells, distinct = pd.factorize(row_keys(x[:, term.columns]))
+        is_empty = np.bincount(cells, (sample.y[rows] > 0) | ~moved) == 0
+        # The values of a number are no levels.
+        if is_empty.any() and len(distinct) <= len(term.columns) + 1:
+            return _levels(spec, name, rows[np.unique(cells, return_index=True)[1][is_empty]])
+        varying += [name] * (len(distinct) > 1)
+    index = sample.index[rows[moved]]
+    return f"in {len(index)} rows (at {listing(index, 3)}) that {listing(varying)} single out"
+
+
+def _levels(spec: Specification, name: str, rows: Array) -> str:
+    """The values that a term reads in some rows."""
+    sample, term = spec.rows_at_hand, spec.layout.terms_of(MEAN)[name]
+    if not spec.layout.recipes:
+        values = dense(sample.designs[MEAN].matrix[:, term.columns][rows]).ravel()
+        return f"where the column {name!r} is {listing(values)}"
+    reads = [v for code in sorted(term.factors) for v in spec.layout.recipes[MEAN].reads(code)]
+    frame = sample.frame.iloc[rows][list(dict.fromkeys(reads))]
+    levels = frame.iloc[:, 0] if frame.shape[1] == 1 else frame.itertuples(False, None)
+    return f"where {', '.join(map(str, frame))} is {listing(levels)}"
+
+
+def _groups(spec: Specification) -> tuple[dict[str, RandomDesign], Rows]:
+    """The terms with an effect for each level, on those of the rows at hand that count."""
+    sample = spec.rows_at_hand
+    counted = np.arange(len(sample.y))[sample.counted]
+    return group_designs(spec, MEAN, counted), sample.rows[counted]
+
+
+def zero_levels_of(spec: Specification) -> ZeroLevels:
+    """Those of the layout's `groups`."""
+    if not spec.layout.groups or spec.rows_at_hand.y.all():
+        return NO_ZERO_LEVELS
+    designs, rows = _groups(spec)
+    found = ZeroLevels([designs[name] for name in spec.layout.groups], rows.y)
+    if len(found.rows):
+        spec.require(Feature.ZERO_LEVELS)
+    return found
+
+
+@saved_as("zero_level_counts")
+def zero_level_counts(fit: Fit) -> dict[str, tuple[int, int]]:
+    """For each term that has levels of only zeros: how many they are, and all of its levels."""
+    if fit.family.has_likelihood or not fit.layout.groups or fit.spec.rows_at_hand.y.all():
+        return {}
+    designs, rows = _groups(fit.spec)
+    counts = {
+        name: (len(np.unique(design.codes[has_only_zeros(design, rows.y)])), design.levels)
+        for name, design in designs.items()
+    }
+    return {name: pair for name, pair in counts.items() if pair[0]}
+
+
+def zero_level_notes(fit: Fit) -> Iterator[tuple[str, bool]]:
+    """What to say of such levels, and whether they are so many as to mislead."""
+    for name, (count, levels) in zero_level_counts(fit).items():
+        note = (
+            f"{count:,} of the {levels:,} levels of {name} have only zeros. Their effects are "
+            "Bühlmann's credibility estimates."
+        )
+        is_many = count > max(_MANY_LEVELS * levels, 2)
+        if is_many:
+            note += (
+                " With so few positive values in a level, the variance between levels comes out "
+                "too large. Use larger groups, or a hurdle: zero_formula= in place of family=."
+            )
+        yield note, is_many

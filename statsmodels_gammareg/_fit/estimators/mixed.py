@@ -1,0 +1,359 @@
+"""TODO."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ..._messages import Tick, no_tick, silenced
+from ..._numerics.algebra.factorizations import stacked_qr
+from ..._numerics.algebra.rank import has_full_rank
+from ..._numerics.covariance import Covariance
+from ..._numerics.likelihood import MEAN, SHAPE
+from ..._numerics.mixed.effects import Effects, free_entries
+from ..._numerics.mixed.estimation import (
+    Curvature,
+    Elimination,
+    Restricted,
+    Search,
+    confirm_maximum,
+    marginal_mean,
+    maximize_marginal,
+    maximize_with_smooths,
+    restricted_estimate,
+    resumed,
+)
+from ..._numerics.mixed.laplace import ByRow, Marginal, Mode
+from ..._numerics.mixed.precision import Precision, block_diagonal
+from ..._numerics.problem import Problem
+from ..._numerics.reml import determines_shape, log_volume
+from ..._numerics.resources import serial_blas
+from ..._numerics.smoothing import penalised, smooth_start
+from ..._numerics.solvers.constraints import Constraints, Reduction
+from ..._numerics.solvers.maximize import first_maximum, is_determined
+from ..._numerics.solvers.solution import PENALISED_MAXITER, Solution, Status, shape_diverges
+from ..._typing import Array
+from ..covariances.mixed_clusters import clustered_errors
+from ..covariances.robust import CovarianceRequest
+from ..random_effects import RandomEffects, TermEstimate
+from ..record import NEARBY, Fit, StandardErrors, Uncertainty, described
+from ..specification import Specification
+from .convergence import slides_on
+from .identifiability import (
+    Undetermined,
+    undetermined_variances,
+    unpenalised_design,
+    with_undetermined,
+)
+from .likelihood import as_fit_within, ended
+from .smooths import penalty_diagonals, smoothing_of
+
+# ---
+# The search for a marginal or restricted maximum: for a fit, and again for its tests.
+
+
+def effects_of(spec: Specification) -> Effects:
+    return Effects(spec.random_designs)
+
+
+def marginal_of(
+    problem: Problem, effects: Effects, reml: bool, ties: Constraints | None = None
+) -> Marginal:
+    """What a mixed fit maximises. A search keeps the `ties` across predictors as they start."""
+    marginal = (Restricted if reml else Marginal).of(problem, effects)
+    if ties is None or not len(ties.values):
+        return marginal
+    return marginal.holding(ties.matrix @ problem.params(np.eye(problem.size)).T)
+
+
+def search_marginal(
+    marginal: Marginal,
+    diagonals: Array,
+    sp: Array,
+    maxiter: int,
+    tick: Tick,
+    near: tuple[Search, Array] | None = None,
+) -> tuple[Search, Array]:
+    """The maximum, with each `sp` that is NaN chosen. `near` has both for a similar problem."""
+    free, sp, search = np.isnan(sp), sp.copy(), None
+    fixed = sp[~free] @ diagonals[~free]
+    if near is not None:
+        last, sp = replace(near[0], iterations=0), near[1].copy()
+        search = resumed(last, marginal.with_penalty(sp @ diagonals), maxiter, tick)
+    if search is None or search.status is Status.STALLED:
+        theta, rho = smooth_start(marginal.problem, diagonals[free], fixed)
+        sp[free] = np.exp(rho)
+        search = maximize_marginal(marginal.with_penalty(sp @ diagonals), theta, maxiter, tick)
+    if free.any():
+        search, sp[free] = maximize_with_smooths(
+            search, diagonals[free], fixed, sp[free], maxiter, tick
+        )
+    return search, sp
+
+
+def as_solution(search: Search) -> Solution:
+    mode = search.point
+    problem = mode.marginal.problem
+    return Solution(problem, mode.theta, mode.log_likelihood, search.status, search.iterations)
+
+
+@serial_blas
+def refit_mixed(marginal: Marginal, params: Array, held: Array | None = None) -> Solution:
+    """The maximum from these coefficients, with the entries of Λ that are not NaN `held`.
+
+    A restricted value is on a scale that depends only on the span of the mean's design.
+    """
+    problem = marginal.problem
+    with np.errstate(all="ignore"):
+        search = maximize_marginal(marginal, problem.theta(params), PENALISED_MAXITER, held=held)
+    solution = as_solution(search)
+    solution.value += log_volume(problem) if isinstance(marginal, Restricted) else 0.0
+    return solution
+
+
+def final_estimate(search: Search) -> Array | float:
+    """The coefficients that a fit would report after this search; NaN if it has failed."""
+    if search.status is Status.CONVERGED and isinstance(search.point.marginal, Restricted):
+        search = marginal_mean(search, PENALISED_MAXITER, no_tick)
+    return as_solution(search).params if search.status is Status.CONVERGED else np.nan
+
+
+# ---
+# What a fit records of the effects and their variances.
+
+# An effect that a typical level's data would shrink by more than this has no variance.
+_NO_VARIANCE = 1e-5
+
+
+def marginal_errors(mode: Mode, curvature: Curvature) -> StandardErrors:
+    covariance = Covariance(mode.marginal.problem.params_root(curvature.root))
+    return described(covariance, "nonrobust", "use the Hessian of the marginal likelihood")
+
+
+def with_random_effects(
+    fit: Fit, mode: Mode, curvature: Curvature, sp: Array, undetermined: Undetermined
+) -> Fit:
+    """The fit with its effects, their variances and its smoothness."""
+    # The covariance may have more axes than the curvature. Nothing else moves along them.
+    curvature = curvature.mixed(np.eye(curvature.root.shape[1], fit.covariance.root.shape[1]))
+    lost = [undetermined.lost.get(name, 0) for name in fit.layout.random]
+    fit = replace(fit, random=_estimates(mode, curvature, lost))
+    if len(sp):
+        penalty = sp @ penalty_diagonals(fit.layout)
+        fit = replace(fit, smoothing=smoothing_of(fit, fit.model_covariance, sp, penalty))
+    return with_undetermined(fit, undetermined)
+
+
+def _estimates(mode: Mode, curvature: Curvature, lost: list[int]) -> RandomEffects:
+    effects, values = mode.marginal.effects, mode.effects_by_term()
+    moves = [effects.term_roots(axis) for axis in curvature.root[len(mode.theta) :].T]
+    terms, roots = [], effects.term_roots(mode.entries)
+    for i, (design, root) in enumerate(zip(effects.terms, roots, strict=True)):
+        change = np.zeros((*root.shape, len(moves)))
+        for j, move in enumerate(moves):
+            change[..., j] = move[i] @ root.T + root @ move[i].T
+        cov, singular = _covariance(mode, i, root)
+        count = len(free_entries(design.blocks)[0])
+        terms.append(TermEstimate(values[i], cov, change, count - lost[i], singular))
+    own = own_roots(mode.precision, effects.to_effects(mode.entries))
+    return RandomEffects(terms, curvature.drift, *own)
+
+
+def own_roots(
+    precision: Precision, to_effects: sparse.csr_array
+) -> tuple[sparse.csr_array, sparse.csr_array, Array | sparse.csr_array]:
+    """The covariance of the effects b given the parameters, as `RandomEffects` holds it."""
+    pattern = precision.pattern
+    places = np.arange(pattern.inner).reshape(pattern.groupings[0].levels, -1)
+    local = block_diagonal([places], [precision.local_roots], pattern.size)
+    coupling = sparse.csr_array((pattern.size, 0))
+    if precision.shared_roots:
+        coupling = sparse.vstack([-precision.ratios, sparse.identity(pattern.size - pattern.inner)])
+    return to_effects @ local, sparse.csr_array(to_effects @ coupling), precision.shared
+
+
+def _covariance(mode: Mode, term: int, root: Array) -> tuple[Array, bool]:
+    """Σ, with each direction that has no variance set to exactly none, and whether there is one."""
+    effects = mode.marginal.effects
+    (g, at), basis = effects.places[term], effects.bases[term]
+    k = effects.parts[g][at.start]
+    information = mode.expected.weights[k, k].sum() / effects.groupings[g].levels
+    vectors, lengths, _ = np.linalg.svd(np.linalg.solve(basis, root))
+    kept = lengths**2 * information > _NO_VARIANCE
+    root = basis @ vectors[:, kept] * lengths[kept] if not kept.all() else root
+    design = effects.terms[term]
+    signal = np.sum(root**2, axis=1) * np.mean(design.values**2, axis=0) * information
+    root = np.where(signal[:, None] > _NO_VARIANCE, root, 0.0)
+    return np.where(design.blocks[:, None] == design.blocks, root @ root.T, 0.0), not kept.all()
+
+
+# ---
+# What Satterthwaite's degrees of freedom need of a fit: its uncertainty at other variances.
+#
+# They follow from how the variance of an estimate changes with the shape and with Λ. So a fit keeps
+# all its covariances at the estimate, and again a short step along each axis of those parameters'
+# own covariance. Any output then gets its degrees of freedom from the code for its standard errors.
+# Only ratios matter, so these covariances take the expected information, and may be approximate.
+
+
+def with_satterthwaite(fit: Fit, reduction: Reduction, mode: Mode, root: Array) -> Fit:
+    """`root` is one of the covariance of the shape's coefficients, followed by the entries of Λ."""
+    if not np.isfinite(root).all():
+        return fit
+    problem, penalty = reduction.problem, None if fit.smoothing is None else fit.smoothing.penalty
+    marginal = Marginal.of(problem, mode.marginal.effects, penalty).cheap
+    centre = np.r_[problem.theta(fit.params[reduction.free]), mode.entries]
+    steps = np.zeros((1 + len(root), len(centre)))
+    moving = np.r_[problem.parts[SHAPE], problem.size : len(centre)]
+    steps[1:, moving] = NEARBY * stacked_qr([root.T], len(root))
+    found = [_uncertainty(fit, marginal, centre + step, mode) for step in steps]
+    nearby = tuple(replace(u, covariance=reduction.covariance_of_all(u.covariance)) for u in found)
+    return replace(fit, errors=replace(fit.errors, nearby=nearby))
+
+
+def _uncertainty(fit: Fit, marginal: Marginal, parameters: Array, mode: Mode) -> Uncertainty:
+    """At other parameters, with the estimated effects as they are."""
+    problem, effects = marginal.problem, marginal.effects
+    theta, entries = np.split(parameters, [problem.size])
+    rows, added = ByRow.at(problem, effects, theta), mode.on_rows[2]
+    loadings, expected = effects.loadings(entries), rows.derivatives(added, fit.family.fisher)
+    precision = marginal.precision(effects, loadings, expected) or mode.precision
+    left = Elimination(marginal, loadings, expected, precision, len(added))
+    to_effects = effects.to_effects(entries)
+    drift = -to_effects @ (left.absorbed @ left.root)
+    assert fit.random is not None
+    terms = [
+        replace(term, cov=root @ root.T, cov_drift=np.zeros((*root.shape, problem.size)))
+        for term, root in zip(fit.random.terms, effects.term_roots(entries), strict=True)
+    ]
+    random = RandomEffects(terms, drift, *own_roots(precision, to_effects))
+    return Uncertainty(Covariance(problem.params_root(left.root)), random)
+
+
+# ---
+# The fit that maximises the marginal likelihood, or the restricted one.
+
+# A row whose leverage is this near one is fitted exactly: it has a thousandth of a residual.
+_EXACT = 1e-3
+
+
+@serial_blas
+def fit_mixed(
+    spec: Specification,
+    request: CovarianceRequest,
+    sp: Array,
+    reml: bool,
+    constraints: Constraints | None,
+    maxiter: int,
+    tick: Tick,
+) -> Fit:
+    """Smoothing parameters that are NaN are chosen. Constraints exclude those, and `reml`."""
+    undetermined, reduction = undetermined_variances(spec, sp), Reduction(spec.problem, constraints)
+    with np.errstate(all="ignore"):
+        search, curvature, sp = _maximum(spec, reduction, sp, reml, maxiter, tick)
+        mode, solution = search.point, as_solution(search)
+        solution.status = _status(mode, search.status)
+        of_model = marginal_errors(mode, curvature)
+        errors, curvature = clustered_errors(spec, request, of_model, mode, curvature)
+    fit = replace(as_fit_within(spec, reduction, solution, errors, "laplace"), reml=reml)
+    fit = with_random_effects(fit, mode, curvature, sp, undetermined)
+    if reml and errors is of_model:
+        others = np.r_[solution.problem.parts[SHAPE], len(mode.theta) : len(mode.parameters)]
+        fit = with_satterthwaite(fit, reduction, mode, curvature.root[others])
+    return ended(fit, Status.UNDETERMINED if _lacks_a_shape(fit, solution) else solution.status)
+
+
+def _maximum(
+    spec: Specification, reduction: Reduction, sp: Array, reml: bool, maxiter: int, tick: Tick
+) -> tuple[Search, Curvature, Array]:
+    problem, chooses = reduction.problem, np.isnan(sp).any()
+    marginal = marginal_of(problem, effects_of(spec), reml, reduction.ties)
+    if len(reduction.ties.values):
+        start = reduction.ties.nearest(reduction.maximize(None, maxiter, tick).params)
+        search = maximize_marginal(marginal, problem.theta(start), maxiter, tick)
+    else:
+        diagonals = penalty_diagonals(spec.layout)[:, reduction.free]
+        search, sp = search_marginal(marginal, diagonals, sp, maxiter, tick)
+    # The steps that chose the smoothness do not count against maxiter.
+    done = search.iterations if chooses else 0
+    search = replace(search, iterations=search.iterations - done)
+    search, curvature = confirm_maximum(search, maxiter, tick)
+    if reml:
+        search, curvature = restricted_estimate(search, curvature, maxiter, tick)
+    return replace(search, iterations=done + search.iterations), curvature, sp
+
+
+def estimate_or_nan(problem: Problem, effects: Effects, start: Array, reml: bool) -> Array | float:
+    """The coefficients for other rows or responses, from a `start` near them."""
+    if not is_determined(problem):
+        return np.nan
+    marginal = marginal_of(problem, effects, reml)
+    search = maximize_marginal(marginal, problem.theta(start), PENALISED_MAXITER)
+    return final_estimate(replace(search, status=_status(search.point, search.status)))
+
+
+def _status(mode: Mode, status: Status) -> Status:
+    """How the search ended, unless the likelihood has no maximum at all."""
+    problem = mode.marginal.problem
+    without_effects = penalised(problem, mode.marginal.penalty[: problem.size])
+    if problem.family.odds and first_maximum(without_effects).status is Status.SEPARATED:
+        return Status.SEPARATED  # Random effects cannot undo it.
+    if problem.family.has_limits and _is_hidden(mode):
+        return Status.UNIDENTIFIED
+    # Rounding ends the search to an infinite shape: it stalls, or even looks like a maximum.
+    largest = mode.conditional.largest_shape(mode.added)
+    if problem.sizes[SHAPE] and shape_diverges(largest, stuck=status is not Status.CONVERGED):
+        return Status.UNBOUNDED
+    return status
+
+
+def _is_hidden(mode: Mode) -> bool:
+    """Whether the fixed terms would slide on, with the effects as they are."""
+    problem, added = mode.marginal.problem, mode.on_rows[2]
+    rows, is_free = problem.rows.in_memory(), mode.marginal.penalty[: problem.size] == 0
+    # Given their effects, rows in bands may all fit, though the marginal likelihood has a shape.
+    is_free[problem.parts[SHAPE]] &= not problem.has_one_shape
+    offsets = tuple(b if o is None else o + b for o, b in zip(rows.offsets, added, strict=True))
+    given_effects = replace(problem, rows=replace(rows, offsets=offsets))
+    return slides_on(given_effects, problem.params(mode.theta), is_free)
+
+
+def _lacks_a_shape(fit: Fit, solution: Solution) -> bool:
+    """Whether a coefficient of the shape rests only on rows that are fitted exactly."""
+    # If the fixed terms fit them, the restricted likelihood is flat, and any point passes for its
+    # maximum. A penalised column fits no row exactly.
+    is_restricted = fit.reml and fit.smoothing is None
+    if is_restricted and not determines_shape(solution.problem.mean_and_shape()):
+        return True
+    # With one shape for all rows, only the effects can have made the likelihood unbounded.
+    is_suspect = solution.status is Status.UNBOUNDED and solution.problem.has_one_shape
+    return (fit.converged or is_suspect) and _shape_runs_away(fit)
+
+
+def _shape_runs_away(fit: Fit) -> bool:
+    """Whether the effects fit so many rows exactly that the others do not determine the shape.
+
+    With few rows for each level, the marginal likelihood can level off at an infinite shape.
+    """
+    assert fit.random is not None
+    distribution, rows = fit.distribution(), np.arange(fit.spec.nobs)[fit.sample.informative(SHAPE)]
+    part = distribution.random_part(MEAN)
+    if part is None or not fit.layout.parts[SHAPE].names:
+        return False
+    with silenced():  # Of rows without weight, which are not among `rows`.
+        slope = distribution.inverse_link(MEAN).slope
+        weights = (fit.sample.counts * distribution.a * slope**2)[rows]
+    # A row's leverage is at most 1 − 1/(1 + weight · z′Σz). The mean's terms come first.
+    spread = sum(
+        np.einsum("ij,ij->i", term.values[rows] @ estimate.cov, term.values[rows])
+        for term, estimate in zip(fit.sample.designs[MEAN].random, fit.random.terms, strict=False)
+    )
+    if not (weights * spread > 1 / _EXACT).any():
+        return False
+    z = part.matrix(fit.spec.nobs)[rows, :]
+    free = (1 - weights * fit.random.own_covariance(z, z) > _EXACT) | (fit.sample.counts[rows] >= 2)
+    if not free.any():
+        return True
+    return not has_full_rank(unpenalised_design(fit.spec, SHAPE, rows[free]))

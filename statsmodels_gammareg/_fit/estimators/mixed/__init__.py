@@ -1,1 +1,0 @@
-"""From a specification with random terms to a fit."""

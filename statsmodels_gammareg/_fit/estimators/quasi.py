@@ -1,0 +1,521 @@
+"""TODO."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, partial
+
+import numpy as np
+from scipy import sparse
+
+from ..._features import Feature
+from ..._messages import Tick, no_tick, warn
+from ..._numerics.algebra.factorizations import symmetric_root
+from ..._numerics.algebra.rank import has_full_rank
+from ..._numerics.covariance import Covariance, inverse_information
+from ..._numerics.dispersion import MeanFit
+from ..._numerics.likelihood import MEAN, SHAPE
+from ..._numerics.mixed.effects import Effects
+from ..._numerics.mixed.estimation import (
+    DIFFERENCE,
+    Curvature,
+    approximated,
+    confirm_maximum,
+    restricted_estimate,
+)
+from ..._numerics.mixed.laplace import Mode
+from ..._numerics.pearson import (
+    EXPENSIVE_SHAPE_TOLERANCE,
+    SHAPE_TOLERANCE,
+    Agreement,
+    Alternation,
+    FittedMean,
+    GroupEffects,
+    M,
+    MixedMean,
+    ShapeCovariance,
+    ShrunkMean,
+    SmoothMean,
+    ZeroLevels,
+    pooled_shape,
+    pseudo_problem,
+    solve_pearson,
+)
+from ..._numerics.problem import Penalty, Problem
+from ..._numerics.resources import serial_blas
+from ..._numerics.smoothing import Selection, penalised
+from ..._numerics.solvers.constraints import Constraints, Reduction
+from ..._numerics.solvers.elastic_net import ElasticNet, NetPenalty, TypicalShape, unpenalised_gain
+from ..._numerics.solvers.maximize import is_large, maximize, refit
+from ..._numerics.solvers.newton import TOLERANCE_PER_ROW
+from ..._numerics.solvers.solution import PENALISED_MAXITER, Solution, Status
+from ..._typing import Array
+from ..covariances.mixed_clusters import clustered_errors
+from ..covariances.robust import CovarianceRequest, standard_errors
+from ..record import Fit, StandardErrors, described
+from ..specification import Specification
+from .all_zero_groups import refuse_zero_cells, zero_level_notes, zero_levels_of
+from .identifiability import undetermined_variances, with_undetermined
+from .likelihood import as_fit_within, ended, recorded
+from .mixed import (
+    as_solution,
+    effects_of,
+    final_estimate,
+    marginal_errors,
+    marginal_of,
+    search_marginal,
+    with_random_effects,
+    with_satterthwaite,
+)
+from .optimizers import solve
+from .regularized import Tracer, checked_start
+from .smooths import BAYESIAN, penalty_diagonals, with_smoothing
+
+# ---
+# The quasi-likelihood fit of ordinary terms, and the standard errors of any quasi fit.
+
+
+def alternate(
+    problem: Problem, first: Callable[[Problem], Solution] = maximize
+) -> Agreement[FittedMean]:
+    """Solve both equations. `first` fits the mean at the first shape."""
+
+    def fit_mean(held: Problem, last: FittedMean | None) -> FittedMean:
+        return FittedMean(first(held) if last is None else refit(held, last.params))
+
+    with np.errstate(all="ignore"):
+        tolerance = EXPENSIVE_SHAPE_TOLERANCE if is_large(problem) else SHAPE_TOLERANCE
+        return Alternation(problem, fit_mean, tolerance=tolerance).run()
+
+
+def estimate_with_only(problem: Problem, free: Array) -> Array:
+    """The estimate with all but the `free` coefficients at zero."""
+    params = np.zeros(problem.size)
+    params[free] = alternate(problem.with_only(free)).params
+    return params
+
+
+@serial_blas
+def fit_free(
+    spec: Specification,
+    request: CovarianceRequest,
+    start: Array | None = None,
+    method: str = "irls",
+    maxiter: int | None = None,
+    reml: bool = False,
+    options: Mapping[str, object] | None = None,
+    tick: Tick = no_tick,
+) -> Fit:
+    """The arguments are those of `fit_likelihood`. The table of features has refused `reml`."""
+    problem = spec.problem
+    refuse_zero_cells(spec, problem)
+    of_mean = None if start is None else start[problem.parts[MEAN]]
+    steering = method, maxiter, options or {}, tick
+    solution = alternate(problem, lambda held: solve(held, of_mean, *steering)).solution(problem)
+    return recorded(spec, solution, plain_errors(solution, spec, request), method)
+
+
+@serial_blas
+def fit_constrained(
+    spec: Specification,
+    constraints: Constraints,
+    request: CovarianceRequest,
+    start: Array | None,
+    maxiter: int,
+    tick: Tick,
+) -> Fit:
+    """The same under constraints, each of which is within one predictor."""
+    reduction, problem = Reduction(spec.problem, constraints), spec.problem
+    if len(reduction.ties.values):
+        spec.require(Feature.TIES)
+    reduced = reduction.problem
+    refuse_zero_cells(spec, reduced)
+    of_mean = None if start is None else start[reduction.free][reduced.parts[MEAN]]
+    found = alternate(reduced, lambda held: solve(held, of_mean, "irls", maxiter, {}, tick))
+    params = reduction.all_params(found.params)
+    solution = Solution(problem, problem.theta(params), np.nan, found.status, found.iterations)
+    inverse = partial(reduction.inverse_information, params)
+    errors = plain_errors(solution, spec, request, inverse, reduced.sizes[MEAN])
+    return replace(recorded(spec, solution, errors, "irls"), params=params, constraints=constraints)
+
+
+def positives_determine(problem: Problem) -> bool:
+    """Whether the positive responses determine the mean, and all rows the shape."""
+    rows = problem.rows.head
+    designs = rows.designs[MEAN][rows.y > 0], rows.designs[SHAPE]
+    return problem.penalty is not None or all(map(has_full_rank, designs))
+
+
+def estimate_or_nan(problem: Problem, start: Array, reml: bool) -> Array | float:
+    """The estimate from some of the rows, which may no longer determine it."""
+    if not positives_determine(problem):
+        return np.nan
+    mean, penalty = problem.parts[MEAN], problem.penalty
+
+    def fit_mean(held: Problem, last: FittedMean | None) -> FittedMean:
+        own = None if penalty is None else Penalty(penalty.root[mean], penalty.centre[mean])
+        return FittedMean(refit(replace(held, penalty=own), start[mean]))
+
+    with np.errstate(all="ignore"):
+        free = replace(problem, penalty=None)
+        found = Alternation(free, fit_mean, is_penalised=penalty is not None).run(start)
+    return found.params if found.status is Status.CONVERGED else np.nan
+
+
+def plain_errors(
+    solution: Solution,
+    spec: Specification,
+    request: CovarianceRequest,
+    inverse: Callable[[str], Covariance] | None = None,
+    free: int | None = None,
+) -> StandardErrors:
+    """A GLM's errors for the mean, and a sandwich for the shape.
+
+    Under constraints, `inverse` gives the inverse of either information, and `free` counts the
+    mean's free coefficients.
+    """
+    problem, inverse = solution.problem, cache(inverse or partial(inverse_information, solution))
+    # As in a GLM, small-sample factors count the coefficients of the mean alone.
+    uncounted = problem.size - (problem.sizes[MEAN] if free is None else free)
+    errors = standard_errors(solution, spec, request, inverse, uncounted)
+    if not problem.sizes[SHAPE]:
+        return errors
+    if request.cov_type != "nonrobust":
+        with np.errstate(all="ignore"):
+            of_shape = ShapeCovariance(problem, solution.params, inverse("observed"))
+        return replace(errors, covariance=of_shape.of_sandwich(errors.covariance))
+    of_mean = errors.covariance.mapped(sparse.eye(problem.sizes[MEAN], problem.size))
+    return with_shape_errors(replace(errors, covariance=of_mean), solution, inverse)
+
+
+def shape_errors(
+    solution: Solution, inverse: Callable[[str], Covariance] | None = None
+) -> ShapeCovariance:
+    inverse = inverse or partial(inverse_information, solution)
+    # With effects held, the observed information need not be definite under every link.
+    bread = observed if (observed := inverse("observed")).is_finite else inverse("expected")
+    return ShapeCovariance(solution.problem, solution.params, bread)
+
+
+def with_shape_errors(
+    of_mean: StandardErrors,
+    solution: Solution,
+    inverse: Callable[[str], Covariance] | None = None,
+    is_linked: bool = True,
+) -> StandardErrors:
+    """The mean's errors under the model, with a sandwich for the shape."""
+    if not solution.problem.sizes[SHAPE]:
+        return of_mean
+    with np.errstate(all="ignore"):
+        covariance = shape_errors(solution, inverse).beside(of_mean.covariance, is_linked)
+    description = f"{of_mean.details['description']} Those of the shape are a sandwich's."
+    details = {**of_mean.details, "description": description}
+    return replace(of_mean, covariance=covariance, details=details)
+
+
+# ---
+# Quasi-likelihood with penalised terms: the usual fit at a known shape, in alternation.
+
+
+def unpenalised_start(spec: Specification, reduction: Reduction, sp: Array) -> Array:
+    """The fit without the penalised terms, whose residuals hold all that those could absorb.
+
+    From a larger shape, a group can absorb one huge response and the alternation settles there.
+    """
+    free = ~np.concatenate([part.penalised for part in spec.layout.parts])
+    unreached = (sp != 0) @ penalty_diagonals(spec.layout) == 0
+    refuse_zero_cells(spec, reduction.problem.with_only(unreached[reduction.free]))
+    return estimate_with_only(reduction.problem, free[reduction.free])
+
+
+def alternation(
+    spec: Specification, problem: Problem, fit_mean: Callable[[Problem, M | None], M]
+) -> Alternation[M]:
+    layout = spec.layout
+    smooths = [layout.smooths[name].at for name in layout.groups if name in layout.smooths]
+
+    def group_effects(mean: M) -> GroupEffects:
+        # A smooth's effects have the variance 1/sp.
+        own = [(mean.params[at, None], 1 / mean.penalty[at[:1], None]) for at in smooths]
+        return mean.group_effects() + own
+
+    return Alternation(
+        problem,
+        fit_mean,
+        is_penalised=True,
+        tolerance=EXPENSIVE_SHAPE_TOLERANCE,
+        zero_levels=zero_levels_of(spec),
+        group_effects=group_effects,
+    )
+
+
+def with_warnings(fit: Fit) -> Fit:
+    for note, misleads in zero_level_notes(fit):
+        if misleads:
+            warn(note)
+    return fit
+
+
+@serial_blas
+def fit_smooths(
+    spec: Specification,
+    request: CovarianceRequest,
+    sp: Array,
+    unconditional: bool,
+    maxiter: int,
+    tick: Tick,
+) -> Fit:
+    """The smoothing parameters that are NaN are chosen."""
+    diagonals, free = penalty_diagonals(spec.layout)[:, spec.layout.slices[MEAN]], np.isnan(sp)
+    undetermined, fixed = undetermined_variances(spec, sp), sp[~free] @ diagonals[~free]
+
+    def fit_mean(held: Problem, last: SmoothMean | None) -> SmoothMean:
+        near = None if last is None else last.point
+        point = Selection(held, diagonals[free], fixed, near).run(maxiter, tick)
+        return SmoothMean(point.solution, point)
+
+    with np.errstate(all="ignore"):
+        start = unpenalised_start(spec, Reduction(spec.problem, None), sp)
+        found = alternation(spec, spec.problem, fit_mean).run(start)
+    solution = found.solution(with_mean_penalty(spec.problem, found.mean.penalty))
+    errors = with_shape_errors(described(found.mean.covariance, "Bayesian", BAYESIAN), solution)
+    fit = recorded(spec, solution, errors, "laml")
+    if request.cov_type != "nonrobust":
+        if solution.problem.is_in_memory:  # The scores balance only with any stand-ins for zeros.
+            y = found.mean.solution.problem.rows.head.y
+            solution = replace(solution, problem=solution.problem.with_responses(y))
+        errors = plain_errors(solution, spec, request)
+    fit = with_smoothing(fit, found.mean.point, sp, errors, unconditional)
+    return with_warnings(with_undetermined(fit, undetermined))
+
+
+def with_mean_penalty(problem: Problem, of_mean: Array) -> Problem:
+    return penalised(problem, np.pad(of_mean, (0, problem.size - len(of_mean))))
+
+
+# ---
+# Quasi-likelihood with random terms: Laplace's fit at a known shape, in alternation.
+
+# Each restart follows a variance that has left zero, which seldom happens twice.
+_MOST_RESTARTS = 4
+
+
+@serial_blas
+def fit_mixed(
+    spec: Specification,
+    request: CovarianceRequest,
+    sp: Array,
+    reml: bool,
+    constraints: Constraints | None,
+    maxiter: int,
+    tick: Tick,
+) -> Fit:
+    """The mean and the variances maximise Laplace's marginal or restricted quasi-likelihood."""
+    undetermined, reduction = undetermined_variances(spec, sp), Reduction(spec.problem, constraints)
+    if len(reduction.ties.values):
+        spec.require(Feature.TIES)
+    problem = reduction.problem
+    diagonals = penalty_diagonals(spec.layout)[:, reduction.free[problem.parts[MEAN]]]
+    fit_mean = _mean_fitter(effects_of(spec), reml, diagonals, sp, maxiter, tick)
+    with np.errstate(all="ignore"):
+        start = unpenalised_start(spec, reduction, sp)
+        found, curvature = _confirmed(alternation(spec, problem, fit_mean), start, maxiter, tick)
+        # The shape's errors take the effects as known. They, more than the rows' scores, make the
+        # mean's coefficients vary, so the two predictors are taken to be independent.
+        mean, sp = found.mean, found.mean.sp
+        given = found.solution(with_mean_penalty(mean.conditional(problem), mean.penalty))
+        of_variances = _variance_root(problem, given, mean.search.point, curvature)
+        if reml:
+            found, curvature = _with_marginal_mean(found, curvature, maxiter, tick)
+        mode = found.mean.search.point
+        of_model = with_shape_errors(marginal_errors(mode, curvature), given, is_linked=False)
+        shares = _shape_shares(given) if request.cov_type == "cluster" else None
+        errors, curvature = clustered_errors(spec, request, of_model, mode, curvature, shares)
+    fit = as_fit_within(spec, reduction, found.solution(problem), errors, "laplace")
+    fit = with_random_effects(replace(fit, reml=reml), mode, curvature, sp, undetermined)
+    if errors is of_model:
+        fit = with_satterthwaite(fit, reduction, mode, of_variances)
+    return with_warnings(ended(fit, found.status))
+
+
+def _with_marginal_mean(
+    found: Agreement[MixedMean], curvature: Curvature, maxiter: int, tick: Tick
+) -> tuple[Agreement[MixedMean], Curvature]:
+    restricted = replace(found.mean.search, status=found.status)
+    search, curvature = restricted_estimate(restricted, curvature, maxiter, tick)
+    mean = MixedMean(as_solution(search), search, found.mean.sp)
+    return replace(found, mean=mean, status=search.status), curvature
+
+
+def _mean_fitter(
+    effects: Effects, reml: bool, diagonals: Array, sp: Array, maxiter: int, tick: Tick
+) -> Callable[[Problem, MixedMean | None], MixedMean]:
+    def fit_mean(held: Problem, last: MixedMean | None) -> MixedMean:
+        marginal = marginal_of(held, effects, reml)
+        near = None if last is None else (last.search, last.sp)
+        search, chosen = search_marginal(marginal, diagonals, sp, maxiter, tick, near)
+        return MixedMean(as_solution(search), search, chosen)
+
+    return fit_mean
+
+
+def _confirmed(
+    alternation: Alternation[MixedMean], start: Array, maxiter: int, tick: Tick
+) -> tuple[Agreement[MixedMean], Curvature]:
+    """Confirm the maximum by its Hessian. If that moves it, the shape must follow."""
+    found = alternation.run(start)
+    for _ in range(_MOST_RESTARTS):
+        search, curvature = confirm_maximum(replace(found.mean.search, iterations=0), maxiter, tick)
+        mean = MixedMean(as_solution(search), search, found.mean.sp)
+        if found.status is not Status.CONVERGED:
+            return replace(found, mean=mean), curvature
+        if search.point is found.mean.search.point or not mean.solution.converged:
+            return replace(found, mean=mean, status=search.status), curvature
+        found = alternation.run(found.params, mean)
+    return replace(found, mean=mean, status=Status.STALLED), curvature
+
+
+def _shape_shares(given: Solution) -> Array | None:
+    """Each row's share of the error of the shape's coefficients, if there are any."""
+    if not given.problem.sizes[SHAPE]:
+        return None
+    rows = given.problem.rows.in_memory()
+    return rows.counts[:, None] * shape_errors(given).shares(rows)
+
+
+def _variance_root(problem: Problem, given: Solution, mode: Mode, curvature: Curvature) -> Array:
+    """A root of the covariance of the shape's coefficients and of Λ, for degrees of freedom.
+
+    The shape's is that of normal errors, as in a GLM's F test: heavy tails widen the numerator of a
+    t statistic along with its denominator. The `curvature` is at a known shape, and along each axis
+    of the shape Λ follows by a Newton step.
+    """
+    size, cheap = len(mode.theta), approximated(mode)
+    filled = problem.with_responses(mode.marginal.problem.rows.head.y)  # with any stand-ins
+    shape, root = problem.parts[SHAPE], curvature.root
+    columns = [np.pad(root[size:], [(problem.sizes[SHAPE], 0), (0, 0)])]
+    covariance = shape_errors(given).if_normal if problem.sizes[SHAPE] else np.empty((0, 0))
+    if not np.isfinite(covariance).all():
+        return covariance
+    for axis in symmetric_root(covariance).T:
+        step = np.r_[np.zeros(size), axis]
+        held = filled.holding(SHAPE, (given.params + DIFFERENCE * step)[shape])
+        moved = replace(cheap.marginal, problem=held).at(cheap.parameters, cheap.u)
+        rise = (np.nan if moved is None else moved.gradient) - cheap.gradient
+        columns.append(np.r_[problem.theta(step)[shape], root[size:] @ (rise @ root) / DIFFERENCE])
+    return np.column_stack(columns)
+
+
+def mixed_estimate_or_nan(
+    problem: Problem, effects: Effects, start: Array, reml: bool
+) -> Array | float:
+    """The coefficients for other rows."""
+    if not positives_determine(problem):
+        return np.nan
+    none = np.empty((0, problem.sizes[MEAN])), np.empty(0)
+    found = Alternation(
+        problem,
+        _mean_fitter(effects, reml, *none, PENALISED_MAXITER, no_tick),
+        is_penalised=True,
+        tolerance=EXPENSIVE_SHAPE_TOLERANCE,
+        zero_levels=ZeroLevels(effects.terms, problem.rows.head.y),
+    ).run(estimate_with_only(problem, np.ones(problem.size, bool)))
+    of_mean = final_estimate(replace(found.mean.search, status=found.status))
+    return np.r_[of_mean, found.gamma] if np.ndim(of_mean) else np.nan
+
+
+# ---
+# The elastic net of a quasi-likelihood.
+#
+# The mean's objective is taken at a typical dispersion of one, as in a GLM: with a constant shape
+# it is convex, and alpha means what it does in glum. The shape's penalises its pseudo-likelihood.
+
+
+def _of_part(penalty: NetPenalty, problem: Problem, k: int) -> NetPenalty:
+    return NetPenalty(*(weights[problem.parts[k]] for weights in penalty))
+
+
+def _solve(
+    problem: Problem,
+    penalty: NetPenalty,
+    alpha: float,
+    start: Array,
+    maxiter: int,
+    tolerance: float,
+) -> Solution:
+    of_mean, of_shape = (_of_part(penalty, problem, k) for k in (MEAN, SHAPE))
+
+    def fit_mean(held: Problem, last: ShrunkMean | None) -> ShrunkMean:
+        beta = start[problem.parts[MEAN]] if last is None else last.params
+        solver = ElasticNet(held, beta, of_mean)
+        solution = solver.solve(alpha * TypicalShape(held)(beta), maxiter, tolerance)
+        return ShrunkMean(solution, solver.ridge)
+
+    def fit_shape(pseudo: Problem, gamma: Array | None) -> Solution:
+        if not (alpha and of_shape.is_penalised.any()):
+            return solve_pearson(pseudo, gamma)
+        pooled = pooled_shape(pseudo)
+        if not pooled.converged:
+            return pooled
+        gamma = pooled.params if gamma is None else gamma
+        return ElasticNet(pseudo, gamma, of_shape).solve(alpha, maxiter, tolerance)
+
+    with np.errstate(all="ignore"):
+        found = Alternation(problem, fit_mean, fit_shape, tolerance=np.sqrt(tolerance)).run(start)
+    return found.solution(problem)
+
+
+def minimize_net(
+    problem: Problem, penalty: NetPenalty, free: Array, start: Array | None, maxiter: int
+) -> Solution:
+    """The estimate, sought from the fit of the `free` coefficients or from a `start`."""
+    start = estimate_with_only(problem, free) if start is None else checked_start(problem, start)
+    return _solve(problem, penalty, 1.0, start, maxiter, TOLERANCE_PER_ROW)
+
+
+@dataclass(frozen=True)
+class QuasiTracer(Tracer):
+    """Its grid is always one of alphas, and its score the mean quasi-deviance."""
+
+    score_name = "deviance"
+
+    def null(self, problem: Problem) -> Array:
+        return estimate_with_only(problem, ~self.penalty.is_penalised)
+
+    def solutions(
+        self, problem: Problem, grid: Array, start: Array, tolerance: float
+    ) -> Iterator[Solution]:
+        for alpha in grid:
+            solution = _solve(problem, self.penalty, alpha, start, self.maxiter, tolerance)
+            start = solution.theta
+            yield solution
+
+    def polished(self, problem: Problem, value: float, start: Array) -> Solution:
+        return _solve(problem, self.penalty, value, start, self.maxiter, TOLERANCE_PER_ROW)
+
+    def alphas(self, grid: Array, path: Array) -> Array:
+        return grid.copy()
+
+    def top(self, problem: Problem) -> float:
+        null, (mean, shape) = self.null(problem), problem.parts
+        held = problem.holding(SHAPE, null[shape])
+        solver = ElasticNet(held, null[mean], _of_part(self.penalty, problem, MEAN))
+        of_mean = solver.least_alpha_for_null() / TypicalShape(held)(null[mean])
+        # The leverages are those of the unpenalised columns alone.
+        fitted = ShrunkMean(Solution.given(held.unconditioned(), null[mean]), 0 * null[mean])
+        pseudo = pseudo_problem(problem, fitted, null[shape])
+        solver = ElasticNet(pseudo, null[shape], _of_part(self.penalty, problem, SHAPE))
+        return max(of_mean, solver.least_alpha_for_null())
+
+    def score(self, whole: Problem, test: Problem, params: Array) -> float:
+        """A zero's deviance is measured from the mean of all responses, which frees it of units."""
+        rows = whole.rows.in_memory()
+        origin = np.average(rows.y, weights=rows.prior_weights)
+        with np.errstate(all="ignore"):
+            deviance = MeanFit(test, params).deviance_from(origin)
+        return float(np.nan_to_num(deviance / test.nobs, nan=np.inf, posinf=np.inf))
+
+    def gain(self, problem: Problem, params: Array) -> float:
+        mean, shape = problem.parts
+        return unpenalised_gain(problem.holding(SHAPE, params[shape]), params[mean])

@@ -1,1 +1,0 @@
-"""The estimators of a family that has no likelihood for its shape."""

@@ -1,1 +1,0 @@
-"""Marginal effects and relativities."""

@@ -1,1 +1,0 @@
-"""Intervals other than Wald's for the coefficients, and those of the variances."""

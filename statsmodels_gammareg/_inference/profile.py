@@ -1,0 +1,212 @@
+"""TODO."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .._features import Feature
+from .._fit.record import Fit
+from .._messages import progress_bar, warn
+from .._numerics.algebra.bordered import square
+from .._numerics.algebra.operations import cross_product
+from .._numerics.likelihood import RowTerms
+from .._numerics.problem import Problem
+from .._numerics.solvers.maximize import best_of_many_starts, refit
+from .._numerics.solvers.solution import Solution
+from .._numerics.solvers.start_values import NoValidStartError
+from .._typing import Array
+from .comparison.nesting import warn_if_robust
+from .comparison.submodel import Submodel
+
+# ---
+# Skovgaard's (1996) correction of the signed root r of a likelihood ratio.
+#
+# Let ψ be the coefficient that is held and λ the others, θ̂ the estimate and θ̃ that with ψ held, and j
+# and i the observed and the expected information. Then r* = r + log(u/r)/r, with
+#
+#     u = |S| · [S⁻¹q]_ψ · |j(θ̂)|^½ / (|i(θ̂)| · |j_λλ(θ̃)|^½).
+#
+# S is the covariance, under θ̂, of the scores at θ̂ and at θ̃, and q that of the first with ℓ(θ̂) −
+# ℓ(θ̃). They stand in for derivatives in the sample space, which would need an ancillary statistic.
+
+
+class ModifiedRoot:
+    """r* = r + log(u/r)/r, for coefficients of a fit whose estimate is `params`."""
+
+    def __init__(self, problem: Problem, params: Array) -> None:
+        self.problem, self.rows, theta = problem, problem.rows.in_memory(), problem.theta(params)
+        self.designs, self.best = problem.working(self.rows), problem.terms(theta)
+
+        observed, expected = self._information(theta), self._information(theta, "expected")
+        self.log_scale = np.linalg.slogdet(observed)[1] / 2 - np.linalg.slogdet(expected)[1]
+
+    def _information(self, theta: Array, kind: str = "observed") -> Array:
+        return square(self.problem.evaluate(theta, kind).information)
+
+    def correction(self, position: int, params: Array, root: float) -> float:
+        """r* − r, where `params` is the maximum with one coefficient held; NaN if u has no sign."""
+        problem, theta = self.problem, self.problem.theta(params)
+        covariances, gaps = self._covariances(problem.terms(theta))
+        # The coefficient is c′θ in working coordinates. Bordered by c, the information has the
+        # determinant −|j_λλ|, in whichever coordinates the others are.
+        held = problem.params(np.eye(problem.size))[:, [position]]
+        bordered = np.block([[self._information(theta), held], [held.T, np.zeros((1, 1))]])
+        (sign, log_det), (other_sign, others) = map(np.linalg.slogdet, (covariances, bordered))
+        ratio = sign * (held[:, 0] @ np.linalg.solve(covariances, gaps)) / root if sign else 0.0
+        if not ratio > 0 or other_sign >= 0:
+            return np.nan
+        return float((np.log(ratio) + log_det + self.log_scale - others / 2) / root)
+
+    def _covariances(self, other: RowTerms) -> tuple[Array, Array]:
+        """S and q."""
+        with_scores, with_ratio = self.best.covariances_with(other)
+        parts, designs, weigh = self.problem.parts, self.designs, self.rows.weigh
+        matrix = np.zeros((self.problem.size,) * 2)
+        for (i, j), values in with_scores.items():
+            matrix[parts[i], parts[j]] = cross_product(designs[i], weigh(values), designs[j])
+        pairs = zip(with_ratio, designs, strict=True)
+        return matrix, np.concatenate([weigh(values) @ x for values, x in pairs])
+
+
+# ---
+# Confidence intervals from the profile likelihood.
+
+# In standard errors. Nearer to the estimate, r* − r is 0/0 in rounding, and is interpolated.
+_NEAR = 0.1
+# A profile that is still within its level so many standard errors out has no limit.
+_FAR = 1e4
+# Of a limit, in standard errors. A marginal likelihood is known to fewer digits.
+_TOLERANCE, _IF_MIXED = 1e-8, 1e-5
+
+
+class _NoMaximumError(Exception):
+    """The likelihood has no usable maximum with the coefficient held at some value."""
+
+
+def profile_limits(whole: Fit, alpha: float, positions: list[int], modified: bool = False) -> Array:
+    """The values of each coefficient at which the test by r, or by r*, has p-value `alpha`."""
+    fit = Submodel.of(whole.require(Feature.MODIFIED_PROFILE if modified else Feature.PROFILE))
+    fit = fit.compared_with(whole)
+    if max(positions, default=0) >= fit.problem.size:
+        whole.require(Feature.SHAPE_TESTS)
+    warn_if_robust(fit)
+    covariance, limits = whole.model_covariance, np.empty((len(positions), 2))
+    root = ModifiedRoot(fit.problem, fit.params) if modified else None
+    with progress_bar(None, "profiles", len(positions)) as tick:
+        for row, position in zip(limits, positions, strict=True):
+            covariances = covariance.times(np.eye(1, len(whole.params), position)[0])
+            held = fit, position, covariances[: fit.problem.size]
+            profile = _Profile(*held) if root is None else _ModifiedProfile(*held, root)
+            row[:] = [
+                _limit(profile, sign, alpha, whole.layout.names[position]) for sign in (-1, 1)
+            ]
+            tick(1)
+    return limits
+
+
+def _limit(profile: _Profile, sign: int, alpha: float, name: str) -> float:
+    try:
+        return profile.limit(sign, stats.norm.isf(alpha / 2))
+    except _NoMaximumError:
+        obstacle = "an unbounded likelihood or a higher maximum"
+        if profile.fit.fit.family.has_limits:
+            obstacle = "a likelihood that levels off, as where the data set no limit at all"
+        warn(
+            f"The profile of {name!r} meets {obstacle}, so a limit is NaN. Use fewer shape terms.",
+            ConvergenceWarning,
+        )
+        return np.nan
+
+
+class _Profile:
+    """The likelihood with one coefficient held some standard errors from its estimate."""
+
+    def __init__(self, fit: Submodel, position: int, covariances: Array) -> None:
+        self.fit, self.position = fit, position
+        # How all coefficients move, to first order, when this one moves by a standard error.
+        self.direction = covariances / np.sqrt(covariances[position])
+        self.top, self.tolerance = fit.value, _TOLERANCE if fit.fit.random is None else _IF_MIXED
+        self.solved, self.roots = {0.0: fit.params}, {0.0: 0.0}
+        self.part = next(k for k, part in enumerate(fit.problem.parts) if position < part.stop)
+        at = fit.problem.parts[self.part]
+        self.free = np.flatnonzero(np.arange(at.start, at.stop) != position)
+
+    def limit(self, sign: int, level: float) -> float:
+        inner, outer = 0.0, sign * level
+        while self.root_of_ratio(outer) < level:
+            if abs(outer) > _FAR:
+                return sign * np.inf
+            inner, outer = outer, 1.5 * outer
+        distance = optimize.brentq(
+            lambda d: self.root_of_ratio(d) - level, inner, outer, xtol=self.tolerance
+        )
+        return self.fit.params[self.position] + distance * self.direction[self.position]
+
+    def root_of_ratio(self, distance: float) -> float:
+        if distance not in self.roots:
+            self.roots[distance] = self._maximize(distance)
+        return self.roots[distance]
+
+    def _solve(self, problem: Problem, start: Array) -> Solution:
+        found = self.fit.maximum(problem, start)
+        return best_of_many_starts(found, problem) if self.fit.fit.random is None else found
+
+    def _maximize(self, distance: float) -> float:
+        nearest = min(self.solved, key=lambda known: abs(known - distance))
+        start = self.solved[nearest] + (distance - nearest) * self.direction
+        held, own = start[self.position], start[self.fit.problem.parts[self.part]]
+        problem = self.fit.problem.holding(self.part, own, self.free)
+        try:
+            solution = self._solve(problem, np.delete(start, self.position))
+        except NoValidStartError:
+            return 1e3  # The value leaves the support, where the likelihood is zero.
+        if not solution.converged or solution.value > self.top + 1e-4:
+            raise _NoMaximumError
+        self.solved[distance] = np.insert(solution.params, self.position, held)
+        return float(np.sqrt(max(2 * (self.top - solution.value), 0.0)))
+
+
+class _ModifiedProfile(_Profile):
+    """The limits by r*. It follows the maximum that the estimate is, and looks for no other."""
+
+    def __init__(
+        self, fit: Submodel, position: int, covariances: Array, root: ModifiedRoot
+    ) -> None:
+        super().__init__(fit, position, covariances)
+        self.root = root
+
+    def _solve(self, problem: Problem, start: Array) -> Solution:
+        return refit(problem, start)
+
+    def _modified(self, distance: float) -> float:
+        """r*, with the sign of the distance."""
+        if abs(distance) < _NEAR:
+            ends = [-_NEAR, _NEAR]
+            return float(np.interp(distance, ends, [self._modified(end) for end in ends]))
+        signed = np.copysign(self.root_of_ratio(distance), distance)
+        if distance not in self.solved:
+            return float(signed)
+        correction = self.root.correction(self.position, self.solved[distance], -signed)
+        if np.isnan(correction):
+            raise _NoMaximumError
+        return float(signed - correction)
+
+    def limit(self, sign: int, level: float) -> float:
+        """By the secant method, since r* is nearly linear; by bisection where that strays."""
+        low, high, last = -np.inf, np.inf, None
+        distance = sign * level
+        for _ in range(60):
+            gap = self._modified(distance) - sign * level
+            low, high = (low, distance) if gap > 0 else (distance, high)
+            slope = 1.0 if last is None else (gap - last[1]) / (distance - last[0])
+            longest = 1 + abs(distance) / 2
+            last = (distance, gap)
+            distance = distance - np.clip(gap / max(slope, 1e-3), -longest, longest)
+            if abs(gap) < 1e-4 or high - low < 1e-7:
+                return self.fit.params[self.position] + distance * self.direction[self.position]
+            distance = distance if low < distance < high else (low + high) / 2
+            if abs(distance) > _FAR:
+                return sign * np.inf
+        raise _NoMaximumError

@@ -1,0 +1,433 @@
+"""TODO."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import total_ordering
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._design.aliasing import only_estimable
+from .._design.averaged_rows import extra_names
+from .._design.sample import total_offset
+from .._features import Feature
+from .._fit.prediction.from_draws import rests_on_few_draws, warn_of_few_draws
+from .._fit.record import Fit, wald_limits
+from .._fit.summaries.covariate_summary import (
+    GridVariables,
+    Number,
+    frequencies,
+    grid_variables,
+    groupings_of,
+    level_codes,
+)
+from .._fit.summaries.tariff_cells import (
+    Cells,
+    Linked,
+    doubts_of_numbers,
+    level_weights,
+    linked_terms,
+    tariff,
+)
+from .._messages import UnavailableError, as_text, check_alpha, check_choice, listing, warn
+from .._numerics.algebra.operations import Matrix, dense
+from .._numerics.link_functions import LogLink
+from .._tables import with_notes
+from .._typing import Array
+from .marginal_means import cells_of
+from .variance_components import smooths_without_variance
+
+# ---
+# A log-linear fit as a tariff: the factor by which each level multiplies the prediction.
+
+
+class Rated(NamedTuple):
+    """The levels of a variable, each with its relativity, limits and weight."""
+
+    labels: list[Hashable]
+    values: Array
+
+
+class Block(NamedTuple):
+    """The rows of one variable in a tariff. `base` is the position of their reference, if any."""
+
+    labels: list[Hashable]
+    design: Matrix
+    offset: Array
+    weights: Array
+    base: int | None
+
+
+def relativities(
+    fit: Fit, which: str, alpha: float, reference: Mapping[str, object]
+) -> pd.DataFrame:
+    """A row for each level of each factor, or of each combination of those that interact."""
+    check_alpha(alpha)
+    k = multiplied_predictor(fit, which)
+    found, rated = tariff(fit, k), {}
+    if not found["cells"]:
+        none = f"The {which} has no factors or linear terms, and so no relativities."
+        raise ValueError(" ".join(found["doubts"]) or none)
+    for name in reference:
+        check_choice("In reference, the variable", name, found["cells"])
+    for doubt in found["doubts"]:
+        warn(doubt)
+    for name, cells in found["cells"].items():
+        labels, design = cell_labels(fit, k, cells), cells["design"]
+        # The level that the coding takes as its base, or else the first.
+        coded = int(np.argmax(abs(design) @ np.ones(design.shape[1]) == 0))
+        base = position(labels, reference.get(name), coded) if cells["factors"] else None
+        block = Block(labels, design, cells["offset"], cells["weights"], base)
+        rated[name] = against_base(fit, k, block, alpha)
+    return as_table(rated)
+
+
+def position(labels: list[Hashable], reference: object, default: int) -> int:
+    """That of the reference level, if one was chosen."""
+    if reference is None:
+        return default
+    check_choice("The reference level", reference, labels)
+    return labels.index(reference)
+
+
+def as_table(rated: Mapping[str, Rated], notes: Sequence[str] = ()) -> pd.DataFrame:
+    values = np.vstack([own.values for own in rated.values()])
+    index = _index({name: own.labels for name, own in rated.items()})
+    table = pd.DataFrame(values, index, ["relativity", "lower", "upper", "weight"])
+    is_text = all(isinstance(label, str) for label in index.levels[1])
+    return table if is_text and not notes else with_notes(table, notes)
+
+
+def multiplied_predictor(fit: Fit, which: str) -> int:
+    if not fit.layout.recipes:
+        raise ValueError("Relativities need a formula's levels. Use gammareg(), or np.exp(params).")
+    if which == "mean":
+        fit.require(Feature.MEAN_RELATIVITIES)
+    check_choice("which", which, fit.family.multiplied)
+    k = fit.family.multiplied[which]
+    if not isinstance(fit.spec.link_functions[k], LogLink):
+        raise ValueError(f"Levels multiply the {which} only under the log link. Use get_margeff().")
+    return k
+
+
+def cell_labels(fit: Fit, k: int, cells: Cells) -> list[Hashable]:
+    if not cells["factors"]:
+        return ["+1"]
+    known = [fit.layout.recipes[k].levels[code] for code in cells["factors"]]
+    labels = [[own[j] for own, j in zip(known, row, strict=True)] for row in cells["codes"]]
+    return [label[0] if len(label) == 1 else ":".join(map(str, label)) for label in labels]
+
+
+def against_base(fit: Fit, k: int, block: Block, alpha: float) -> Rated:
+    """Each row's ratio to the reference, or to none, with its limits and weight."""
+    labels, design, offset, weights, base = block
+    if base is None:
+        found = ratios(fit, k, design, np.zeros(design.shape[1]), alpha) * np.exp(offset)[:, None]
+    else:
+        found = ratios(fit, k, design, dense(design[[base]])[0], alpha)
+        found *= np.exp(offset - offset[base])[:, None]
+    for name in smooths_without_variance(fit):
+        term, used = fit.layout.smooths[name], np.flatnonzero(np.ones(len(labels)) @ abs(design))
+        if term.part == k and len(used) and np.isin(used, term.columns).all():
+            found = without_intervals(found, repr(name))
+    if base is not None:
+        found[base] = 1.0
+    return Rated(labels, np.c_[found, weights])
+
+
+def without_intervals(factors: Array, term: str) -> Array:
+    """Factors of a term whose variance is estimated as zero, with NaN for their intervals."""
+    warn(
+        f"The variance of {term} is estimated as zero, so its factors are all one and have no "
+        "confidence intervals. The levels may still differ: for an upper limit on their standard "
+        "deviation, fit (1 | g) and call variance_components(method='profile')."
+    )
+    return factors * [1.0, np.nan, np.nan]
+
+
+def ratios(fit: Fit, k: int, design: Matrix, base: Array, alpha: float) -> Array:
+    """The predictions of rows of a design over that of the row `base`, with limits."""
+    at, tails = fit.layout.slices[k], [alpha / 2, 1 - alpha / 2]
+    if fit.posterior is not None:
+        draws = np.exp(fit.posterior.pooled[:, at] @ (dense(design) - base).T)
+        warn_of_few_draws(rests_on_few_draws(draws))
+        return np.c_[draws.mean(axis=0), np.quantile(draws, tails, axis=0).T]
+
+    def variances(of: Fit) -> Array:
+        covariances = of.covariance.times(np.pad(base, (at.start, len(of.params) - at.stop)))[at]
+        own = of.covariance.of_rows(design, at, design, at)
+        return np.maximum(own - 2 * (design @ covariances) + base @ covariances, 0)
+
+    return exponentiated(fit, design @ fit.params[at] - base @ fit.params[at], variances, alpha)
+
+
+def exponentiated(fit: Fit, logs: Array, variances: Callable[[Fit], Array], alpha: float) -> Array:
+    """Factors with their limits, from their logarithms and how to find the variances of those."""
+    errors = np.sqrt(variances(fit)) if fit.shrinkage is None else np.full(len(logs), np.nan)
+    limits = wald_limits(fit.reference_distribution(variances), logs, errors, alpha)
+    with np.errstate(over="ignore"):  # One degree of freedom may set no upper limit.
+        return np.exp(np.c_[logs, limits])
+
+
+@total_ordering
+class _Flag:
+    """Equal to True or False, but not to 1 or 0, with which pandas would merge them in an index."""
+
+    def __init__(self, value: bool) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, bool | np.bool_ | _Flag) and bool(other) == self.value
+
+    def __lt__(self, other: Any) -> bool:
+        return self.value < (other.value if isinstance(other, _Flag) else other)
+
+    def __hash__(self) -> int:
+        return hash(self.value)
+
+    def __bool__(self) -> bool:
+        return self.value
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        return str, (repr(self),)  # A saved table names no private class.
+
+
+def _index(levels: Mapping[str, list[Hashable]]) -> pd.MultiIndex:
+    labels = [level for own in levels.values() for level in own]
+    if any(not isinstance(label, bool) and label in (0, 1) for label in labels):
+        labels = [_Flag(label) if isinstance(label, bool) else label for label in labels]
+    # Flags come first, so that a search for True meets them before it meets 1.
+    distinct = list(dict.fromkeys(sorted(labels, key=lambda label: not isinstance(label, _Flag))))
+    places = {level: j for j, level in enumerate(distinct)}
+    variables = np.repeat(np.arange(len(levels)), [len(own) for own in levels.values()])
+    names = [list(levels), pd.Index(distinct, dtype=object, tupleize_cols=False)]
+    codes = [variables, [places[label] for label in labels]]
+    return pd.MultiIndex(names, codes, names=["variable", "level"])
+
+
+# ---
+# The rows of a rating table for curves, and for factors whose effect depends on a number.
+
+# About this many round values stand in for points that were not given.
+_POINTS = 8
+# The kinds of column whose values are levels.
+_LEVELS = {"text", "category", "boolean"}
+
+
+def blocks_at_points(
+    fit: Fit, k: int, at: Mapping[Hashable, Any], reference: Mapping[str, object]
+) -> tuple[dict[str, Block], set[str]]:
+    """The terms that have no single factor, or whose numbers are in `at`; and all their factors."""
+    recipe, found, codes = fit.layout.recipes[k], {}, set()
+    for name in at:
+        numbers = grid_variables(fit, False)["numbers"]
+        check_choice("In at, the number", name, [n for n in recipe.variables if n in numbers])
+    terms = linked_terms(fit.layout, k)
+    chosen = [
+        linked
+        for linked in terms
+        if not linked.has_cells(recipe) or at.keys() & recipe.variables_of(linked.codes)
+    ]
+    for linked in chosen + _imposed_scales(fit, k, terms, at):
+        name = ":".join(map(str, recipe.variables_of(linked.codes)))
+        found[name] = _block_at_points(fit, k, linked, at, reference.get(name))
+        codes.update(linked.codes)
+    untabled = at.keys() - set(recipe.variables_of(codes))
+    if untabled:
+        warn(
+            f"{listing(untabled)} is not tabled at points: it is in a random slope, or in an "
+            "offset that also reads a variable of another term. Compare predict() at those points."
+        )
+    return found, codes
+
+
+def free_offsets(fit: Fit, k: int, terms: list[Linked]) -> list[str]:
+    """The formula's offsets that read no variable of the `terms`."""
+    recipe = fit.layout.recipes[k]
+    in_terms = {name for linked in terms for name in recipe.variables_of(linked.codes)}
+    return [code for code in recipe.offsets if in_terms.isdisjoint(recipe.reads(code))]
+
+
+def _imposed_scales(
+    fit: Fit, k: int, terms: list[Linked], at: Mapping[Hashable, Any]
+) -> list[Linked]:
+    """Those of such offsets that are rating factors: they read text, or a number in `at`.
+
+    Any other may be an exposure. Offsets that share a variable are tabled together.
+    """
+    recipe = fit.layout.recipes[k]
+    groups: list[list[str]] = []
+    for code in free_offsets(fit, k, terms):
+        sharing = [own for own in groups if set(recipe.reads(code)) & {*recipe.variables_of(own)}]
+        groups = [own for own in groups if own not in sharing] + [[*chain(*sharing), code]]
+
+    def is_rating_factor(codes: list[str]) -> bool:
+        kinds = {own.kind for code in codes for own in recipe.expressions[code].types or []}
+        if kinds and kinds <= _LEVELS and recipe.context_bound.isdisjoint(codes):
+            with suppress(UnavailableError):  # A fit without its rows may not know the levels.
+                return bool(grid_variables(fit, False))
+        return bool(at.keys() & recipe.variables_of(codes))
+
+    return [Linked([], codes, []) for codes in groups if is_rating_factor(codes)]
+
+
+def _block_at_points(
+    fit: Fit, k: int, linked: Linked, at: Mapping[Hashable, Any], reference: object
+) -> Block:
+    recipe = fit.layout.recipes[k]
+    recipe.require_own_rows(linked.codes)
+    names = recipe.variables_of(linked.codes)
+    variables = grid_variables(fit, any(name in names for name in groupings_of(fit.layout)))
+    numbers = {name: variables["numbers"][name] for name in names if name in variables["numbers"]}
+    unchosen = [name for name in numbers if name not in at and not numbers[name]["values"]]
+    if unchosen:
+        warn(
+            f"No single factor gives the effect of {listing(unchosen)}, so it is tabled at some "
+            f"round values. Choose them, as in at={{{unchosen[0]!r}: [...]}}."
+        )
+    points = {name: at[name] if name in at else _round_values(own) for name, own in numbers.items()}
+    frame = cells_of(variables, names, points).frame[names]
+    labels = list(map(_label, frame.itertuples(index=False)))
+    base = position(labels, reference, _most_typical(variables, frame))
+    return Block(labels, *_design(fit, k, linked, frame, base), np.full(len(frame), np.nan), base)
+
+
+def _label(row: tuple[Hashable, ...]) -> Hashable:
+    if len(row) > 1:
+        return ":".join(map(as_text, row))
+    # An index keeps one of 2 and 2.0, and the levels of other variables should keep their look.
+    return int(row[0]) if isinstance(row[0], float) and row[0].is_integer() else row[0]
+
+
+def _round_values(number: Number) -> list[Any]:
+    low, high = number["ends"]
+    if number["values"] or not isinstance(low, float):
+        return number["values"] or [low + (high - low) * s for s in np.linspace(0, 1, _POINTS)]
+    unit = 10 ** np.floor(np.log10((high - low) / _POINTS))
+    step = min(unit * np.array([1, 2, 5, 10]), key=lambda own: abs((high - low) / own - _POINTS))
+    first, last = np.round([low / step, high / step], 6)
+    return [float(f"{j * step:.12g}") for j in np.arange(np.ceil(first), np.floor(last) + 1)]
+
+
+def _most_typical(variables: GridVariables, frame: pd.DataFrame) -> int:
+    """The row with the largest level of each factor, and each number nearest to its mean."""
+    ranks = []
+    for name, values in frame.items():
+        if name in variables["numbers"]:
+            ranks.append((values - variables["numbers"][name]["mean"]).abs().rank().to_numpy())
+        else:
+            weights = frequencies(variables["tables"], [name])[1]
+            ranks.append(-weights[level_codes(values, variables["levels"][name])])
+    return int(np.lexsort(ranks)[0])
+
+
+def _design(
+    fit: Fit, k: int, linked: Linked, frame: pd.DataFrame, base: int
+) -> tuple[Array, Array]:
+    """The columns of the linked terms, and the offsets that read nothing but their variables."""
+    layout, recipe, aliasing = fit.layout, fit.layout.recipes[k], fit.layout.parts[k].aliasing
+    offsets = [code for code in recipe.offsets if {*recipe.reads(code)} <= {*frame}]
+    built = recipe.build(frame, None, recipe.expressions.keys() - {*linked.codes, *offsets})
+    whole = dense(built.matrix)
+    kept = whole if aliasing is None else whole[:, aliasing.kept]
+    # What matters is whether a row's ratio to the reference can be estimated.
+    design = dense(only_estimable(aliasing, whole - whole[base])) + kept[base]
+    design[:, np.delete(np.arange(design.shape[1]), np.array(linked.columns, dtype=int))] = 0.0
+    extras = {
+        a: frame[n].to_numpy(dtype=float) for a, n in extra_names(layout).items() if n in frame
+    }
+    offset = total_offset(layout.family, k, extras.get, built.offset)
+    return design, np.zeros(len(frame)) if offset is None else offset
+
+
+# ---
+# A whole tariff: a base rate, and for each part of a row the factor that multiplies it.
+
+
+def rating_table(
+    fit: Fit, which: str, alpha: float, reference: Mapping[str, object], at: Mapping[Hashable, Any]
+) -> pd.DataFrame:
+    """The base is the prediction at every reference, for the median group and one exposure."""
+    check_alpha(alpha)
+    k = multiplied_predictor(fit, which)
+    at_points, tabled = blocks_at_points(fit, k, at, reference)
+    found = tariff(fit, k)
+    cells = {n: own for n, own in found["cells"].items() if not tabled & {n, *own["factors"]}}
+    blocks = {name: _block(fit, k, own, reference.get(name)) for name, own in cells.items()}
+    blocks |= at_points
+    for name in reference:
+        with_base = [name for name, block in blocks.items() if block.base is not None]
+        check_choice("In reference, the variable", name, with_base)
+    for doubt in set(found["doubts"]) - set(doubts_of_numbers(fit.layout, k)):
+        warn(doubt)
+    constant = sum(own.get("constant", 0.0) for own in cells.values())
+    rated = {"base": _base(fit, k, blocks.values(), constant, alpha)}
+    for name, block in blocks.items():
+        rated[_unique(name, rated)] = against_base(fit, k, block, alpha)
+    for name, levels in _credibility(fit, k, alpha):
+        rated[_unique(name, rated, "random")] = levels
+    left_out = [c for c in free_offsets(fit, k, linked_terms(fit.layout, k)) if c not in tabled]
+    note = (
+        f"The table leaves out {listing(left_out)}. Multiply by its exponential, or table it at "
+        "values that you give in at=."
+    )
+    return as_table(rated, [note] if left_out else [])
+
+
+def _block(fit: Fit, k: int, cells: Cells, reference: object) -> Block:
+    """A factor is against its largest level. A number has no reference, nor has s(g, bs="re")."""
+    labels, base = cell_labels(fit, k, cells), None
+    if not set(cells["factors"]) <= fit.layout.recipes[k].open_levels:
+        base = position(labels, reference, int(cells["weights"].argmax()))
+    return Block(labels, cells["design"], cells["offset"], cells["weights"], base)
+
+
+def _unique(name: str, taken: Mapping[str, Rated], kind: str = "variable") -> str:
+    return f"{name} ({kind})" if name in taken else name
+
+
+def _base(fit: Fit, k: int, blocks: Iterable[Block], offset: float, alpha: float) -> Rated:
+    design, weight = np.zeros((1, len(fit.layout.parts[k].names))), np.nan
+    for term in fit.layout.parts[k].terms:
+        design[:, term.columns] = not term.factors
+    for block in blocks:
+        if block.base is not None:
+            design += dense(block.design[[block.base]])
+            offset += block.offset[block.base]
+    with suppress(UnavailableError):  # An earlier release saved it without rows or weights.
+        weight = level_weights(fit, k)[0].item()
+    rate = ratios(fit, k, design, np.zeros(design.shape[1]), alpha) * np.exp(offset)
+    return Rated([""], np.c_[rate, weight])
+
+
+def _credibility(fit: Fit, k: int, alpha: float) -> Iterator[tuple[str, Rated]]:
+    """The factor of each level of a random term. That of a slope is for one unit."""
+    terms = [(j, own) for j, (part, own) in enumerate(fit.layout.random.values()) if part == k]
+    weights = [np.full(len(term.cells), np.nan) for _, term in terms]
+    with suppress(UnavailableError):
+        weights = level_weights(fit, k)[1:]
+    for (j, term), own in zip(terms, weights, strict=True):
+        levels = term.index.tolist()
+        labels = [":".join(map(str, v)) for v in levels] if len(term.group) > 1 else levels
+        for column, effect in enumerate(term.names):
+            name = term.label if effect == "Intercept" else f"{effect} | {term.label}"
+            factors = _factors(fit, j, column, alpha)
+            if fit.random is not None and not fit.random.terms[j].cov[column, column]:
+                factors = without_intervals(factors, repr(name))
+            yield name, Rated(labels, np.c_[factors, own])
+
+
+def _factors(fit: Fit, term: int, column: int, alpha: float) -> Array:
+    def variances(of: Fit) -> Array:
+        assert of.random is not None
+        return of.random.standard_errors[term][:, column] ** 2
+
+    assert fit.random is not None
+    return exponentiated(fit, fit.random.terms[term].effects[:, column], variances, alpha)

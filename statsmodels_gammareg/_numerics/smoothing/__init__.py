@@ -1,1 +1,0 @@
-"""Choosing and testing the smoothness of penalised terms."""

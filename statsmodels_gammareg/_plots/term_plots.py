@@ -1,0 +1,201 @@
+"""TODO."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import spatial, special
+
+from .._design.smooths.bases import Surfaces
+from .._design.smooths.terms import RandomEffect, Spline
+from .._diagnostics.smooth_checks import smooth_points
+from .._fit.record import Fit, coefficient_variances
+from .._fit.summaries.fit_statistics import smooth_baselines
+from .._inference.variance_components import level_effects
+from .._messages import UnavailableError, check_alpha, check_choice, chosen_names
+from .._numerics.algebra.factorizations import row_products
+from .._numerics.likelihood import MEAN
+from .._typing import Array, Axes, Figure, Names
+from . import canvas
+
+# ---
+# Caterpillar plots of random effects.
+
+
+def plot_random_effects(
+    fit: Fit, groups: Names, alpha: float, ax: Axes | None, fig: Figure | None
+) -> Figure:
+    """A panel for each effect of each group."""
+    check_alpha(alpha)
+    found = level_effects(fit)
+    if not found:
+        raise UnavailableError("This fit has no random effects. Use plot_relativities().")
+    names = chosen_names("group", groups, found)
+    panels = [(name, effect) for name in names for effect in found[name].effects]
+    fig, axes = canvas.term_panels(len(panels), ax, fig)
+    for (name, effect), panel in zip(panels, axes, strict=True):
+        effects, errors, cov = found[name]
+        levels = [":".join(map(str, v)) if isinstance(v, tuple) else v for v in effects.index]
+        margin = -special.ndtri(alpha / 2) * errors[effect].to_numpy()
+        caterpillar(panel, levels, effects[effect].to_numpy(), margin)
+        title = f"{effect}, sd {np.sqrt(cov.loc[effect, effect]):.3g}"
+        across = f"{name} ({len(levels):,} levels, in order)"
+        canvas.label(panel, across, "Effect, link scale", title)
+    return fig
+
+
+def caterpillar(ax: Axes, levels: list[object], effects: Array, margin: Array) -> None:
+    """Effects in rising order, with their intervals."""
+    order = np.argsort(effects)
+    ranks = np.unique(np.linspace(0, len(order) - 1, 1500).round().astype(int))
+    shown, crowded = order[ranks], len(order) > 150
+    ax.axhline(0, color="black", linewidth=0.7)
+    low, high = (effects - margin)[shown], (effects + margin)[shown]
+    ax.vlines(ranks, low, high, color=canvas.SKY, linewidth=0.4 if crowded else 1.5)
+    ax.plot(ranks, effects[shown], ".", color=canvas.BLUE, markersize=1.5 if crowded else 6)
+    canvas.name_levels(ax, [levels[j] for j in order])
+
+
+# ---
+# Plots of smooth terms.
+
+if TYPE_CHECKING:
+    from matplotlib.contour import ContourSet
+
+# With equal axes, a longer and thinner panel than this could not be read.
+_MOST_ELONGATED = 8
+
+
+def plot_smooths(
+    fit: Fit, terms: Names, alpha: float, scale: str, ax: Axes | None, fig: Figure | None
+) -> Figure:
+    """The figure of ``plot_smooths``."""
+    check_alpha(alpha)
+    check_choice("scale", scale, ("link", "response"))
+    smooths = fit.layout.smooths
+    if not smooths:
+        raise UnavailableError("This fit has no smooth terms. Use plot_partial_residuals().")
+    names = chosen_names("term", terms, smooths)
+    fig, axes = canvas.term_panels(len(names), ax, fig)
+    families: dict[str, list[Axes]] = defaultdict(list)  # the panels of each term with by=
+    for name, panel in zip(names, axes, strict=True):
+        part, _, at, _, smooth = smooths[name]
+        assert fit.smoothing is not None
+        assert isinstance(smooth, Spline | RandomEffect)
+        coefficients = fit.params[at]
+        title = f"{name}, edf {fit.smoothing.edf[at].sum():.2f}"
+        effect = f"Effect on the {fit.family.predictors[part]}, link scale"
+        if isinstance(smooth, RandomEffect):
+            level = fit.reference_distribution(coefficient_variances).isf(alpha / 2)
+            margin = (level * np.sqrt(fit.covariance.variances))[at]
+            caterpillar(panel, smooth.levels, coefficients, margin)
+        else:
+            data = _data(fit, name)
+            shown: Callable[[Array], Array] = np.asarray
+            if scale == "response":
+                shown = partial(_on_response_scale, fit, part, smooth_baselines(fit)[name])
+                effect = f"{_quantity(fit, part)}\n(other terms at their average)"
+            if len(smooth.variables) == 1:
+                _draw_curve(panel, smooth, fit, at, alpha, data, shown)
+            else:
+                root = fit.covariance.root_at(at)
+                heights = _draw_surface(panel, smooth, coefficients, root, data)
+                # The colours stay evenly spaced on the link's scale, so no peak hides the rest.
+                bar = panel.figure.colorbar(heights, ax=panel)
+                bar.set_label(effect, parse_math=False)
+                if scale == "response":
+                    ticks = bar.get_ticks()
+                    bar.set_ticks(ticks.tolist(), labels=[*map(_rounded, shown(ticks))])
+        canvas.label(panel, smooth.variables[0], (*smooth.variables, effect)[1], title)
+        if smooth.level is not None and len(smooth.variables) == 1:
+            families[name.rpartition("[")[0]].append(panel)
+    for first, *others in families.values():
+        limits = np.array([panel.get_ylim() for panel in (first, *others)])
+        for panel in others:
+            panel.sharey(first)
+        first.set_ylim(limits.min(), limits.max())
+    return fig
+
+
+def _on_response_scale(fit: Fit, part: int, baseline: float, effects: Array) -> Array:
+    values = fit.spec.link_functions[part].inverse(baseline + effects).value
+    return values / (1 + values) if part in fit.family.odds else values
+
+
+def _quantity(fit: Fit, part: int) -> str:
+    """What a predictor gives on the response's scale."""
+    if part in fit.family.odds:
+        return f"Probability of a {fit.family.predictors[part]}"
+    if part != MEAN:
+        return fit.family.predictors[part].capitalize()
+    return f"{fit.layout.response}{' if positive' if fit.family.odds else ''}"
+
+
+def _rounded(value: float) -> str:
+    """Three significant digits, with an exponent only where the number would be long."""
+    return f"{float(f'{value:.3g}'):g}"
+
+
+def _data(fit: Fit, name: str) -> Array | None:
+    if fit.spec.stored is None:
+        return None
+    points, used = smooth_points(fit, fit.layout.smooths[name])
+    return points[used]
+
+
+def _draw_curve(
+    ax: Axes,
+    smooth: Spline,
+    fit: Fit,
+    at: range,
+    alpha: float,
+    data: Array | None,
+    shown: Callable[[Array], Array],
+) -> None:
+    grid = np.linspace(smooth.basis.knots.min(), smooth.basis.knots.max(), 300)
+    columns = smooth.at(grid[:, None])
+
+    def variances(of: Fit) -> Array:
+        return row_products(columns, of.covariance.root_at(at))
+
+    curve = columns @ fit.params[at]
+    margin = fit.reference_distribution(variances).isf(alpha / 2) * np.sqrt(variances(fit))
+    band = shown(curve - margin), shown(curve + margin)
+    ax.axhline(shown(np.zeros(1))[0], color="black", linewidth=0.7)
+    ax.fill_between(grid, *band, color=canvas.SKY, alpha=0.35, linewidth=0)
+    ax.plot(grid, shown(curve), color=canvas.BLUE)
+    if data is not None:
+        rug = np.quantile(data, np.linspace(0, 1, min(len(data), 500)), method="nearest")
+        on_the_axis = ax.get_xaxis_transform()
+        ax.vlines(rug, 0, 0.03, transform=on_the_axis, color=canvas.GREY, linewidth=0.5)
+
+
+def _draw_surface(
+    ax: Axes, smooth: Spline, coefficients: Array, root: Array, data: Array | None
+) -> ContourSet:
+    """The first two variables, any others at their middle, and lines of equal standard error."""
+    knots = smooth.basis.knots
+    x, y = np.meshgrid(*np.linspace(knots.min(axis=0), knots.max(axis=0), 60).T[:2])
+    known = knots if data is None else data
+    grid, extent = np.tile(np.median(known, axis=0), (x.size, 1)), np.ptp(knots, axis=0)[:2]
+    grid[:, :2] = np.column_stack([x.ravel(), y.ravel()])
+    # Far from all data, the surface is guesswork.
+    distance = spatial.KDTree(known[:, :2] / extent).query(grid[:, :2] / extent)[0]
+    columns, far = smooth.at(grid), (distance > 0.1) & (len(known) > 2)
+    values = columns @ coefficients, np.sqrt(row_products(columns, root))
+    height, error = (np.ma.masked_array(v, far).reshape(x.shape) for v in values)
+    heights = ax.contourf(x, y, height, 12, cmap="viridis")
+    # s(x, y) measures distance alike in both directions, so both have one unit, as on a map.
+    if isinstance(smooth.basis, Surfaces) and extent.max() < _MOST_ELONGATED * extent.min():
+        ax.set_aspect("equal")
+    if data is not None:
+        ax.plot(*data[:: math.ceil(len(data) / 1000), :2].T, ".", color="white", markersize=1.5)
+    lines = ax.contour(x, y, error, 4, colors="black", linewidths=0.7, linestyles="dashed")
+    ax.locator_params(nbins=5)
+    ax.clabel(lines, fmt="s.e. %.2g", fontsize="x-small")
+    return heights
