@@ -1,7 +1,9 @@
-"""Earlier files that name private classes in modules that are gone.
+"""Support for earlier files, which name private classes that have since moved or changed.
 
-Importing this module gives pickle a stand-in for each. In format 2 those are a few small outputs.
-In format 1 they are all classes, and one that is given its attributes turns into today's.
+Importing this module gives pickle a placeholder for each module that is gone. Files of format 1
+name classes throughout, and a placeholder class turns into today's when it is given its attributes.
+Since format 2, only the pickles of small outputs name classes: predictions, marginal means,
+summaries and the like.
 """
 
 from __future__ import annotations
@@ -17,17 +19,22 @@ import numpy as np
 
 from ._design.formula.coding import Coding, Term
 from ._design.formula.expression import Expression
-from ._design.formula.recipe import Recipe
+from ._design.formula.recipe import RandomTerm, Recipe
 from ._design.layout import Layout, Part
-from ._design.sample import Design, Sample
+from ._design.sample import Borrowed, Design, Sample
 from ._design.smooths.bases import Curves, Surfaces
 from ._design.smooths.terms import RandomEffect, Spline
 from ._families.gamma import Gamma
 from ._families.hurdle import HurdleDistribution
 from ._fit.estimators.bayes import from_draws
+from ._fit.prediction.average import Estimates
+from ._fit.prediction.distribution import Distribution, EffectCovariance, MarginalDistribution
+from ._fit.prediction.intervals import PredictionTable
+from ._fit.prediction.outputs import TermPrediction
 from ._fit.record import Convergence, Fit, Posterior, Smoothing, StandardErrors
 from ._fit.specification import Specification
 from ._inference.hypothesis_test import HypothesisTest
+from ._inference.marginal_means import Cells, Means, MeansRequest, subgrid
 from ._models.glm.family import GammaQL, Log
 from ._models.results.likelihood import GammaGAMResults, GammaMeanShapeResults
 from ._models.results.margins import Margins
@@ -35,23 +42,26 @@ from ._models.results.posterior import GammaMeanShapePosterior
 from ._models.results.wrapper import ResultsWrapper
 from ._models.saving import restored
 from ._models.summary.formatting import Report, Summary, Summary2
+from ._numerics.algebra.coded_matrix import Levels, Numbers, Scattered
 from ._numerics.covariance import Covariance
 
 State = dict[str, Any]
 
 
-def _stand_in(convert: Callable[[State], object]) -> type:
-    class StandIn:
+def _placeholder(convert: Callable[[State], object]) -> type:
+    """A class whose instances become what `convert` makes of their saved attributes."""
+
+    class Placeholder:
         def __setstate__(self, state: State) -> None:
             made = convert({key: value for key, value in state.items() if key != "format_version"})
             vars(self).update(vars(made))
             object.__setattr__(self, "__class__", type(made))
 
-    return StandIn
+    return Placeholder
 
 
 def _same(kind: type) -> type:
-    return _stand_in(lambda state: kind(**state))
+    return _placeholder(lambda state: kind(**state))
 
 
 class _Tuple(tuple[Any, ...]):
@@ -90,7 +100,7 @@ def _model(key: str) -> type:
         spec = Specification(old["layout"], old["links"], old["sample"], *old["counts"])
         return restored(key, {"spec": spec})
 
-    return _stand_in(convert)
+    return _placeholder(convert)
 
 
 _DERIVED = {
@@ -134,35 +144,52 @@ def _with_attributes(results: object, old: State) -> object:
 
 
 # `_numerics.problem.Penalty` and the public links are still where the files look for them.
-_MODULES: dict[str, dict[str, type]] = {
+_MODULES: dict[str, dict[str, object]] = {
     "_bayes": {},
     "_bayes.priors": {"Prior": _Tuple},
-    "_bayes.results": {"GammaMeanShapePosterior": _stand_in(_posterior)},
+    "_bayes.results": {"GammaMeanShapePosterior": _placeholder(_posterior)},
     "_bayes.sampler": {"Run": _Tuple},
-    "_design.coding": {"Coding": _stand_in(_coding), "Term": Term},
+    "_design.borrowed": {"Borrowed": Borrowed},
+    "_design.coding": {"Coding": _placeholder(_coding), "Term": Term},
     "_design.dataset": {
-        "Layout": _stand_in(_layout),
+        "Layout": _placeholder(_layout),
         "Part": _same(Part),
-        "Sample": _stand_in(_sample),
+        "Sample": _placeholder(_sample),
     },
-    "_design.expression": {"Expression": _stand_in(_expression)},
+    "_design.design": {"Design": Design},
+    "_design.expression": {"Expression": _placeholder(_expression)},
+    "_design.formula.random_terms": {"RandomTerm": RandomTerm},
     "_design.recipe": {"Recipe": _same(Recipe)},
     "_diagnostics.margins": {"Margins": Margins},
+    "_families.hurdle_distribution": {"HurdleDistribution": HurdleDistribution},
     "_family": {"GammaQL": GammaQL, "Log": Log},
     "_fit.hurdle_distribution": {"HurdleDistribution": HurdleDistribution},
+    "_fit.prediction.by_term": {"TermPrediction": TermPrediction},
+    "_fit.prediction.estimates": {"Estimates": Estimates},
+    "_fit.prediction.marginal": {"MarginalDistribution": MarginalDistribution},
+    "_fit.prediction.new_groups": {"Spread": EffectCovariance},
+    "_inference.means": {},
+    "_inference.means.cells": {"Cells": Cells},
+    "_inference.means.marginal_means": {"Means": Means, "MeansRequest": MeansRequest},
+    "_inference.means.reference_grid": {"subgrid": subgrid},
     "_inference.result": {"HypothesisTest": HypothesisTest},
     "_model": {},
-    "_model.likelihood_results": {"GammaMeanShapeResults": _stand_in(_results)},
+    "_model.likelihood_results": {"GammaMeanShapeResults": _placeholder(_results)},
     "_model.mean_shape": {"GammaMeanShape": _model("GammaMeanShape")},
     "_model.results": {"ResultsWrapper": ResultsWrapper},
     "_model.summary": {"Report": Report, "Summary": Summary, "Summary2": Summary2},
     "_models.margins": {"Margins": Margins},
     "_models.tables": {"Report": Report, "Summary": Summary, "Summary2": Summary2},
+    "_numerics.algebra.column_groups": {
+        "Levels": Levels,
+        "Numbers": Numbers,
+        "Scattered": Scattered,
+    },
     "_smooths": {},
     "_smooths.bases": {"Curves": Curves, "Surfaces": Surfaces},
     "_smooths.model": {"GammaGAM": _model("GammaGAM")},
     "_smooths.results": {
-        "GammaGAMResults": _stand_in(_results),
+        "GammaGAMResults": _placeholder(_results),
         "GammaGAMResultsWrapper": ResultsWrapper,
     },
     "_smooths.terms": {"RandomEffect": RandomEffect, "Spline": Spline},
@@ -172,3 +199,22 @@ for _name, _classes in _MODULES.items():
     _module = types.ModuleType(f"{__package__}.{_name}")
     vars(_module).update(_classes)
     sys.modules[_module.__name__] = _module
+
+
+def _renaming(old: str, new: str) -> Callable[[object, State], None]:
+    """A ``__setstate__`` that reads an attribute under its earlier name too."""
+
+    def set_state(self: object, state: State) -> None:
+        vars(self).update({new if name == old else name: v for name, v in state.items()})
+
+    return set_state
+
+
+_RENAMED_ATTRIBUTES: dict[Any, tuple[str, str]] = {
+    Distribution: ("spreads", "effect_covariances"),
+    Margins: ("_law", "_reference_distribution"),
+    PredictionTable: ("has_law", "has_observation_limits"),
+}
+
+for _kind, _names in _RENAMED_ATTRIBUTES.items():
+    _kind.__setstate__ = _renaming(*_names)

@@ -93,7 +93,10 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
         return self.formula is not None or self.shape_formula is not None
 
     def _frame(self, X: Table, reset: bool) -> pd.DataFrame:
-        """Under the labels of the fit. Columns that lack those are taken by position."""
+        """The rows as a frame with the fit's column labels.
+
+        Other columns are matched by position.
+        """
         if hasattr(X, "columns"):
             frame = as_frame(validate_data(self, X, reset=reset, skip_check_array=True))
         else:  # The array of a frame that has text is one of objects.
@@ -137,9 +140,7 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def _distribution(self, X: Any, **options: Any) -> Distribution:
-        """Dropped columns count as zero, as in `coef_`, so that every finite row has a
-        distribution.
-        """
+        """The distribution of new rows. Dropped columns count as zero, as they do in `coef_`."""
         check_is_fitted(self)
         if self._has_formulas:
             rows = self._frame(X, reset=False)
@@ -148,7 +149,8 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
         fit = fit_of(self.results_)
         distribution = _with_dropped_at_zero(fit).distribution(rows, **options)
         undefined = np.isnan(distribution.linear(MEAN))
-        if self._has_formulas and (count := np.sum(undefined & rows.notna().all(axis=1))):
+        count = np.sum(undefined & rows.notna().all(axis=1)) if self._has_formulas else 0
+        if count:
             raise ValueError(f"The formula is undefined in {count} rows. Correct or drop them.")
         if fit.layout.parts[MEAN].aliasing is not None:
             with silenced():
@@ -189,7 +191,7 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
             raise ValueError(f"quantile must lie between 0 and 1, not {quantile!r}.")
         if not self._has_formulas and not self.results_.model.k_shape:
             raise ValueError("There were too few rows to estimate the shape. Refit with an alpha.")
-        return distribution.distribution().frozen().ppf(levels[..., None]).T
+        return distribution.predictive_distribution().frozen().ppf(levels[..., None]).T
 
 
 def _array_model(X: Any, y: Array, options: dict[str, Any]) -> GammaMeanShape:
@@ -229,7 +231,7 @@ def _with_dropped_at_zero(fit: Fit) -> Fit:
 def _coefficients(fit: Fit, order: list[str] | None) -> tuple[float, Array]:
     """The mean's intercept and other coefficients, with zeros for columns that were dropped.
 
-    A formula puts factors before numbers, so its terms may need another `order`.
+    A formula puts factors before numeric covariates, so its terms may need another `order`.
     """
     part, values = fit.layout.parts[MEAN], fit.params[fit.layout.slices[MEAN]]
     if part.aliasing is not None:

@@ -74,7 +74,7 @@ def test_every_model_takes_the_same_keywords_and_explains_idle_ones():
     assert len({inspect.signature(model.fit) for model in models}) == 1
     with pytest.raises(ValueError, match="for smooth terms, and there are none"):
         gr.gammareg("y ~ x", DATA).fit(sp=1.0)
-    with pytest.warns(ValueWarning, match="the observed one. The keyword has no effect"):
+    with pytest.warns(ValueWarning, match="always used. The keyword has no effect"):
         gr.gammareg("y ~ s(x, k=4)", DATA).fit(information="expected")
 
 

@@ -1,4 +1,4 @@
-"""Responses against predictions: by band or by any column, and how well they are ranked."""
+"""Calibration and ranking: actual against expected by band or by column, and the Gini index."""
 
 from __future__ import annotations
 
@@ -20,15 +20,16 @@ from .._numerics.link_functions import LogLink
 from .._numerics.rows import are_exposures
 from .._typing import Array
 
-# Deciles, as is usual.
+# The default bands are deciles.
 _BANDS = 10
 
 
 class _Outcomes(NamedTuple):
-    """The rows `used`, which count and have a prediction. `weights` are of both kinds.
+    """Responses and predictions in the rows `used`, which have a weight and a prediction.
 
-    If the variance weights are the exposures, the responses are totals that already hold them.
-    `actual` and `expected` are then divided by `scale`, the exposure, so that it counts once.
+    `weights` are the product of the frequency and variance weights. If the variance weights are the
+    exposures, the responses are totals over them. `actual` and `expected` are then divided by
+    `scale`, the exposure, so that it counts only once.
     """
 
     actual: Array
@@ -49,7 +50,9 @@ def _outcomes(fit: Fit, distribution: Distribution, endog: Any, purpose: str) ->
     weights = counts * distribution.var_weights
     used = usable(np.isfinite(y + expected + weights) | (counts == 0), purpose) & (counts > 0)
     if (y[used] < 0).any() or not used.any():
-        raise ValueError(f"Responses must be positive or zero for {purpose}, and some must count.")
+        raise ValueError(
+            f"Responses must be positive or zero for {purpose}, and some row must have a weight."
+        )
     y, expected, scale = y[used], expected[used], None
     if _weights_are_exposures(distribution, used):
         scale = distribution.var_weights[used]
@@ -58,7 +61,7 @@ def _outcomes(fit: Fit, distribution: Distribution, endog: Any, purpose: str) ->
 
 
 def _weights_are_exposures(distribution: Distribution, used: Array) -> bool:
-    """Whether they are given as exposure= or, by their logarithms, as the offsets."""
+    """Whether the variance weights are proportional to exposure=, or to exp(offset)."""
     weights, exposure = distribution.var_weights[used], distribution.rows.extra("exposure")
     if exposure is not None and are_exposures(weights, np.log(exposure[used])):
         return True
@@ -70,11 +73,10 @@ def _weights_are_exposures(distribution: Distribution, used: Array) -> bool:
 def actual_expected(
     fit: Fit, distribution: Distribution, endog: Any, by: Any, bins: int | None
 ) -> pd.DataFrame:
-    """Weighted means of both, their ratio, and the standard error "se" of their difference."""
+    """Weighted means of responses and predictions, their ratio, and the "se" of the difference."""
     check_count("bins", _BANDS if bins is None else bins, 2, MOST_REPEATS)
-    y, expected, weights, counts, used, scale = _outcomes(
-        fit, distribution, endog, "the comparison"
-    )
+    outcomes = _outcomes(fit, distribution, endog, "the comparison")
+    y, expected, weights, counts, used, scale = outcomes
     if by is None:
         keys = [pd.Series(1 + equal_bands(expected, weights, bins or _BANDS), name="band")]
     else:
@@ -82,9 +84,9 @@ def actual_expected(
     sums = pd.DataFrame({"weight": weights, "actual": weights * y, "expected": weights * expected})
     groups = sums.groupby([key.reset_index(drop=True) for key in keys], dropna=False, observed=True)
     table, own = groups.sum(), groups.transform("sum")
-    # From the residuals themselves, so that it holds whatever the variance is.
+    # The standard error comes from the residuals, so that it holds whatever the variance is.
     centred = y - expected - (own.actual - own.expected) / own.weight
-    # A cell without claims has no scatter in its residuals, so the model's variance is the floor.
+    # A cell without claims has constant residuals, so the model's variance is a lower bound.
     variances = _variances(distribution)[used] / (1.0 if scale is None else scale**2)
     of_rows = pd.DataFrame(np.c_[centred**2, variances] * (weights**2 / counts)[:, None])
     squares = of_rows.groupby(groups.ngroup()).sum().max(axis=1).to_numpy()
@@ -122,7 +124,7 @@ def _of_new_rows(rows: NewRows, given: Any) -> pd.Series:
 
 
 def _banded(values: pd.Series, weights: Array, bins: int | None) -> pd.Series:
-    """Numbers as bands of equal weight, named by their ranges.
+    """A numeric column as bands of equal weight, named by their ranges.
 
     Whole numbers may be codes, and are cut only if `bins` is given.
     """
@@ -139,11 +141,13 @@ def _banded(values: pd.Series, weights: Array, bins: int | None) -> pd.Series:
 
 
 def gini(fit: Fit, distribution: Distribution, endog: Any, normalize: bool) -> float:
-    """Of the responses in the order of their predictions; with an exposure, of the rates."""
+    """The Gini index of the responses, or with an exposure of the rates, ranked by prediction."""
     y, expected, weights, _, used, scale = _outcomes(fit, distribution, endog, "the Gini index")
-    if scale is None and (exposure := distribution.rows.extra("exposure")) is not None:
-        scale = exposure[used]
-        y, expected, weights = y / scale, expected / scale, weights * scale
+    if scale is None:
+        exposure = distribution.rows.extra("exposure")
+        if exposure is not None:
+            scale = exposure[used]
+            y, expected, weights = y / scale, expected / scale, weights * scale
     if not y.any() or (normalize and not np.ptp(y)):
         raise ValueError("The responses are all the same, so there is nothing to rank.")
     best = _concentration(y, y, weights) if normalize else 1.0
@@ -151,7 +155,7 @@ def gini(fit: Fit, distribution: Distribution, endog: Any, normalize: bool) -> f
 
 
 def _concentration(y: Array, keys: Array, weights: Array) -> float:
-    """One less twice the area under the Lorenz curve, which is straight along rows that tie."""
+    """One minus twice the area under the Lorenz curve, which is straight along tied rows."""
     order = np.argsort(keys)
     # Equal rates differ by rounding once they have been multiplied by exposures and divided again.
     ties = np.r_[0, np.cumsum(np.diff(keys[order]) > 1e-12 * keys[order][1:])]

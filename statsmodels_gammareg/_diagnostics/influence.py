@@ -27,9 +27,9 @@ from .residuals import residuals
 
 # One Newton step is not trusted beyond this squared distance, in standard errors.
 _FAR = 0.25
-# Refits are limited by their count and by the rows that they pass over, to about a second in all.
+# Refits are limited in number and in the rows that they pass over, to about a second in all.
 _MOST_REFITS, _REFIT_ROWS = 50, 10**6
-# The share of the information's determinant that is left without a row, at which none is.
+# The information counts as singular if deleting a row leaves this fraction of its determinant.
 _SINGULAR = 1e-8
 
 
@@ -44,12 +44,12 @@ class Influence:
     hat_matrix_diag, hat_matrix_diag_shape : ndarray
         The leverages in the mean's and in the shape's weighted design.
     d_params, dfbetas : ndarray
-        The estimate less the estimate without the row; the same in standard errors. A row
-        without which the model has no estimate gives NaN.
+        The estimate minus the estimate without the row; the same in standard errors. A row without
+        which the model has no estimate gives NaN.
     cooks_distance : tuple of ndarray
-        The squared length of `d_params` in the model's information, over the number of
+        The squared length of `d_params` in the metric of the information, divided by the number of
         coefficients; and, as in statsmodels, its tail probability under an F distribution. With
-        ``family=GammaQL()`` it is in the mean's coefficients alone.
+        ``family=GammaQL()`` it uses the mean's coefficients alone.
     resid_studentized : ndarray
         The Pearson residual over ``sqrt(1 - hat_matrix_diag)``.
     refitted : ndarray
@@ -66,16 +66,18 @@ class Influence:
     def __init__(self, fit: Fit) -> None:
         fit.require(Feature.INFLUENCE)
         if not fit.converged:
-            raise ValueError("The fit has not converged, so no estimate exists for rows to move.")
+            raise ValueError(
+                "The fit has not converged, so there is no estimate whose influence to measure."
+            )
         empty = zero_level_counts(fit)
         if empty:
             raise ValueError(
-                f"{listing(empty)} has levels of only zeros, whose estimates maximise nothing that "
-                "a row could be taken out of. Leave those levels out to see the others' influence."
+                f"{listing(empty)} has levels of only zeros, whose credibility estimates have no "
+                "deletion diagnostics. Leave those levels out to see the influence of the others."
             )
         self._fit, self._counts, self._problem = fit, fit.sample.counts, fit.spec.all_rows
         self._observed, self._fisher = fit.inverse_information("observed"), fit.family.fisher
-        is_quasi = not fit.family.has_likelihood
+        is_quasi = fit.family.is_quasi
         self._expected = fit.inverse_information("expected") if is_quasi else fit.model_covariance
         # A quasi-likelihood measures distance in the mean alone, as a GLM does.
         self._measured = [MEAN] if is_quasi else range(len(fit.layout.parts))
@@ -94,24 +96,28 @@ class Influence:
         return sandwich.around(self._fit.problem.evaluate(sandwich.theta, self._fisher).information)
 
     def _by_row(self, block: Rows) -> list[Array]:
-        """The leverages, the step without each row as a mixture of V·x and V·z, and its length."""
+        """The leverages, the deletion step as multiples of V·x and V·z, and its squared length."""
         terms = self._problem.terms(self._fit.params, block)
         designs, parts = block.designs, self._problem.parts
 
-        def spread(covariance: Covariance, i: int, j: int) -> Array:
+        def by_row_covariance(covariance: Covariance, i: int, j: int) -> Array:
             return covariance.of_rows(designs[i], parts[i], designs[j], parts[j])
 
         expected, observed = terms.weights(self._fisher), terms.weights("observed")
-        leverages = [expected[k, k] * spread(self._expected, k, k) for k in (MEAN, SHAPE)]
-        spreads = {pair: spread(self._observed, *pair) for pair in observed}
+        leverages = [
+            expected[k, k] * by_row_covariance(self._expected, k, k) for k in (MEAN, SHAPE)
+        ]
+        covariances_by_pair = {pair: by_row_covariance(self._observed, *pair) for pair in observed}
         weights = {pair: block.weigh(values) for pair, values in observed.items()}
-        steps = _deletion_steps([*map(block.weigh, terms.scores())], weights, spreads)
+        steps = _deletion_steps([*map(block.weigh, terms.scores())], weights, covariances_by_pair)
         products = {
             (i, j): multiplicity(i, j) * steps[i] * steps[j]
             for i, j in observed
             if j in self._measured
         }
-        length = sum(product * spread(self._metric, *pair) for pair, product in products.items())
+        length = sum(
+            product * by_row_covariance(self._metric, *pair) for pair, product in products.items()
+        )
         found = block.weigh(np.array(leverages)), steps, length
         return [np.where(block.counts > 0, values, 0) for values in found]
 
@@ -138,7 +144,7 @@ class Influence:
         """The change in some coefficients when each row is deleted."""
         check_memory((len(self._counts), 2 * len(columns)), "A table of changes")
         covariances = self._observed.block(np.arange(self._problem.size), columns)
-        if not self._fit.family.has_likelihood:  # The other rows' residuals move with the mean.
+        if self._fit.family.is_quasi:  # The other rows' residuals move with the mean.
             (mean, shape), fit = self._problem.parts, self._fit
             moves = ShapeCovariance(fit.problem, fit.params, self._observed).by_mean_score
             of_shape = columns >= shape.start
@@ -187,21 +193,22 @@ class Influence:
         )
 
 
-def _deletion_steps(scores: list[Array], weights: Weights, spreads: Weights) -> list[Array]:
-    """Each row's Newton step without itself, as multiples of V·x for its predictors' columns x.
+def _deletion_steps(
+    scores: list[Array], weights: Weights, covariances_by_pair: Weights
+) -> list[Array]:
+    """The Newton step for deleting each row, as multiples of V·x for each predictor's row x.
 
     With W the row's information and C the covariance of its predictors, Woodbury's identity gives
     the multiples (I − WC)⁻¹·score. Only the mean and the shape are coupled, so that is 2 × 2.
     """
     pairs = (MEAN, MEAN), (MEAN, SHAPE), (SHAPE, SHAPE)
-    (a, b, c), (uu, uv, vv) = (
-        [table.get(pair, 0.0) for pair in pairs] for table in (weights, spreads)
-    )
+    a, b, c = (weights.get(pair, 0.0) for pair in pairs)
+    uu, uv, vv = (covariances_by_pair.get(pair, 0.0) for pair in pairs)
     m11, m12 = 1 - a * uu - b * uv, -a * uv - b * vv
     m21, m22 = -b * uu - c * uv, 1 - b * uv - c * vv
     det = np.asarray(m11 * m22 - m12 * m21)
     det[(det < _SINGULAR) | (m11 + m22 < 0)] = np.nan  # Without the row there is no maximum here.
     s, t = scores[MEAN], scores[SHAPE]
     alone = range(SHAPE + 1, len(scores))
-    others = [scores[k] / (1 - weights[k, k] * spreads[k, k]) for k in alone]
+    others = [scores[k] / (1 - weights[k, k] * covariances_by_pair[k, k]) for k in alone]
     return [(m22 * s - m12 * t) / det, (m11 * t - m21 * s) / det, *others]

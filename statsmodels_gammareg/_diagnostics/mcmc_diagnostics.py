@@ -1,4 +1,4 @@
-"""TODO."""
+"""Convergence diagnostics of the chains, and their export. This is the only user of ArviZ."""
 
 from __future__ import annotations
 
@@ -21,9 +21,6 @@ from .._numerics.resources import row_blocks
 from .._numerics.rows import Rows
 from .._typing import Array, Seed, repeatable
 
-# ---
-# Everything that needs ArviZ, in its 0.x and 1.x releases.
-
 
 def _arviz() -> ModuleType:
     try:
@@ -40,7 +37,7 @@ def _arviz() -> ModuleType:
 
 @saved_as("mixing")
 def mixing(fit: Fit) -> Array:
-    """Rank-normalised R-hat, bulk ESS and tail ESS: one row each, with a column a coefficient."""
+    """Rank-normalised R-hat, bulk ESS and tail ESS, as rows with a column for each coefficient."""
     assert fit.posterior is not None
     arviz, draws = _arviz(), fit.posterior.draws
     if len(draws) == 1:  # R-hat then compares the halves of the only chain.
@@ -105,15 +102,12 @@ def _pointwise(
     return values
 
 
-# ---
-# Doubts about a posterior's chains.
-
 # The limits that Vehtari et al. (2021) recommend.
 _MOST_RHAT, _LEAST_ESS = 1.01, 400
 
 
-def doubts(fit: Fit) -> list[str]:
-    """Why the draws may not stand for the posterior; empty if there is no such sign."""
+def chain_warnings(fit: Fit) -> list[str]:
+    """The reasons why the draws may not represent the posterior; empty if there are none."""
     found = []
     if fit.posterior is not None and fit.posterior.runaway:
         found.append(

@@ -1,4 +1,4 @@
-"""TODO."""
+"""Residuals, partial residuals, proper scoring rules, and the envelope of a Q–Q plot."""
 
 from __future__ import annotations
 
@@ -20,25 +20,21 @@ from .._messages import check_choice, chosen_names
 from .._numerics.algebra.operations import Matrix, dense
 from .._typing import Array, Labelled, Names, Seed, repeatable
 
-# ---
-# How far responses are from their fitted distributions: residuals, whole or by term, and proper
-# scores.
-
 
 def residuals(fit: Fit, kind: str, rng: Seed = None) -> Array:
     """One kind of residual for each fitted row."""
     check_choice("kind", kind, RESIDUALS)
-    return law_as_seen(fit).residuals(fit.sample.y, kind, rng)
+    return observed_distribution(fit).residuals(fit.sample.y, kind, rng)
 
 
-def law_as_seen(fit: Fit) -> Residuals:
-    """What the fitted rows are measured against."""
-    distribution, limits = fit.distribution().known_law(), fit.sample.limits
+def observed_distribution(fit: Fit) -> Residuals:
+    """The fitted distribution of the rows as they were observed, with any limits."""
+    distribution, limits = fit.distribution().conditional_distribution(), fit.sample.limits
     return distribution if limits is None else distribution.observed_within(limits)
 
 
 def partial_residuals(fit: Fit, terms: Names) -> pd.DataFrame:
-    """Each term's centred share of its linear predictor, plus that predictor's working residual."""
+    """Each term's centred contribution to its predictor, plus that predictor's working residual."""
     working = working_residuals(fit)
     columns = {}
     for name in chosen_terms(fit, terms):
@@ -73,7 +69,7 @@ def _term_rows(fit: Fit, name: str) -> Array:
 
 
 def contribution(fit: Fit, name: str) -> tuple[int, Array, Array]:
-    """A term's predictor, its centred share of that predictor, and the rows that it describes."""
+    """A term's predictor, its centred contribution to it, and the rows that it describes."""
     term = fit.layout.with_columns[name]
     share, rows = _columns(fit, term) @ fit.params[term.at], _term_rows(fit, name)
     return term.part, share - np.average(share[rows], weights=fit.sample.counts[rows]), rows
@@ -89,11 +85,8 @@ def working_residuals(fit: Fit) -> list[Array]:
 
 def log_score(distribution: Distribution, endog: ArrayLike | None) -> Labelled:
     """Minus the log density of each response under its fitted distribution. Lower is better."""
-    family = distribution.family
-    seen = checked_responses(
-        distribution.rows, endog, bool(family.odds) or not family.has_likelihood
-    )
-    return distribution.labelled(-distribution.distribution().log_density(*seen))
+    seen = checked_responses(distribution.rows, endog, distribution.family.has_exact_zeros)
+    return distribution.labelled(-distribution.predictive_distribution().log_density(*seen))
 
 
 def crps(distribution: Distribution, endog: ArrayLike | None) -> Labelled:
@@ -101,13 +94,12 @@ def crps(distribution: Distribution, endog: ArrayLike | None) -> Labelled:
     refuse_limits(distribution.rows, endog)
     y = checked_responses(distribution.rows, endog, zeros=True).y
     with np.errstate(over="ignore"):
-        return distribution.labelled(distribution.distribution().crps(y))
+        return distribution.labelled(distribution.predictive_distribution().crps(y))
 
 
-# ---
-# Ordered residuals, and the range in which they lie if the model holds.
+# --- The envelope of a Q–Q plot -------------------------------------------------------------------
 
-# The points that a plot can tell apart, and the simulated responses for each row and in all.
+# The most points that a plot can resolve, and the most simulated responses per row and in all.
 _MOST_RANKS, _COPIES, _MOST_DRAWS = 500, 200, 3_000_000
 
 
@@ -122,7 +114,7 @@ class Envelope(NamedTuple):
 
 
 def envelope(fit: Fit, residuals: Array, kind: str, rng: Seed) -> Envelope:
-    """Order statistics of uniform draws, carried through the distribution of the residuals.
+    """Uniform order statistics, transformed by the quantile function of the residuals.
 
     That distribution is normal for quantile residuals, and is otherwise simulated from the fit.
     This gives what sorting many simulated samples would, without sorting each.
@@ -141,12 +133,12 @@ def envelope(fit: Fit, residuals: Array, kind: str, rng: Seed) -> Envelope:
 
 
 def _ranks(total: int) -> Array:
-    """Every rank, or of many an even spread on the normal scale with both tails whole."""
+    """All ranks, or for many rows ranks evenly spaced on the normal scale, with both tails."""
     if total <= _MOST_RANKS:
         return np.arange(1, total + 1)
     edge = special.ndtri(0.5 / total)
-    spread = np.ceil(total * special.ndtr(np.linspace(edge, -edge, _MOST_RANKS)))
-    return np.unique(np.r_[1:21, spread, total - 19 : total + 1])
+    spaced = np.ceil(total * special.ndtr(np.linspace(edge, -edge, _MOST_RANKS)))
+    return np.unique(np.r_[1:21, spaced, total - 19 : total + 1])
 
 
 def _simulated(fit: Fit, kind: str, counts: Array, rng: Seed) -> Array:

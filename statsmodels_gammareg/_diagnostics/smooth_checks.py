@@ -1,4 +1,4 @@
-"""TODO."""
+"""Checks of smooth terms, as in mgcv: the size of the basis, and concurvity."""
 
 from __future__ import annotations
 
@@ -17,10 +17,9 @@ from .._numerics.algebra.rank import orthonormal_basis
 from .._numerics.gamma_functions import TINY
 from .._numerics.resources import check_memory
 from .._typing import Array, Seed, repeatable
-from .residuals import law_as_seen
+from .residuals import observed_distribution
 
-# ---
-# Whether a spline's basis is too small: then residuals of neighbouring rows are alike.
+# --- The basis check: if a basis is too small, residuals of neighbouring rows are alike -----------
 
 # As in mgcv's gam.check.
 _MOST_ROWS, _SHUFFLES = 5000, 400
@@ -38,7 +37,7 @@ def smooth_points(fit: Fit, placed: Placed) -> tuple[Array, Array]:
 def basis_check(fit: Fit, rng: Seed) -> pd.DataFrame:
     """The table of ``GammaGAMResults.basis_check``."""
     generator = repeatable(rng)
-    by_part, rows = law_as_seen(fit).residuals_by_predictor(fit.sample.y), {}
+    by_part, rows = observed_distribution(fit).residuals_by_predictor(fit.sample.y), {}
     for name, placed in fit.layout.smooths.items():
         if isinstance(placed.block, Spline) and fit.smoothing is not None:
             (points, used), part, at = smooth_points(fit, placed), placed.part, placed.at
@@ -74,8 +73,7 @@ def _likeness(
     return found, (lower + 1) / (_SHUFFLES + 1)
 
 
-# ---
-# How much of each smooth the other terms could take over: the collinearity of curves.
+# --- Concurvity: how much of each smooth the other terms could reproduce --------------------------
 
 
 def concurvity(fit: Fit) -> pd.DataFrame:
@@ -96,10 +94,11 @@ def _grams(parts: list[int], sample: Sample) -> list[Array]:
 
 
 def _measures(gram: Array, columns: Array, coefficients: Array) -> list[float]:
-    """A curve f = Xβ has a part g in the span of the others. Each measure is a ‖g‖²/‖f‖².
+    """The "worst" and "observed" concurvity of one smooth.
 
-    The worst is the largest over all β. mgcv's third measure sums over the columns of X, and so
-    tells as much of how a basis happens to be rotated as of the data.
+    A curve f = Xβ has a part g in the span of the other terms, and each measure is a ratio
+    ‖g‖²/‖f‖². The worst is the largest over all β. mgcv's third measure is left out: it sums over
+    the columns of X, and so depends on how the basis happens to be rotated.
     """
     others, own = np.delete(np.arange(len(gram)), columns), gram[np.ix_(columns, columns)]
     shared = orthonormal_basis(gram[np.ix_(others, others)]).T @ gram[np.ix_(others, columns)]

@@ -1,9 +1,9 @@
-"""Park's test of the variance, and Pregibon's and Hosmer and Lemeshow's of the mean.
+"""The Park test of the variance, and the Pregibon link and Hosmer–Lemeshow tests of the mean.
 
-The estimates are those of the usual auxiliary regressions. Their Wald tests reject far too often
-on skewed data, so these are robust score tests (Wooldridge 1991): a residual that has mean zero if
-the model holds is summed against instruments, from which all that the coefficients could absorb
-has been projected out. The sum then does not depend, to first order, on how they were estimated.
+The estimates are those of the usual auxiliary regressions. Their Wald tests reject far too often on
+skewed data, so robust score tests are used (Wooldridge 1991). A residual with mean zero under the
+model is summed against instruments, from which the effect of every coefficient has been projected
+out. To first order, the sum then does not depend on how the coefficients were estimated.
 """
 
 from __future__ import annotations
@@ -34,17 +34,20 @@ from .._numerics.solvers.maximize import maximize
 from .._tables import with_notes
 from .._typing import Array
 
-# An instrument of which the model's own terms leave less than this share tests nothing.
+# An instrument tests nothing if the model's own terms explain all but this fraction of it.
 _ABSORBED = 1e-8
 _PARK_NOTE = (
-    "Park's test cannot tell a power other than 2 from a term that is missing in the shape: either "
-    "makes the dispersion change with the mean. Add the mean's covariates to shape_formula, and "
-    "test again."
+    "The Park test cannot distinguish a power other than 2 from a term that is missing in the "
+    "shape: either makes the dispersion change with the mean. Add the mean's covariates to "
+    "shape_formula, and test again."
 )
 
 
 class _Moment(NamedTuple):
-    """Σ residual · instruments over some `rows`. `absorbed` are designs, with row factors."""
+    """A moment condition: Σ residual · instruments over some `rows`.
+
+    `absorbed` lists the designs to project out of the instruments, each with a row multiplier.
+    """
 
     estimate: float
     rows: Array
@@ -54,7 +57,7 @@ class _Moment(NamedTuple):
 
 
 def specification_tests(fit: Fit, clusters: list[Array] | None) -> pd.DataFrame:
-    """`clusters` are codes of the rows that count. By default they are the fit's own."""
+    """The table of tests. `clusters` are codes of the rows; by default they are the fit's own."""
     if not fit.converged:
         raise not_converged()
     # A group's fitted effect follows its own residuals, so the means are those over all groups.
@@ -73,7 +76,7 @@ def specification_tests(fit: Fit, clusters: list[Array] | None) -> pd.DataFrame:
 
 
 def _clusterings(fit: Fit, given: list[Array] | None) -> list[Array]:
-    """Those and the groups of random terms, apart from any that lie within others."""
+    """The `given` clusters and the groups of random terms, without any that are nested."""
     errors, rows = fit.errors, fit.distribution().rows
     if given is None:
         given = list(errors.two_way) if errors.clusters is None else [errors.clusters]
@@ -116,7 +119,8 @@ def _park(fit: Fit, distribution: Distribution) -> _Moment:
     u, ones = (fit.sample.y[rows] - mean) / np.sqrt(variance), np.ones(len(rows))
     dispersion, logs = np.average(u**2, weights=counts), np.log(mean)[:, None]
     logs -= np.average(logs, axis=0, weights=counts)
-    power = _last_slope(u**2 * np.exp(2 * logs[:, 0]), logs, LogLink(), ones, counts)
+    squares = u**2 * np.exp(fit.family.variance_function.power * logs[:, 0])
+    power = _last_slope(squares, logs, LogLink(), ones, counts)
     residuals = u**2 - dispersion * (1 + 2 * u * np.sqrt(variance) / mean)
     slopes = np.broadcast_to(distribution.inverse_link(SHAPE).slope, fit.spec.nobs)[rows]
     absorbed = [(ones, ones[:, None]), (slopes, _design(fit, distribution, SHAPE, rows))]
@@ -132,9 +136,9 @@ def _of_the_mean(fit: Fit, distribution: Distribution) -> dict[str, _Moment]:
     mean, sd = distribution.select("mean")[rows], np.sqrt(variance[rows])
     absorbed = [(s[rows] / sd, _design(fit, distribution, k, rows)) for k, s in slopes.items()]
     for k, s in distribution.slopes("mean", "variance").items():
-        of_spreads = np.asarray(distribution.new_groups(k).variance_root(slice(None)))
-        absorbed.append((s[rows] / sd, of_spreads[rows]))
-    # No one link gives a hurdle's mean, and the logarithm stands in.
+        of_variances = np.asarray(distribution.new_groups(k).variance_root(slice(None)))
+        absorbed.append((s[rows] / sd, of_variances[rows]))
+    # A hurdle's mean has no single link, so the logarithm is used.
     link = distribution.link_functions[MEAN] if len(slopes) == 1 else LogLink()
     eta, u = link.apply(mean), (y - mean) / sd
     centred, by_eta = eta - np.average(eta, weights=counts), mean * link.inverse(eta).slope / sd
@@ -163,8 +167,8 @@ def _score_test(fit: Fit, moment: _Moment, ways: list[Array]) -> tuple[float, in
     counts, given = fit.sample.counts[moment.rows], moment.instruments
     whole = given @ orthonormal_basis(given.T * counts @ given)
     rest = residualised(whole, moment.absorbed, counts)
-    shares, turn = np.linalg.eigh(rest.T * counts @ rest)
-    scores = moment.residuals[:, None] * (rest @ turn[:, shares > _ABSORBED])
+    shares, rotation = np.linalg.eigh(rest.T * counts @ rest)
+    scores = moment.residuals[:, None] * (rest @ rotation[:, shares > _ABSORBED])
     among_counted = np.isin(np.arange(fit.spec.nobs)[fit.sample.counted], moment.rows)
     ways, df = [codes[among_counted] for codes in ways], scores.shape[1]
     units = min(map(_count, ways), default=counts.sum())

@@ -1,4 +1,4 @@
-"""Kaplan and Meier's survival curve, and the one that a fit expects in its place."""
+"""The Kaplan–Meier estimate of the survival curve, and the curve that a fit expects."""
 
 from __future__ import annotations
 
@@ -13,16 +13,17 @@ from .._numerics.incomplete_gamma import log_probability
 from .._numerics.limits import Limits
 from .._typing import Array
 
-# Steps of the fitted curve, and the rows at risk that each averages over. A plot shows no more.
+# The steps of the fitted curve, and the rows at risk that each step averages over. A plot cannot
+# show more.
 _STEPS, _MOST_AT_RISK = 100, 2000
-# One event then moves the curve by 3%.
+# The curve starts where this many rows are at risk. One event then moves it by 3%.
 _ENOUGH_AT_RISK = 30
 
 
 class Curves(NamedTuple):
-    """Kaplan and Meier's steps with 95% limits, the `marks` of censored rows, and the fit's curve.
+    """The Kaplan–Meier estimate with 95% limits, `marks` at censored rows, and the fitted curve.
 
-    Each but `band` is a pair of responses and probabilities to exceed them.
+    Each field but `band` is a pair of arrays: responses, and the probabilities of exceeding them.
     """
 
     estimate: Array
@@ -42,7 +43,7 @@ class _Durations(NamedTuple):
 
 
 def survival_curves(fit: Fit, groups: list[Array]) -> list[Curves]:
-    """For each group, given as the positions of its rows."""
+    """The curves of each group, which is given as the positions of its rows."""
     sample, distribution = fit.sample, fit.distribution()
     limits = sample.limits or Limits.exact(sample.y)
     sign = _direction(limits[np.concatenate(groups)])
@@ -56,20 +57,20 @@ def survival_curves(fit: Fit, groups: list[Array]) -> list[Curves]:
         durations = _Durations(sign, *seen, sample.counts[rows])
         fitted = _expected(durations, distribution.mean[rows], distribution.a[rows])
         curves = Curves(*_kaplan_meier(durations), fitted)
-        found.append(curves if sign > 0 else _turned(curves))
+        found.append(curves if sign > 0 else _reversed(curves))
     return found
 
 
 def _direction(limits: Limits) -> int:
-    """Left-censored responses are right-censored once their sign is turned."""
+    """One for right-censored responses, and −1 for left-censored ones, whose sign is reversed."""
     is_exact = ~limits.is_censored
     if (is_exact | (limits.high == np.inf)).all() and (limits.ceiling == np.inf).all():
         return 1
     if (is_exact | (limits.low == 0)).all() and not limits.floor.any():
         return -1
     raise UnavailableError(
-        "Kaplan and Meier's curve needs rows that are censored on the right and truncated below, "
-        "or the reverse. With intervals or limits on both sides, use plot_diagnostics."
+        "The Kaplan–Meier estimate needs rows that are censored on the right and truncated "
+        "below, or the reverse. With intervals or limits on both sides, use plot_diagnostics."
     )
 
 
@@ -81,7 +82,7 @@ def _start(entry: Array, time: Array, counts: Array) -> float:
     return points[np.argmax(at_risk >= min(_ENOUGH_AT_RISK, at_risk.max() / 2))]
 
 
-def _turned(curves: Curves) -> Curves:
+def _reversed(curves: Curves) -> Curves:
     def of(pairs: Array) -> Array:
         return np.array([-pairs[0], 1 - pairs[1]])
 
@@ -89,13 +90,14 @@ def _turned(curves: Curves) -> Curves:
 
 
 def _kaplan_meier(rows: _Durations) -> tuple[Array, Array, Array]:
-    # statsmodels has a row at risk only after its entry.
+    # In statsmodels a row is at risk only after its entry.
     entry = np.minimum(rows.entry, np.nextafter(rows.time, -np.inf))
     with np.errstate(all="ignore"):
         curve = SurvfuncRight(rows.time, rows.is_exact, entry, freq_weights=rows.counts)
         probability, events, at_risk = curve.surv_prob, curve.n_events, curve.n_risk
         probability = np.where(np.cumsum(events >= at_risk) > 0, 0.0, probability)  # and not 1e-16
-        # Greenwood's, on the scale of log(−log S). With weights, statsmodels' own are another kind.
+        # Greenwood standard errors on the scale of log(−log S). With weights, statsmodels' own
+        # differ.
         errors = np.sqrt(np.cumsum(events / (at_risk * (at_risk - events)))) / -np.log(probability)
         band = np.where(
             probability > 0, probability ** np.exp(np.outer([1.96, -1.96], errors)), 0.0
@@ -114,10 +116,10 @@ def _first_shown(rows: _Durations) -> float:
 
 
 def _expected(rows: _Durations, mean: Array, a: Array) -> Array:
-    """Each step has the fitted probability of those at risk to last it, as in Ederer's second method.
+    """The expected survival curve of the rows at risk, by the Ederer II method.
 
-    The plain average of the rows' curves is not what Kaplan and Meier estimate, if limits differ
-    with the covariates.
+    Each step is the average fitted probability that a row at risk survives it. The plain average of
+    the rows' curves is not what Kaplan–Meier estimates, if the limits depend on the covariates.
     """
     grid = np.linspace(_first_shown(rows), rows.time.max(), _STEPS)
     grid = np.union1d(grid, np.quantile(rows.time, np.linspace(0, 1, _STEPS)))

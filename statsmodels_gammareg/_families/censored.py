@@ -101,12 +101,6 @@ class Censored(Gamma):
 
     cases = ("censored",)
     plotted_residuals = ("quantile",)
-    notes = (
-        *Gamma.notes,
-        "The coefficients and all predictions describe the whole distribution, without censoring "
-        "or truncation. Beyond the limits, they rely on the assumption that it is a gamma "
-        "distribution.",
-    )
     takes_zeros = True  # as the lower end of an interval
     has_limits = True
     is_gamma_in_the_mean = False
@@ -115,6 +109,22 @@ class Censored(Gamma):
     @property
     def truncation_points(self) -> Mapping[str, float]:
         return self.points
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        note = (
+            "The coefficients and all predictions describe the whole distribution, without "
+            "censoring or truncation. Beyond the limits, they rely on the assumption that it is a "
+            "gamma distribution."
+        )
+        return (*super().notes, note)
+
+    def variance_advice(self, harm: str | None) -> str:
+        return (
+            "With censoring or truncation the estimates depend on the distribution too, so see "
+            "plot_survival, and model the shape. Standard errors by cov_type='HC1' or 'cluster' "
+            "allow for the variance alone."
+        )
 
     def terms(
         self,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 
@@ -21,24 +21,11 @@ from .._numerics.solvers.start_values import mean_and_shape_start
 from .._typing import Array, LinkLike
 from .gamma_distribution import RESIDUALS, GammaDistribution
 from .gamma_mixture import GammaMixture
-from .interface import Dual, Family, Parameters, Quantity, ResponseDistribution
+from .interface import ROBUST_ADVICE, Dual, Family, Parameters, Quantity, ResponseDistribution
 from .link_choice import function_of, resolve_link
 
 
-class MeanTerms:
-    """The derivatives of −a·d in the mean, which the likelihood and the quasi-likelihood share."""
-
-    def __init__(
-        self, y: Array, inverse_links: Sequence[InverseLink], var_weights: Array | None
-    ) -> None:
-        self.inverse_links = inverse_links
-        mean, shape = inverse_links
-        self.a = shape.value if var_weights is None else shape.value * var_weights
-        self.ratio, self.deviance = half_deviance(y, mean.value)
-        self._by_log_mean = self.a * (self.ratio - 1.0)
-
-
-class GammaTerms(MeanTerms):
+class GammaTerms:
     """ℓ = A(a) − a·d − log y, with a = wα, r = y/μ and d = r − 1 − log r.
 
     A, B = A′ and C = −B′ are those of `shape_terms`. As dr/d log μ = −r, the scores in log μ and
@@ -49,7 +36,11 @@ class GammaTerms(MeanTerms):
     def __init__(
         self, y: Array, inverse_links: Sequence[InverseLink], var_weights: Array | None
     ) -> None:
-        super().__init__(y, inverse_links, var_weights)
+        self.inverse_links = inverse_links
+        mean, shape = inverse_links
+        self.a = shape.value if var_weights is None else shape.value * var_weights
+        self.ratio, self.deviance = half_deviance(y, mean.value)
+        self._by_log_mean = self.a * (self.ratio - 1.0)
         norm, slope, self.shape_information = shape_terms(self.a)
         misfit = self.a * self.deviance
         self.log_likelihood = norm - misfit
@@ -93,11 +84,6 @@ class GammaTerms(MeanTerms):
         return with_scores, [mean.score(gap), shape.score(self.shape_information - of_shapes)]
 
 
-def _variance(p: Parameters) -> Dual:
-    """The mean of the variance μ²/(wα), plus the variance of the mean."""
-    return p.moment(MEAN, 2) * p.moment(SHAPE, -1) * Dual(1 / p.var_weights) + p.variance(MEAN)
-
-
 class MeanAndShape(Family):
     """The base of the families with a mean μ and a shape α, whatever their distribution."""
 
@@ -105,19 +91,32 @@ class MeanAndShape(Family):
     # The prior is weak: one standard deviation is a factor of 22,000 in the mean, and of 150 in the
     # shape.
     prior_sds: tuple[float, ...] = 10.0, 5.0
-    quantities = MappingProxyType(
-        {
+    multiplied = MappingProxyType({"mean": MEAN, "shape": SHAPE})
+    is_gamma_in_the_mean = True
+
+    @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        return {
             "mean": Quantity(lambda p: p.moment(MEAN, 1), (MEAN,)),
             "shape": Quantity(lambda p: p.moment(SHAPE, 1), (SHAPE,)),
             "dispersion": Quantity(lambda p: p.moment(SHAPE, -1), (SHAPE,)),
-            "var": Quantity(_variance, (MEAN, SHAPE)),
+            "var": Quantity(self._variance, (MEAN, SHAPE)),
         }
-    )
-    multiplied = MappingProxyType({"mean": MEAN, "shape": SHAPE})
-    is_gamma_in_the_mean = True
-    notes: tuple[str, ...] = (
-        "shape = 1/dispersion: Var(y) = mean^2 / shape, so a larger shape means less spread.",
-    )
+
+    def _variance(self, p: Parameters) -> Dual:
+        """The mean of the variance V(μ)/(wα), plus the variance of the mean."""
+        within = p.moment(MEAN, self.variance_function.power) * p.moment(SHAPE, -1)
+        return within * Dual(1 / p.var_weights) + p.variance(MEAN)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        variance = f"Var(y) = mean^{self.variance_function.power:g} / shape"
+        return (f"shape = 1/dispersion: {variance}, so a larger shape means less spread.",)
+
+    def variance_advice(self, harm: str | None) -> str:
+        if harm:
+            return f"{harm} Refit with family=GammaQL(), which assumes no distribution."
+        return f"{ROBUST_ADVICE}; or with family=GammaQL()."
 
     def resolve_links(self, given: Sequence[LinkLike | None]) -> list[Link]:
         pairs = zip(given, self.arguments("link"), strict=True)

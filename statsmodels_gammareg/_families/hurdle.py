@@ -6,7 +6,7 @@ residuals that the package uses, and the likelihood with the family itself.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +31,7 @@ from .._numerics.solvers.start_values import LinearPart
 from .._typing import Array, Frozen, LinkLike, Seed
 from .gamma_distribution import uniform_draws
 from .interface import (
+    ROBUST_ADVICE,
     Dual,
     Family,
     KnownDistribution,
@@ -316,31 +317,37 @@ class Hurdle(Family):
     odds = (ZERO,)
     plotted_residuals = ("quantile",)
     row_kinds = "positive responses", "zeros"
-    takes_zeros = True
+    takes_zeros = has_exact_zeros = True
 
     def __post_init__(self) -> None:
         inner = self.positive
-        mean, variance = inner.quantities["mean"], inner.quantities["var"]
-        note = "Mean and Shape describe the positive values, and Zero the probability of a zero."
         vars(self).update(
             cases=("hurdle", *inner.cases),
             predictors=(*inner.predictors, "zero"),
             prior_sds=(*inner.prior_sds, _PRIOR_SD),
             multiplied={"mean-nonzero": MEAN, "shape": SHAPE},
-            notes=(*inner.notes, note),
+            variance_function=inner.variance_function,
             is_gamma_in_the_mean=inner.is_gamma_in_the_mean,
             has_limits=inner.has_limits,
             fisher=inner.fisher,
-            quantities={
-                **inner.quantities,
-                "mean": Quantity(self._mean, (*mean.predictors, ZERO)),
-                "var": Quantity(self._variance, (*variance.predictors, ZERO)),
-                "prob-zero": Quantity(
-                    lambda p: p.probabilities(ZERO)[0], (ZERO,), is_probability=True
-                ),
-                "mean-nonzero": mean,
-            },
         )
+
+    @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        inner = self.positive.quantities
+        probability = Quantity(lambda p: p.probabilities(ZERO)[0], (ZERO,), is_probability=True)
+        return {
+            **inner,
+            "mean": Quantity(self._mean, (*inner["mean"].predictors, ZERO)),
+            "var": Quantity(self._variance, (*inner["var"].predictors, ZERO)),
+            "prob-zero": probability,
+            "mean-nonzero": inner["mean"],
+        }
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        note = "Mean and Shape describe the positive values, and Zero the probability of a zero."
+        return (*self.positive.notes, note)
 
     def __reduce__(self) -> tuple[type[Hurdle], tuple[Family]]:
         return Hurdle, (self.positive,)
@@ -372,6 +379,16 @@ class Hurdle(Family):
                 f"The response {name!r} has no positive values, so it has no gamma part. Check the "
                 "subset."
             )
+
+    def variance_advice(self, harm: str | None) -> str:
+        if self.has_limits:
+            return self.positive.variance_advice(harm)
+        if harm:  # In a quasi fit to all rows, such terms can diverge in a region of zeros.
+            return (
+                f"{harm} Fit the positive rows alone with family=GammaQL(), and multiply its mean "
+                "by one minus this fit's predict(which='prob-zero')."
+            )
+        return f"{ROBUST_ADVICE}; or with family=GammaQL() in place of zero_formula."
 
     def resolve_links(self, given: Sequence[LinkLike | None]) -> list[Link]:
         link = "logit" if given[ZERO] is None else given[ZERO]

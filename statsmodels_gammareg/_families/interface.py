@@ -16,7 +16,10 @@ from .._numerics.link_functions import InverseLink, LinkFunction
 from .._numerics.problem import Problem
 from .._numerics.quadrature.normal_predictor import NormalPredictor
 from .._numerics.rows import Rows
+from .._numerics.variance_function import VarianceFunction
 from .._typing import Array, Frozen, LinkLike, Seed
+
+ROBUST_ADVICE = "Refit with cov_type='HC1', or 'cluster' for repeated subjects, and use Wald tests"
 
 # --- The quantities that `predict` gives, as formulas that carry their own derivatives ------------
 
@@ -142,13 +145,14 @@ class Family(ABC):
     predictors : the names of the predictors, which prefix their coefficients and arguments.
     odds : the predictors whose inverse links give the odds of an event.
     prior_sds : how far the default prior lets the log of each parameter vary between rows.
-    quantities : what `predict` gives, apart from the linear predictors.
+    variance_function : V(μ), in Var y = V(μ)/(wα). With a hurdle, that of the positive values.
     multiplied : the quantities that are one predictor's inverse link, and so have relativities.
     plotted_residuals : the kinds of residual that exist in every row; the first is the default.
     row_kinds : names for the rows that are `informative` about the mean, and for the others.
-    notes : the sentences with which a summary explains the parameters.
+    takes_zeros : whether a response may be zero, if only as the lower end of an interval.
+    has_exact_zeros : whether a response may be exactly zero.
     is_quasi : whether only a mean and a variance are assumed, so that there is no likelihood.
-    is_gamma_in_the_mean : whether a row's log-likelihood depends on its mean only through −a·d.
+    is_gamma_in_the_mean : whether a row's log-likelihood depends on its mean as a gamma's does.
     has_limits : whether rows may be censored or truncated.
     information : the kind of information for the covariance and the edf of smooth terms.
     fisher : the kind that serves as the Fisher information: "observed" if "expected" is unknown.
@@ -158,13 +162,13 @@ class Family(ABC):
     predictors: tuple[str, ...]
     odds: tuple[int, ...] = ()
     prior_sds: tuple[float, ...]
-    quantities: Mapping[str, Quantity]
+    variance_function: VarianceFunction = VarianceFunction()
     multiplied: Mapping[str, int]
     plotted_residuals: Sequence[str]
     row_kinds: tuple[str, str] = "responses", "others"
-    notes: tuple[str, ...]
     takes_zeros: bool = False
-    has_likelihood: bool = True
+    has_exact_zeros: bool = False
+    is_quasi: bool = False
     is_gamma_in_the_mean: bool = False
     has_limits: bool = False
     information: str = "observed"
@@ -209,6 +213,23 @@ class Family(ABC):
     def check_responses(self, y: Array, name: str) -> None:
         """Refuse responses that are each valid, but together cannot determine the parameters."""
         return None
+
+    @property
+    @abstractmethod
+    def quantities(self) -> Mapping[str, Quantity]:
+        """What `predict` gives, apart from the linear predictors."""
+
+    @property
+    @abstractmethod
+    def notes(self) -> tuple[str, ...]:
+        """The sentences with which a summary explains the parameters."""
+
+    @abstractmethod
+    def variance_advice(self, harm: str | None) -> str:
+        """What to do if the Pearson statistic contradicts the fitted variance.
+
+        `harm` says what that does to the smooth and random terms, if the model has any.
+        """
 
     @abstractmethod
     def resolve_links(self, given: Sequence[LinkLike | None]) -> list[Link]:

@@ -16,24 +16,35 @@ from .._numerics.pearson import PearsonTerms
 from .._numerics.problem import Problem
 from .._numerics.quadrature.normal_predictor import NormalPredictor
 from .._numerics.solvers.start_values import mean_and_shape_start
+from .._numerics.variance_function import VarianceFunction
 from .._typing import Array, Seed
-from .gamma import MeanAndShape, MeanTerms
-from .gamma_distribution import RESIDUALS, mean_and_shape_residuals
+from .gamma import MeanAndShape
+from .gamma_distribution import mean_and_shape_residuals
 
 
-class QuasiTerms(MeanTerms):
-    """The quasi-likelihood Q = −a·d, the part of the gamma ℓ with the mean (Wedderburn 1974).
+class QuasiTerms:
+    """The quasi-likelihood Q = −a·d, where d is half the unit deviance (Wedderburn 1974).
 
     It is maximised only at a known shape. The shape's score is that of the Pearson equation, and
     the information omits the derivative of each score in the other predictor.
     """
 
     def __init__(
-        self, y: Array, inverse_links: Sequence[InverseLink], var_weights: Array | None
+        self,
+        y: Array,
+        inverse_links: Sequence[InverseLink],
+        var_weights: Array | None,
+        variance_function: VarianceFunction,
     ) -> None:
-        super().__init__(y, inverse_links, var_weights)
+        self.inverse_links, self._variance_function = inverse_links, variance_function
+        mean, shape = inverse_links
+        self.a = shape.value if var_weights is None else shape.value * var_weights
+        self.ratio, self.deviance = variance_function.half_deviance(y, mean.value)
         self.log_likelihood = -self.a * self.deviance
-        self._pearson = PearsonTerms(inverse_links[SHAPE], self._by_log_mean * (self.ratio - 1.0))
+        self._expected = variance_function.expected_information(self.a, mean.value)
+        self._by_log_mean = self._expected * (self.ratio - 1.0)
+        squared_residuals = self._by_log_mean * (self.ratio - 1.0)  # a(y − μ)²/V(μ)
+        self._pearson = PearsonTerms(shape, squared_residuals)
 
     def scores(self) -> tuple[Array, ...]:
         return self.inverse_links[MEAN].score(self._by_log_mean), self._pearson.score()
@@ -41,9 +52,10 @@ class QuasiTerms(MeanTerms):
     def weights(self, information: str) -> Weights:
         mean = self.inverse_links[MEAN]
         if information == "expected":
-            of_mean = mean.expected(self.a)
+            of_mean = mean.expected(self._expected)
         else:
-            of_mean = mean.observed(self.a * self.ratio, self._by_log_mean)
+            observed = self._variance_function.observed_information(self.a, mean.value, self.ratio)
+            of_mean = mean.observed(observed, self._by_log_mean)
         return {(MEAN, MEAN): of_mean, (SHAPE, SHAPE): self._pearson.weight(information)}
 
     def covariances_with(self, other: QuasiTerms) -> NoReturn:
@@ -78,10 +90,11 @@ class Moments(NoDistribution):
 
     mean: Array
     a: Array
+    variance_function: VarianceFunction
 
     @property
     def variance(self) -> Array:
-        return self.mean**2 / self.a
+        return self.variance_function(self.mean) / self.a
 
     def observed_within(self, limits: Limits) -> NoReturn:
         raise refusal(Feature.LIMITS, "quasi")
@@ -89,9 +102,13 @@ class Moments(NoDistribution):
     def residuals(self, y: Array, kind: str, rng: Seed = None) -> Array:
         if kind in ("quantile", "log"):
             raise refusal(Feature.DISTRIBUTION_RESIDUALS, "quasi")
-        # The deviance of a zero is infinite.
-        known = np.where(y > 0, y, np.nan) if kind == "deviance" else y
-        return RESIDUALS[kind](known, self.mean, self.a)
+        if kind == "response":
+            return y - self.mean
+        if kind == "pearson":
+            return self.variance_function.pearson_residuals(y, self.mean) * np.sqrt(self.a)
+        positive = np.where(y > 0, y, np.nan)  # The deviance of a zero is infinite.
+        half_deviance = self.variance_function.half_deviance(positive, self.mean)[1]
+        return np.sign(positive - self.mean) * np.sqrt(2 * self.a * half_deviance)
 
     def residuals_by_predictor(self, y: Array) -> list[Array]:
         return mean_and_shape_residuals(self.residuals(y, "pearson"))
@@ -99,19 +116,22 @@ class Moments(NoDistribution):
 
 @dataclass(frozen=True)
 class Quasi(MeanAndShape):
-    """Responses that are positive or zero, of which only Var y = μ²/(wα) is assumed."""
+    """Responses that are positive or zero, of which only Var y = V(μ)/(wα) is assumed."""
 
     cases = ("quasi",)
     plotted_residuals = ("pearson", "response")
-    notes = (
-        *MeanAndShape.notes,
-        "GammaQL assumes only the mean and that variance, so there is no log-likelihood or AIC. "
-        "The shape is the Pearson estimate.",
-    )
-    takes_zeros = True
-    has_likelihood = False
+    takes_zeros = has_exact_zeros = True
+    is_quasi = True
     # As in mgcv. Under heavy tails, the observed information is dominated by a few rows.
     information = "expected"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        note = (
+            "GammaQL assumes only the mean and that variance, so there is no log-likelihood or "
+            "AIC. The shape is the Pearson estimate."
+        )
+        return (*super().notes, note)
 
     def check_responses(self, y: Array, name: str) -> None:
         if not y.any():
@@ -127,13 +147,13 @@ class Quasi(MeanAndShape):
         var_weights: Array | None,
         limits: Limits | None,
     ) -> QuasiTerms:
-        return QuasiTerms(y, inverse_links, var_weights)
+        return QuasiTerms(y, inverse_links, var_weights, self.variance_function)
 
     def start_values(self, problem: Problem) -> Array:
         return mean_and_shape_start(problem, shape=1.0)
 
     def distribution(self, parameters: Sequence[Array], var_weights: Array | float) -> Moments:
-        return Moments(parameters[MEAN], parameters[SHAPE] * var_weights)
+        return Moments(parameters[MEAN], parameters[SHAPE] * var_weights, self.variance_function)
 
     def mixture(self, predictors: Sequence[NormalPredictor], var_weights: Array) -> NoDistribution:
         return NoDistribution()

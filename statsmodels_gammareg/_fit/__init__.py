@@ -1,1 +1,1 @@
-"""The record of a fit, the ways to arrive at one, and prediction from it."""
+"""The record of a fit, the estimators that produce it, and prediction from it."""

@@ -1,4 +1,4 @@
-"""What a fit does with rows on Dask: lazy values, a sample for plots, and clusters."""
+"""Values for each row that are computed lazily on Dask, and the sample of rows for plots."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ from .._numerics.likelihood import SHAPE
 from .._typing import Labelled, Table
 from .record import Fit
 
-# Takes the fit, the new rows or None for its own, and the table with the options' columns.
+# The arguments are the fit, the new rows (None for the fitted ones), and a table of the options'
+# columns.
 _OfRows = Callable[[Fit, pd.DataFrame | None, pd.DataFrame], Labelled]
 
 
@@ -45,7 +46,7 @@ def lazy_fitted(fit: Fit, function: Callable[[Fit], Labelled]) -> DaskFrame:
 def by_row(
     fit: Fit, exog: Table, function: Callable[..., Labelled], options: Mapping[str, Any]
 ) -> Labelled:
-    """function(fit, exog, **options), for new or the fitted rows; lazily if they are on Dask."""
+    """Call function(fit, exog, **options) for new or fitted rows, lazily if they are on Dask."""
     partitions = fit.spec.partitions if exog is None else None
     if partitions is None and not is_dask(exog):
         return function(fit, exog, **options)
@@ -72,7 +73,7 @@ def _of_new_rows(bare: Fit, frame: DaskFrame, of_rows: _OfRows) -> DaskFrame:
 def _of_fitted_rows(
     fit: Fit, frame: DaskFrame, wanted: list[Hashable], of_rows: _OfRows
 ) -> DaskFrame:
-    """`frame` is the fitted one, with the `wanted` columns beside those of the model."""
+    """Map over the fitted `frame`, reading the `wanted` columns as well as the model's own."""
     partitions, bare = fit.spec.partitions, on_sample(fit, None)
     assert partitions is not None
     more = [name for name in dict.fromkeys(wanted) if name not in partitions.columns]

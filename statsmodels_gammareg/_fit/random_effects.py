@@ -19,7 +19,10 @@ from .._typing import Array
 
 @dataclass(frozen=True)
 class TermEstimate:
-    """One term's effects by level, their covariance Σ, and how Σ moves along the fit's root."""
+    """One term's estimated effects by level, and their covariance matrix Σ.
+
+    `cov_drift` is the derivative of Σ along each column of the root of the fit's covariance.
+    """
 
     effects: Array
     cov: Array
@@ -30,11 +33,11 @@ class TermEstimate:
 
 @dataclass(frozen=True)
 class RandomEffects:
-    """The estimates, in the order of ``layout.random``, and the uncertainty of all effects b.
+    """The estimated random effects b, in the order of ``layout.random``, and their uncertainty.
 
     Given the parameters, b has the covariance local·local′ + (coupling·shared)(coupling·shared)′.
-    Along each column of the root of the fit's covariance, it moves by that column of `drift`.
-    A dense `shared` is upper triangular.
+    `drift` is the derivative of b along each column of the root of the fit's covariance. A dense
+    `shared` is upper triangular.
     """
 
     terms: list[TermEstimate]
@@ -57,7 +60,7 @@ class RandomEffects:
         found = _row_products(left @ self.local, right @ self.local)
         if sparse.issparse(self.shared):
             return found + _row_products(*(z @ self.coupling @ self.shared for z in (left, right)))
-        # A row has few effects, so the covariances of those pairs are all that it needs.
+        # A row has few effects, so it needs only the covariances of those pairs.
         rows, ours, theirs = _pairs_in_rows(left, right)
         entries = self._shared_covariances(left.indices[ours], right.indices[theirs])
         return found + np.bincount(rows, left.data[ours] * right.data[theirs] * entries, len(found))
@@ -86,7 +89,9 @@ class RandomEffects:
 
     @cached_property
     def standard_errors(self) -> list[Array]:
-        """Of each term's effects, with the uncertainty of the parameters included."""
+        """The standard errors of each term's effects, including the uncertainty of
+        the parameters.
+        """
         identity = sparse.csr_array(sparse.identity(len(self.flat)))
         errors = np.sqrt(self.own_covariance(identity, identity) + np.sum(self.drift**2, axis=1))
         pieces = np.split(errors, np.cumsum([term.effects.size for term in self.terms])[:-1])
@@ -138,12 +143,12 @@ class RandomPart:
         return whole
 
     def only(self, position: int) -> RandomPart:
-        """One of the terms."""
+        """The same object, restricted to one of the terms."""
         part = copy.copy(self)
         vars(part).update(_terms=[self._terms[position]], labels=[self.labels[position]])
         return part
 
     def effect_variance(self, n_rows: int) -> Array:
-        """The variance of what the estimated effects add, taken alone."""
+        """The variance of the estimated effects' contribution to the predictor."""
         z = self.matrix(n_rows)
         return self._estimate.own_covariance(z, z) + np.sum((z @ self._estimate.drift) ** 2, axis=1)

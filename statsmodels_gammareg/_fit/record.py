@@ -1,4 +1,4 @@
-"""What was estimated. Prediction, inference, diagnostics and plots are functions of this."""
+"""The record of a fit. Prediction, inference, diagnostics and plots are functions of it."""
 
 from __future__ import annotations
 
@@ -26,19 +26,20 @@ from .._numerics.smoothing import penalised
 from .._numerics.solvers.constraints import Constraints, Reduction
 from .._numerics.solvers.solution import Solution, Status
 from .._typing import Array, Frozen, Table
-from .prediction.distribution import Distribution, MarginalDistribution, Spread
+from .prediction.distribution import Distribution, EffectCovariance, MarginalDistribution
 from .random_effects import RandomEffects
 from .specification import Specification
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# The step to the `nearby` uncertainties, in standard errors. It is about the relative error of df.
+# The finite-difference step for Satterthwaite degrees of freedom (df), in standard errors. It is
+# also about their relative error.
 NEARBY = 1e-4
-# Rounding moves a variance that should be zero by its own size, which reads as NEARBY² degrees of
-# freedom. A true variance had a hundredth of one even in a dozen rows. This lies between.
+# A variance that should be zero changes by its own size through rounding, which gives NEARBY² df. A
+# true variance had 0.01 df even in a dozen rows. This threshold lies between the two.
 _ROUNDING_DF = NEARBY
-# A standard error this far below those of its summands is what rounding leaves of zero.
+# A standard error this far below those of its summands is zero, up to rounding error.
 _CANCELLED = 1e-12
 
 
@@ -54,7 +55,7 @@ class Convergence:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """That of the coefficients and of the random effects, at some shape and some variances."""
+    """The covariance of the coefficients and random effects, at given variances and shape."""
 
     covariance: Covariance
     random: RandomEffects
@@ -62,15 +63,18 @@ class Uncertainty:
 
 @dataclass(frozen=True)
 class StandardErrors:
-    """The covariance that was asked for, and what a summary says of it."""
+    """The covariance of the estimates that the user asked for, and how a summary describes it."""
 
     covariance: Covariance
     cov_type: str = "nonrobust"
     details: dict[str, object] = field(default_factory=dict)
-    df: float | None = None  # of Student's t, where it is not the residual one
-    clusters: Array | None = None  # of the rows that count, if they are one-way
-    of_model: Covariance | None = None  # beside a robust one, if it would take a search to find
-    # For Satterthwaite's df: at the estimate, and a step along each axis of shape and variances.
+    df: float | None = None  # the degrees of freedom of t tests, if they are not the residual ones
+    # the cluster of each row with positive weight, for one-way clustering
+    clusters: Array | None = None
+    # the model-based covariance, kept if a robust fit could not recompute it
+    of_model: Covariance | None = None
+    # For Satterthwaite df: at the estimate, and after a step along each axis of the covariance of
+    # the shape and the variance components.
     nearby: tuple[Uncertainty, ...] = ()
     two_way: tuple[Array, ...] = ()  # both sets of clusters, if there are two
 
@@ -78,14 +82,14 @@ class StandardErrors:
 def described(
     covariance: Covariance, cov_type: str, what: str, df: float | None = None, **details: object
 ) -> StandardErrors:
-    """`what` ends the summary's sentence that begins with "Standard errors"."""
+    """Standard errors with their description, a sentence "Standard errors {what}."."""
     details["description"] = f"Standard errors {what}."
     return StandardErrors(covariance, cov_type, details, df)
 
 
 @dataclass(frozen=True)
 class Smoothing:
-    """Each smooth's weight, the penalty that they add up to, and each coefficient's edf."""
+    """The smoothing parameters, the total diagonal penalty, and each coefficient's edf."""
 
     sp: Array
     penalty: Array
@@ -97,7 +101,7 @@ class Smoothing:
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """The weights of an elastic net, and the path on which they were chosen."""
+    """The penalty weights of an elastic net, and the path on which they were chosen."""
 
     alpha: float | Array
     l1_wt: float
@@ -108,7 +112,7 @@ class Shrinkage:
 
 @dataclass(frozen=True)
 class Posterior:
-    """Draws by chain, with their normal prior; `is_default` has a flag for each variance."""
+    """The draws by chain, and the normal prior. `is_default` flags the default prior variances."""
 
     draws: Array
     acceptance: dict[str, float]
@@ -124,9 +128,11 @@ class Posterior:
 
 @dataclass(frozen=True)
 class GLMOrigin:
-    """What a statsmodels GLM adds. `scale_method` is "fixed" or "deviance" if the user chose."""
+    """What a fit keeps of a statsmodels GLM.
 
-    quasi: bool
+    `scale_method` is "fixed" or "deviance" if the user chose the scale.
+    """
+
     constrained: bool
     formula: str | None
     scale: float
@@ -154,9 +160,9 @@ class Fit:
     random: RandomEffects | None = None
     constraints: Constraints | None = None
     shrinkage: Shrinkage | None = None
-    # By term with effects for each level: the entries of its Σ that the data cannot determine.
+    # For each random-effects term, a mask of the entries of its Σ that are not identified.
     undetermined: dict[str, Array] = field(default_factory=dict)
-    # Small values that take the rows to compute, and that outlast them.
+    # Small values that need the rows to compute, and are kept by `remove_data`. See `saved_as`.
     derived: dict[str | tuple[object, ...], Any] = field(default_factory=dict)
 
     @property
@@ -202,8 +208,8 @@ class Fit:
 
     @property
     def df_resid(self) -> float:
-        """The Pearson equation gives the shape what the mean leaves, as a GLM does its scale."""
-        return self.spec.wnobs - self.df + (0 if self.family.has_likelihood else self.shape_df)
+        """The residual degrees of freedom. As in a GLM, a Pearson shape does not reduce them."""
+        return self.spec.wnobs - self.df + (self.shape_df if self.family.is_quasi else 0)
 
     @property
     def shape_df(self) -> int:
@@ -214,23 +220,24 @@ class Fit:
 
     @property
     def nearby(self) -> list[Fit]:
-        """The fit with each of its `nearby` uncertainties in the place of its own."""
+        """A copy of the fit for each of the `nearby` covariances that Satterthwaite df need."""
         own = self.errors.nearby
         return [replace(self, errors=StandardErrors(u.covariance), random=u.random) for u in own]
 
     @property
     def df_of_tests(self) -> float:
-        """The degrees of freedom of every test, or with Satterthwaite's the most that one has."""
-        if self.errors.nearby:  # What the mean's fixed terms leave, as if there were no effects.
+        """The degrees of freedom of every test, or the upper bound on Satterthwaite df."""
+        if self.errors.nearby:  # These are the residual df as if there were no random effects.
             edf = np.ones(len(self.params)) if self.smoothing is None else self.smoothing.edf
             return float(self.spec.wnobs - edf[self.layout.slices[MEAN]].sum())
         return self.df_resid if self.errors.df is None else self.errors.df
 
     def df_of(self, variances: Callable[[Fit], Array]) -> Array | float:
-        """The degrees of freedom of some quantities, given how to find their `variances` in a fit.
+        """The degrees of freedom of some quantities, given a function for their `variances` in a
+        fit.
 
-        Satterthwaite's (1946) are 2v²/var(v̂). Along each axis, v̂ has the variance (Δv/step)².
-        A quantity that is known exactly, such as a level's ratio to itself, gets the most.
+        Satterthwaite (1946) df are 2v²/var(v̂), where each axis adds (Δv/step)² to var(v̂). A
+        quantity that is known exactly, such as a level's ratio to itself, gets the upper bound.
         """
         if not self.errors.nearby:
             return self.df_of_tests
@@ -240,12 +247,12 @@ class Fit:
         return np.where(df > _ROUNDING_DF, np.minimum(df, self.df_of_tests), self.df_of_tests)[()]
 
     def reference_distribution(self, variances: Callable[[Fit], Array]) -> Frozen:
-        """The scipy distribution of each of those quantities over its standard error."""
+        """The t or normal distribution of such quantities, divided by their standard errors."""
         return stats.t(self.df_of(variances)) if self.use_t else stats.norm
 
     @cached_property
     def all_rows(self) -> Problem:
-        """Every row, with the estimated random effects among the offsets."""
+        """The problem of all rows, with the estimated random effects added to the offsets."""
         problem = self.spec.all_rows
         if self.random is None:
             return problem
@@ -258,7 +265,7 @@ class Fit:
 
     @property
     def conditional(self) -> Problem:
-        """The same for the rows that count, in the coefficients' own coordinates."""
+        """Like `all_rows`, but without the rows of weight zero."""
         if self.random is None:
             return self.spec.problem.unconditioned()
         return self.all_rows.subset(self.sample.counted)
@@ -271,13 +278,14 @@ class Fit:
 
     @property
     def cases(self) -> list[str]:
-        """Its keys in the table of features."""
+        """The fit's keys in the table of features."""
         estimator = {
             "posterior": self.posterior,
             "elastic net": self.shrinkage,
             "constrained": self.constraints,
             "reml": self.reml,
-            "smooth": self.smoothing and not self.random,  # also a GammaGAM without smooth terms
+            # This includes a GammaGAM without smooth terms.
+            "smooth": self.smoothing and not self.random,
         }
         return [*compress(estimator, estimator.values()), *self.spec.cases]
 
@@ -291,20 +299,22 @@ class Fit:
 
     @property
     def shared_axes(self) -> int:
-        """How many axes the spreads' uncertainty shares with the root of the covariance."""
+        """The number of axes that the uncertainty of each Σ shares with the coefficients' root."""
         return 0 if self.random is None else self.covariance.root.shape[1]
 
     @cached_property
-    def spreads(self) -> dict[str, Spread]:
-        """The covariance between levels of each of the layout's `groups`.
+    def effect_covariances(self) -> dict[str, EffectCovariance]:
+        """The covariance Σ between levels, for each of the layout's `groups`.
 
-        After the `shared_axes`, each smooth has an axis of its own: its variance is 1/sp, and
-        log sp is about independent of the coefficients.
+        After the `shared_axes`, each ``s(g, bs="re")`` has an axis of its own: its variance is
+        1/sp, and log sp is nearly independent of the coefficients.
         """
         smooths = [name for name in self.layout.groups if name in self.layout.smooths]
         estimates = [] if self.random is None else self.random.terms
         found = {
-            name: Spread(term.cov, np.pad(term.cov_drift, [(0, 0), (0, 0), (0, len(smooths))]))
+            name: EffectCovariance(
+                term.cov, np.pad(term.cov_drift, [(0, 0), (0, 0), (0, len(smooths))])
+            )
             for name, term in zip(self.layout.random, estimates, strict=False)
         }
         for axis, name in enumerate(smooths, self.shared_axes):
@@ -313,7 +323,7 @@ class Fit:
             root = np.zeros((1, 1, self.shared_axes + len(smooths)))
             if sp:
                 root[..., axis] = np.nan_to_num(self.smoothing.log_sp_errors.get(name, 0.0)) / sp
-            found[name] = Spread(np.full((1, 1), 1 / sp if sp else np.inf), root)
+            found[name] = EffectCovariance(np.full((1, 1), 1 / sp if sp else np.inf), root)
         return found
 
     def root_of_contrasts(self, matrix: Array) -> Array:
@@ -336,8 +346,8 @@ class Fit:
         root = root + of_effects @ self.random.drift + (shared if shared.size else 0.0)
         return np.hstack([root, self.random.own_root(of_effects), own])
 
-    def at_known_spreads(self, gradients: Array) -> Array:
-        """Gradients without their part in the spreads, which the `nearby` fits take as known."""
+    def without_variance_components(self, gradients: Array) -> Array:
+        """Gradients without their part in the Σ, which the `nearby` fits take as known."""
         effects = 0 if self.random is None else len(self.random.flat)
         return gradients[:, : len(self.params) + effects]
 
@@ -350,17 +360,16 @@ class Fit:
 
     @property
     def model_covariance(self) -> Covariance:
-        """The covariance that holds if the model does."""
+        """The model-based covariance, whichever covariance the user asked for."""
         if self.errors.of_model is not None:
             return self.errors.of_model
         if self.random is not None or self.errors.details.get("information") == self.family.fisher:
             return self.covariance
-        if self.smoothing is not None:
-            as_it_is = self.errors.cov_type == "Bayesian" and self.smoothing.added_df is None
-            return (
-                self.covariance if as_it_is else self.inverse_information(self.family.information)
-            )
-        return self.inverse_information(self.family.fisher)
+        if self.smoothing is None:
+            return self.inverse_information(self.family.fisher)
+        if self.errors.cov_type == "Bayesian" and self.smoothing.added_df is None:
+            return self.covariance
+        return self.inverse_information(self.family.information)
 
     def distribution(
         self, exog: Table | None = None, transform: bool = True, **options: object
@@ -369,7 +378,7 @@ class Fit:
         return self.distribution_of(self.spec.new_rows(exog, transform, options))
 
     def distribution_to_score(self, exog: Table | None, options: Mapping[str, Any]) -> Distribution:
-        """The same for rows whose responses are read too, and which so may be given limits."""
+        """Like `distribution`, for rows whose responses are scored and so may have limits."""
         limits = {name: options[name] for name in LIMITS if options.get(name) is not None}
         others = {name: value for name, value in options.items() if name not in LIMITS}
         distribution = self.distribution(exog, **others)
@@ -377,9 +386,11 @@ class Fit:
         return distribution
 
     def distribution_of(self, rows: NewRows) -> Distribution:
-        averaged = rows.random_effects == "new" and self.spreads
+        averaged = rows.random_effects == "new" and self.effect_covariances
         kind = MarginalDistribution if averaged else Distribution
-        return kind(self.spec.link_functions, rows, self.params, self.random, self.spreads)
+        return kind(
+            self.spec.link_functions, rows, self.params, self.random, self.effect_covariances
+        )
 
 
 def coefficient_variances(fit: Fit) -> Array:
@@ -387,7 +398,7 @@ def coefficient_variances(fit: Fit) -> Array:
 
 
 def wald_limits(distribution: Frozen, estimates: Array, errors: Array, alpha: float) -> Array:
-    """Limits of coverage 1 − `alpha`, with a row for each estimate."""
+    """Confidence limits of coverage 1 − `alpha`, with a row for each estimate."""
     return estimates[:, None] + np.outer(distribution.isf(alpha / 2) * errors, [-1, 1])
 
 

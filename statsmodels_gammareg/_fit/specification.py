@@ -30,7 +30,7 @@ from .._typing import Array, Summands
 
 @dataclass(frozen=True)
 class Specification:
-    """`nobs` counts the rows, and `wnobs` sums their frequency weights."""
+    """A model with its data. `nobs` counts the rows, and `wnobs` sums their frequency weights."""
 
     layout: Layout
     links: tuple[Link, ...]
@@ -63,7 +63,7 @@ class Specification:
 
     @property
     def cases(self) -> list[str]:
-        """Its keys in the table of features."""
+        """The model's keys in the table of features."""
         holds = {
             "random": self.layout.random,
             "smooth": self.layout.smooths,
@@ -77,7 +77,7 @@ class Specification:
         require(feature, self.cases)
 
     def progress(self, show: bool | None) -> AbstractContextManager[Tick]:
-        """A bar of iterations, or on Dask of passes over the data."""
+        """A progress bar that counts iterations, or on Dask passes over the data."""
         if self.partitions is None:
             return progress_bar(show, "iterations")
         return self.partitions.progress(show)
@@ -98,8 +98,10 @@ class Specification:
         return self.stored
 
     @property
-    def rows_at_hand(self) -> Sample:
-        """All rows, or on Dask the pilot, which has every level and each column's extremes."""
+    def rows_in_memory(self) -> Sample:
+        """All rows, or on Dask the pilot sample, which has every level and each
+        column's extremes.
+        """
         return self.sample if self.partitions is None else self.partitions.pilot
 
     def add_up(self, function: Callable[[Sample], Summands]) -> list[Any]:
@@ -121,14 +123,14 @@ class Specification:
 
     @cached_property
     def problem(self) -> Problem:
-        """The rows that count, in well-conditioned coordinates."""
-        sample = self.rows_at_hand
+        """The problem of the rows with positive weight, in well-conditioned coordinates."""
+        sample = self.rows_in_memory
         rows = sample.rows[sample.counted] if self.partitions is None else self.partitions.rows
         return self._over(rows, [design.factor for design in sample.designs])
 
     @property
     def random_designs(self) -> list[tuple[int, RandomDesign]]:
-        """Each random term on the rows that count, with its predictor."""
+        """Each random term on the rows with positive weight, paired with its predictor."""
         designs, rows = enumerate(self.sample.designs), self.sample.counted
         return [(k, term.rows(rows)) for k, design in designs for term in design.random]
 
@@ -145,8 +147,8 @@ class Specification:
         limits = [name for name in LIMITS if name in extras]
         if limits:
             raise TypeError(
-                f"Predictions are of the whole distribution, and take no {limits[0]}. For a layer "
-                "of it, use expected_payment."
+                f"Predictions describe the whole distribution, and take no {limits[0]}. For the "
+                "expected payment between a deductible and a limit, use expected_payment."
             )
         known = [n for n in self.layout.family.extras if n not in LIMITS]
         refuse_unknown(extras, [*known, *others, "exclude", "random_effects"])

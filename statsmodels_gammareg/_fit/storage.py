@@ -82,13 +82,14 @@ def to_plain(value: object) -> object:
     """The value, with each of our records in it turned into a tagged dict."""
     if isinstance(value, Borrowed):
         value.check()
-        return None  # Whoever loads the arrays owns them.
+        return None  # After loading, the arrays are no longer shared with the caller.
     if isinstance(value, Expression):
         value = value.packed()
     if _is_table(value):
         return portable(value)
-    if isinstance(value, Specification) and (rows := value.stored) and rows.source is not None:
-        source = without_foreign_columns(rows.source, value.layout.columns_read)
+    if isinstance(value, Specification) and value.stored and value.stored.source is not None:
+        rows = value.stored
+        source = without_foreign_columns(value.stored.source, value.layout.columns_read)
         value = replace(value, stored=replace(rows, source=source))
     key = _KEYS.get(type(value))
     if key is not None:
@@ -109,7 +110,7 @@ def from_plain(value: object, migrate: Callable[[str, Record], Record]) -> objec
 
 
 def _is_table(value: object) -> bool:
-    """A subclass that a user has attached to the results is left as it is."""
+    """Whether it is a pandas object. A subclass that a user has attached is left as it is."""
     return type(value) in (pd.DataFrame, pd.Series) or isinstance(value, pd.Index)
 
 

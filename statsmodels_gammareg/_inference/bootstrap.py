@@ -1,4 +1,4 @@
-"""TODO."""
+"""The bootstrap: resampling of rows or clusters, and simulation of new groups from a mixed fit."""
 
 from __future__ import annotations
 
@@ -25,33 +25,36 @@ from .._numerics.rows import whole_counts
 from .._numerics.solvers.start_values import NoValidStartError
 from .._typing import Array, Seed
 
-# ---
-# Other samples like a mixed fit's own: drawn from it with new groups, or resampled by cluster.
+# --- Samples for a mixed fit ----------------------------------------------------------------------
 
 
 class Simulation:
-    """Responses from a fit, with new effects for every level. Each copy of a row gets its own."""
+    """Responses simulated from a fit, with new effects for every level.
+
+    A row with a frequency weight is repeated, and each copy gets its own response.
+    """
 
     def __init__(self, fit: Fit, purpose: str) -> None:
         counts = whole_counts(fit.spec.problem.rows.in_memory().counts, purpose)
         self._fit, self._copies = fit, np.repeat(np.arange(len(counts)), counts)
 
     def effects(self, fit: Fit) -> Effects:
-        """Those of any fit to the same rows."""
+        """The random terms of any fit to the same rows, on the repeated rows."""
         return Effects([(k, term.rows(self._copies)) for k, term in fit.spec.random_designs])
 
     def problem(self, problem: Problem, y: Array) -> Problem:
-        """Any problem on the same rows, with these responses."""
+        """Any problem on the same rows, on the repeated rows and with these responses."""
         rows = replace(problem.rows.in_memory(), freq_weights=None)[self._copies]
         return replace(problem, rows=replace(rows, y=y))
 
     def responses(self, count: int, rng: np.random.Generator) -> Iterator[Array]:
         fit = self._fit
         rows = np.arange(fit.spec.nobs)[fit.sample.counted][self._copies]
-        new = fit.distribution(random_effects="new") if fit.spreads else fit.distribution()
+        groups = "new" if fit.effect_covariances else "fitted"
+        new = fit.distribution(random_effects=groups)
         weights = np.broadcast_to(new.var_weights, fit.spec.nobs)[rows]
         for _ in range(count):
-            drawn = new.with_drawn_effects(rng, 1) if fit.spreads else new
+            drawn = new.with_drawn_effects(rng, 1) if fit.effect_covariances else new
             parameters = [np.ravel(values)[rows] for values in drawn.parameters]
             yield fit.family.distribution(parameters, weights).draw(rng)
 
@@ -59,7 +62,7 @@ class Simulation:
 def resampled_clusters(
     fit: Fit, clusters: Array, count: int, rng: np.random.Generator
 ) -> Iterator[tuple[Problem, Effects]]:
-    """Clusters drawn with replacement. The groups of each copy are new ones."""
+    """Clusters drawn with replacement. The groups in each copy of a cluster count as new ones."""
     designs = fit.spec.random_designs
     members = np.split(np.argsort(clusters, kind="stable"), np.cumsum(np.bincount(clusters))[:-1])
     for _ in range(count):
@@ -72,14 +75,13 @@ def resampled_clusters(
         yield fit.problem.subset(rows), Effects(terms)
 
 
-# ---
-# The bootstrap that resamples whole rows or whole clusters, or draws new groups from a fit.
+# --- The estimates from each sample ---------------------------------------------------------------
 
 Estimate = Array | float  # NaN if there is none
 
 
 def _clusters(fit: Fit, groups: ArrayLike) -> Array | None:
-    """Those that the user gives, else those of the fit's covariance."""
+    """The clusters that the user gives, or else those of the fit's covariance."""
     clusters = [fit.errors.clusters] if groups is None else cluster_codes(groups, fit.sample)
     if len(clusters) > 1:
         raise ValueError("The bootstrap resamples one kind of cluster. Pass one column as groups.")
@@ -98,7 +100,7 @@ def _from_rows(fit: Fit, clusters: Array | None, nrep: int, rng: Generator) -> I
         counts = np.ones(clusters.max() + 1, int)
     estimate = estimators_of(fit.family).on_some_rows
     for _ in range(nrep):
-        # A resample is a set of frequency weights, so a row's parts cannot come apart.
+        # A resample is a set of frequency weights, which keeps all designs of a row together.
         drawn = rng.multinomial(counts.sum(), counts / counts.sum())
         drawn = drawn if clusters is None else drawn[clusters] * rows.counts
         resample = replace(rows, freq_weights=drawn.astype(float))[drawn > 0]

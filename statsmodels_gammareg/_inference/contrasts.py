@@ -1,4 +1,4 @@
-"""Ratios and differences of marginal means, adjusted for how many are looked at."""
+"""Ratios and differences of marginal means, adjusted for multiple comparisons."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from statsmodels.stats.multitest import multipletests, multitest_alias
 
 from .._design.columns import to_vector
 from .._fit.prediction.average import Estimates
-from .._fit.prediction.from_draws import rests_on_few_draws, warn_of_few_draws
+from .._fit.prediction.from_draws import is_dominated_by_few_draws, warn_of_few_draws
 from .._messages import check_choice, listing
 from .._numerics.quadrature.studentized_range import range_quantile, range_tail
 from .._numerics.resources import check_memory, row_blocks
@@ -20,7 +20,7 @@ from .._typing import Array
 
 
 class Contrasts(NamedTuple):
-    """Weights for the means, with a label for each row and the family that it is adjusted in."""
+    """Contrast weights, with a label for each row and the family of tests that it belongs to."""
 
     matrix: sparse.csr_array
     labels: list[str]
@@ -32,10 +32,12 @@ def pairs(names: Sequence[str], subgroups: Array, with_first: bool, sign: str) -
     check_memory((len(names), np.bincount(subgroups).max()), "A table of pairs")
     found = []
     for members in (np.flatnonzero(subgroups == j) for j in np.unique(subgroups)):
-        own = np.arange(1, len(members))
-        found.append(
-            members[np.array([own, 0 * own] if with_first else np.triu_indices(len(members), 1))]
-        )
+        if with_first:
+            later = np.arange(1, len(members))
+            positions = np.array([later, 0 * later])
+        else:
+            positions = np.array(np.triu_indices(len(members), 1))
+        found.append(members[positions])
     first, second = np.hstack(found)
     if not len(first):
         raise ValueError("There is one mean in each subgroup, and so nothing to compare.")
@@ -45,12 +47,11 @@ def pairs(names: Sequence[str], subgroups: Array, with_first: bool, sign: str) -
 
 
 def own_contrasts(given: Any, index: pd.Index) -> Contrasts:
-    """The user's, which make one family. `index` labels the means."""
+    """The user's contrasts, which form one family. `index` labels the means."""
     weights, count = _by_name(given, index), len(index)
     rows = [_in_order(own, index, f"The contrast {name!r}") for name, own in weights.items()]
-    if not rows or any(
-        len(row) != count or not (np.isfinite(row).all() and row.any()) for row in rows
-    ):
+    are_valid = (len(row) == count and np.isfinite(row).all() and row.any() for row in rows)
+    if not (rows and all(are_valid)):
         raise ValueError(
             f"Each contrast needs {count} finite weights, not all zero: one for each row of "
             "summary_frame(), in its order."
@@ -59,7 +60,7 @@ def own_contrasts(given: Any, index: pd.Index) -> Contrasts:
 
 
 def _by_name(given: Any, index: pd.Index) -> Mapping[str, Any]:
-    """One contrast, or a row for each as in statsmodels, or a frame with the means on one axis."""
+    """Named contrasts from a dict, one vector, a matrix with a row for each, or a frame."""
     if isinstance(given, Mapping):
         return given
     if isinstance(given, pd.DataFrame):
@@ -96,7 +97,7 @@ def _in_order(weights: Any, index: pd.Index, what: str) -> Array:
 def contrast_table(
     means: Estimates, contrasts: Contrasts, as_ratios: bool, adjust: str, alpha: float
 ) -> pd.DataFrame:
-    """Ratios are tested on the log scale, where their limits are symmetric."""
+    """Estimates, limits and tests of contrasts. Ratios are tested on the log scale."""
     check_choice("adjust", adjust, ["tukey", "none", *multitest_alias])
     compared, matrix = means.logarithms() if as_ratios else means, contrasts.matrix
     values, errors, df = matrix @ compared.values, compared.errors(matrix), compared.df(matrix)
@@ -127,7 +128,7 @@ def _adjusted(t: Array, df: Array, count: int, adjust: str, alpha: float) -> tup
         return range_tail(root * t, count, df), range_quantile(alpha, count, df) / root
     pvalues = 2 * stats.t.sf(t, df)
     if adjust != "none":
-        with np.errstate(divide="ignore"):  # Šidák's takes the logarithm of 1 − p.
+        with np.errstate(divide="ignore"):  # The Šidák adjustment takes the logarithm of 1 − p.
             _, pvalues, by_sidak, by_bonferroni = multipletests(pvalues, alpha, adjust)
         # Stepwise methods have no intervals of their own, and take those of their first step.
         alpha = by_sidak if multitest_alias[adjust] in ("s", "hs") else by_bonferroni
@@ -137,7 +138,7 @@ def _adjusted(t: Array, df: Array, count: int, adjust: str, alpha: float) -> tup
 def _from_draws(
     compared: Estimates, matrix: sparse.csr_array, as_ratios: bool, alpha: float
 ) -> tuple[Array, Array, Array]:
-    """The posterior means and sds, and how far the equal-tailed limits are from the centre.
+    """The posterior means and standard deviations, and the margins of the equal-tailed intervals.
 
     An adjustment stretches those margins, since few draws lie in the tails that it would need.
     """
@@ -146,9 +147,9 @@ def _from_draws(
         draws = matrix[rows, :] @ compared.draws
         margins = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=1) - draws.mean(axis=1)
         draws = np.exp(draws) if as_ratios else draws
-        flags = rests_on_few_draws(draws.T)
+        flags = is_dominated_by_few_draws(draws.T)
         blocks.append([draws.mean(axis=1), draws.std(axis=1, ddof=1), flags, *margins])
     found = np.hstack(blocks)
-    if as_ratios:  # The means themselves have warned of what their differences share.
+    if as_ratios:  # For differences, the means themselves have already given this warning.
         warn_of_few_draws(found[2])
     return found[0], found[1], found[3:].T

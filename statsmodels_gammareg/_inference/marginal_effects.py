@@ -1,4 +1,4 @@
-"""TODO."""
+"""Marginal effects, by column of the design as in statsmodels, or by variable of the data."""
 
 from __future__ import annotations
 
@@ -34,8 +34,7 @@ from .._numerics.likelihood import MEAN
 from .._numerics.link_functions import InverseLink, LinkFunction, LogLink
 from .._typing import Array, Index
 
-# ---
-# The effect of a column of a design, with the others held, as in statsmodels.
+# --- The effect of a column of the design, with the other columns fixed ---------------------------
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ class EffectRequest:
 
     @property
     def elastic(self) -> bool:
-        """Whether they are of the logarithm of the covariate."""
+        """Whether the effects are per unit of the logarithm of the covariate."""
         return self.method.endswith("ex")
 
     @property
@@ -76,7 +75,10 @@ class Effect(NamedTuple):
 
 @dataclass(frozen=True)
 class Surface:
-    """The mean or shape, or for "ey" its log, of rows that have `shares` of the sample."""
+    """The mean or the shape, or for "ey" its log, as a function of the design.
+
+    `shares` are the rows' weights in the average, which add up to one.
+    """
 
     link: LinkFunction
     beta: Array
@@ -87,9 +89,8 @@ class Surface:
 
     def _effect(self, values: Array, gradient: Array) -> Effect:
         gradient = np.pad(gradient, self.padding)
-        return Effect(
-            values if self.request.by_row else None, float(self.shares @ values), gradient
-        )
+        by_row = values if self.request.by_row else None
+        return Effect(by_row, float(self.shares @ values), gradient)
 
     def at(self, design: Matrix) -> InverseLink:
         """The surface and its first two derivatives in the linear predictor."""
@@ -176,7 +177,7 @@ def _of_columns(
             if not fitted["varies"][j]:
                 continue
             if request.dummy and fitted["is_binary"][j]:
-                # A row cannot have two levels, so a factor's other dummies are off as well.
+                # A row cannot have two levels, so the factor's other dummies are set to zero.
                 zeroed = term.columns if fitted["is_exclusive"][j] else slice(0)
                 low, high = (_with_column(design, j, value, zeroed) for value in (0.0, 1.0))
                 yield part.names[j], surface.contrast(low, high)
@@ -194,13 +195,12 @@ def column_notes(part: Part) -> list[str]:
     if len(set(read)) == len(read):
         return []
     return [
-        "Each effect moves one column of the design and holds the others, even those of the "
-        "same variable. For the whole effect of a variable, use by='variable'."
+        "Each effect changes one column of the design and holds the others fixed, even those of "
+        "the same variable. For the whole effect of a variable, use by='variable'."
     ]
 
 
-# ---
-# Average effects in closed form, for variables that only multiply the mean.
+# --- Average effects in closed form, for variables that only multiply the mean --------------------
 
 
 class MainEffects:
@@ -226,7 +226,8 @@ class MainEffects:
     def of(self, name: Hashable, variable: Variable) -> dict[str, Effect] | None:
         """The effects of a variable; None unless it is a plain term and enters nowhere else."""
         layout, recipe = self.fit.layout, self.fit.layout.recipes[MEAN]
-        if not (self.applies and (codes := recipe.readers(name))):
+        codes = recipe.readers(name)
+        if not (self.applies and codes):
             return None
         terms = [term for term in layout.terms_of(MEAN).values() if codes[0] in term.factors]
         alone = len(codes) == len(terms) == 1 == len(terms[0].factors) and terms[0].block is None
@@ -244,9 +245,9 @@ class MainEffects:
         self, name: Hashable, levels: list[Hashable], code: str, at: range
     ) -> dict[str, Effect]:
         recipe, beta = self.fit.layout.recipes[MEAN], self.fit.params[at]
-        contrast = next(
-            c for p in recipe.coding.products if list(p) == [code] and (c := p[code]) is not None
-        )
+        products = (product for product in recipe.coding.products if list(product) == [code])
+        contrast = next(products)[code]
+        assert contrast is not None
         position = {level: j for j, level in enumerate(recipe.levels[code])}
         table = contrast_table(contrast, len(position))[[position[level] for level in levels]]
         base = self.weights * np.exp(-(self.design[:, at] @ beta))
@@ -260,12 +261,11 @@ class MainEffects:
         return effects
 
 
-# ---
-# The effect of a column of the data, as a difference of two predictions.
+# --- The effect of a variable, as a difference of two predictions ---------------------------------
 
 
 def variable_effects(fit: Fit, sample: Sample, request: EffectRequest) -> dict[str, Effect]:
-    """The effects of each variable that bears on the quantity, in the rows of `sample`."""
+    """The effects of each variable on which the quantity depends, in the rows of `sample`."""
     layout, which, atexog = fit.layout, request.which, request.atexog
     recipe = recipe_of(layout, which)
     frame, positions = sample.evaluated
@@ -283,7 +283,7 @@ def variable_effects(fit: Fit, sample: Sample, request: EffectRequest) -> dict[s
     frame, rows = with_values(frame[names], atexog), slice(None) if positions is None else positions
     distribution = predict(frame)
     shares = sample.counts / sample.counts.sum()
-    mover, closed = _Mover(predict, frame, rows, shares, request), None
+    differences, closed = _FiniteDifferences(predict, frame, rows, shares, request), None
     is_plain = not (request.dummy or request.count or request.by_row)
     if is_plain and (request.method, which) == ("dydx", "mean"):
         closed = MainEffects(fit, distribution, shares)
@@ -291,7 +291,7 @@ def variable_effects(fit: Fit, sample: Sample, request: EffectRequest) -> dict[s
     for name in recipe.variables:
         if name in frame and not recipe.is_random(name):
             variable = variable_summary(fit, recipe, name)
-            effects |= (closed and closed.of(name, variable)) or mover.of(name, variable)
+            effects |= (closed and closed.of(name, variable)) or differences.of(name, variable)
     lost = [name for name, effect in effects.items() if np.isnan(effect.average)]
     if lost:
         warn(
@@ -302,8 +302,8 @@ def variable_effects(fit: Fit, sample: Sample, request: EffectRequest) -> dict[s
 
 
 @dataclass(frozen=True)
-class _Mover:
-    """Moves columns of `frame`, and averages over its `rows` with the weights `shares`."""
+class _FiniteDifferences:
+    """Finite differences in the columns of `frame`, averaged over `rows` with weights `shares`."""
 
     predict: Callable[[pd.DataFrame], Distribution]
     frame: pd.DataFrame
@@ -336,7 +336,7 @@ class _Mover:
         return {str(name): self._change(name, low, high, np.where(np.isnan(span), np.inf, span))}
 
     def _at(self, name: Hashable, value: object) -> Distribution:
-        with silenced():  # The rows as they are have given their warnings.
+        with silenced():  # The unchanged rows have already given any warnings.
             return self.predict(with_values(self.frame, {name: value}))
 
     def _change(

@@ -1,4 +1,10 @@
-"""TODO."""
+"""Estimated marginal means, as in R's emmeans, and standardised means.
+
+`marginal_means` chooses the cells, and then averages in one of two ways. With equal or proportional
+weights it averages each linear predictor over a reference grid, which `AveragedRows` does term by
+term. With observed weights it sets the cell's values in the fitted rows and averages the
+predictions. See "Marginal means" in ``docs/methods.md``.
+"""
 
 from __future__ import annotations
 
@@ -30,14 +36,12 @@ from .._fit.lazy_values import on_sample
 from .._fit.prediction.average import Estimates, weighted_sums
 from .._fit.prediction.distribution import Distribution
 from .._fit.record import Fit
-from .._fit.summaries.covariate_summary import (
-    FEW_VALUES,
+from .._fit.summaries.covariate_summary import FEW_VALUES, NumericCovariate, has_mean
+from .._fit.summaries.reference_grid import (
     GridVariables,
-    Number,
     frequencies,
     grid_variables,
     groupings_of,
-    is_number,
     level_codes,
     variables_by_term,
     with_nests,
@@ -55,19 +59,19 @@ from .._numerics.likelihood import MEAN
 from .._numerics.resources import check_memory
 from .._typing import Array
 
-# ---
-# The cells that marginal means are for: the values of the focus, of `by` and of `at`.
+# --- The cells: the values of the focal variables, of `by` and of `at` ----------------------------
 
-# Enough for a curve to look smooth.
+# This many points make a curve look smooth.
 CURVE_POINTS = 50
 
 
 @dataclass(frozen=True)
 class Cells:
-    """`settings` has a row for each combination of the variables that are set.
+    """The cells for which means are estimated.
 
-    Its columns are numbered like the keys of `values`, and hold positions in their lists. A
-    factor's list is all its levels. The settings that share the `shown` variables make one cell.
+    `settings` has a row for each combination of the variables that the user sets. Its columns are
+    numbered like the keys of `values`, and hold positions in their lists. A factor's list is all of
+    its levels. The settings that agree in the `shown` variables form one cell, and are averaged.
     """
 
     variables: GridVariables
@@ -77,7 +81,7 @@ class Cells:
     weights: Array  # of each setting within its cell
 
     def for_variables(self, read: Collection[Hashable]) -> Cells:
-        """The cells as a predictor sees them. A nest that it does not read counts only if set."""
+        """The cells for one predictor. An outer factor that it does not read counts only if set."""
         variables = self.variables.copy()
         variables["nests"] = {
             name: [] if self.is_set(name) else [n for n in outer if n in read or self.is_set(n)]
@@ -104,7 +108,7 @@ class Cells:
 
     @cached_property
     def averaging(self) -> sparse.csr_array:
-        """The matrix that takes settings to cells."""
+        """The matrix that averages the settings within each cell."""
         shares = self.weights / np.bincount(self.of_setting, self.weights)[self.of_setting]
         return sparse.csr_array((shares, (self.of_setting, np.arange(len(shares)))))
 
@@ -123,7 +127,7 @@ class Cells:
         return pd.DataFrame(columns, pd.RangeIndex(len(positions)))
 
     def combinations(self, names: Sequence[Hashable]) -> pd.DataFrame:
-        """Those of some factors that occur, with their "weight"."""
+        """The combinations of some factors that occur in the data, with their "weight"."""
         codes, weights = frequencies(self.variables["tables"], names)
         return pd.DataFrame(codes, columns=list(map(self.column, names))).assign(weight=weights)
 
@@ -134,12 +138,12 @@ def cells_of(
     at: Mapping[Hashable, Any],
     proportional: bool = False,
 ) -> Cells:
-    """All combinations of `shown` and `at`, but of nested factors only those that occur.
+    """All combinations of `shown` and `at`. For nested factors, only those that occur.
 
-    A number that is shown must be in `at`.
+    A numeric covariate that is shown must have values in `at`.
     """
     levels, numbers = variables["levels"], variables["numbers"]
-    values = levels | {name: _numbers(name, at, number) for name, number in numbers.items()}
+    values = levels | {name: _numbers(name, at, covariate) for name, covariate in numbers.items()}
     chosen = {name: _positions(name, at, values[name], name in levels) for name in [*shown, *at]}
     cells = Cells(variables, values, pd.DataFrame(index=[0]), list(shown), np.ones(1))
     settings = cells.settings
@@ -150,21 +154,22 @@ def cells_of(
     if settings.empty:
         raise ValueError("The levels in at= never occur together: their factors are nested.")
     weights = np.ones(len(settings))
+    # Under proportional weights, each level that `at` averages over counts by its frequency.
     for name in at.keys() & levels.keys() - set(shown) if proportional else ():
         weights *= frequencies(variables["tables"], [name])[1][settings[cells.column(name)]]
     return Cells(variables, values, _with_implied(cells, settings), list(shown), weights)
 
 
-def default_values(name: Hashable, number: Number, as_curve: bool) -> list[Any]:
-    """Where a number is shown. For a curve that is a grid, unless it takes only two values."""
-    if number["values"] and (len(number["values"]) <= 2 or not as_curve):
-        return number["values"]
+def default_values(name: Hashable, covariate: NumericCovariate, as_curve: bool) -> list[Any]:
+    """The values at which a numeric covariate is shown: its own few values, or a curve's grid."""
+    if covariate["values"] and (len(covariate["values"]) <= 2 or not as_curve):
+        return covariate["values"]
     if not as_curve:
         raise ValueError(
-            f"{name!r} is a number with more than {FEW_VALUES} values. Choose some, as in "
+            f"{name!r} is numeric with more than {FEW_VALUES} values. Choose some, as in "
             f"at={{{name!r}: [...]}}."
         )
-    low, high = number["ends"]
+    low, high = covariate["ends"]
     return [low + (high - low) * share for share in np.linspace(0, 1, CURVE_POINTS)]
 
 
@@ -185,14 +190,14 @@ def _listed(name: Hashable, given: Any) -> list[Any]:
     return found
 
 
-def _numbers(name: Hashable, at: Mapping[Hashable, Any], number: Number) -> list[Any]:
+def _numbers(name: Hashable, at: Mapping[Hashable, Any], covariate: NumericCovariate) -> list[Any]:
     if name not in at:
-        return [number["mean"]]
+        return [covariate["mean"]]
     given = pd.Series(_listed(name, at[name]))
     if given.hasnans:
         raise ValueError(f"at= has a missing value for {name!r}. Leave it out.")
-    if isinstance(number["mean"], pd.Timestamp | pd.Timedelta):
-        return [type(number["mean"])(value) for value in given]
+    if isinstance(covariate["mean"], pd.Timestamp | pd.Timedelta):
+        return [type(covariate["mean"])(value) for value in given]
     return to_numbers(given, f"at[{name!r}]").tolist()
 
 
@@ -208,7 +213,7 @@ def _positions(
 
 
 def _within_nests(cells: Cells, settings: pd.DataFrame) -> pd.DataFrame:
-    """The settings in which each nested factor is in a nest that has its level."""
+    """The settings in which each nested factor's level occurs within its outer factors' levels."""
     nests = cells.variables["nests"]
     for name in nests:
         names = [n for n in with_nests([name], nests) if cells.column(n) in settings]
@@ -219,7 +224,7 @@ def _within_nests(cells: Cells, settings: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_implied(cells: Cells, settings: pd.DataFrame) -> pd.DataFrame:
-    """A district that is set also sets its region."""
+    """Add the outer factors that the settings imply, as a district implies its region."""
     for name, outer in cells.variables["implied"].items():
         for other in outer:
             if cells.column(name) in settings and cells.column(other) not in settings:
@@ -228,8 +233,7 @@ def _with_implied(cells: Cells, settings: pd.DataFrame) -> pd.DataFrame:
     return settings
 
 
-# ---
-# The reference grid: factors crossed or within their nests, and numbers at their means.
+# --- The reference grid: factors crossed or nested, and numeric covariates at their means ---------
 
 
 def subgrid(cells: Cells, proportional: bool, names: Sequence[Hashable]) -> Subgrid:
@@ -249,10 +253,11 @@ def subgrid(cells: Cells, proportional: bool, names: Sequence[Hashable]) -> Subg
 def _divided_among(
     cells: Cells, rows: pd.DataFrame, averaged: list[Hashable], proportional: bool
 ) -> pd.DataFrame:
-    """Each row's share, divided among the levels of some factors. An empty nest gives NaN.
+    """Divide each row's weight among the levels of the `averaged` factors.
 
-    Every term must see a margin of one and the same grid, or its coding would matter. So how a
-    factor is divided depends on its own nests alone, and not on the other factors of a term.
+    Every term must be averaged over a margin of the same grid, or the result would depend on the
+    coding. So the weights of a factor depend only on the factors that it is nested in, and not on
+    the other factors of a term. An outer level without any inner one gives NaN.
     """
     nests = cells.variables["nests"]
     free = [n for n in averaged if not any(map(cells.is_set, with_nests([n], nests)))]
@@ -277,18 +282,17 @@ def _divided(
     return rows.assign(share=rows["share"] * rows["weight"]).drop(columns="weight")
 
 
-# ---
-# Standardised means: a cell's values are set in the fitted rows, and the predictions averaged.
+# --- Standardised means: set the cell's values in the fitted rows, and average the predictions ----
 
 
 def with_subgroups(fit: Fit, variables: GridVariables, by: Sequence[Hashable]) -> GridVariables:
-    """Any column of the data can make subgroups, be it in the model or not."""
+    """Add the `by` columns that are not in the model, since any column can define subgroups."""
     levels = dict(variables["levels"])
     for name in by:
         if name not in levels and name not in variables["numbers"]:
             values = column(fit.sample.frame, name, "by=").iloc[fit.sample.counted]
             levels[name] = levels_of(values) + [None] * values.hasnans
-            if is_number(values) and len(levels[name]) > max(FEW_VALUES, len(values) / 2):
+            if has_mean(values) and len(levels[name]) > max(FEW_VALUES, len(values) / 2):
                 raise ValueError(
                     f"by={name!r} has {len(levels[name])} values, too many for subgroups. Add a "
                     "column of bands, such as pd.qcut makes."
@@ -301,7 +305,7 @@ def with_subgroups(fit: Fit, variables: GridVariables, by: Sequence[Hashable]) -
 def standardised(
     fit: Fit, cells: Cells, by: Sequence[Hashable], which: str, random_effects: str
 ) -> Estimates:
-    """A mean for each cell. It is NaN if the subgroup is empty, or one of its rows has none."""
+    """A mean for each cell. It is NaN if the subgroup is empty, or has a row without prediction."""
     settings, subgroups = cells.settings, list(map(cells.column, by))
     shares = _shares(fit, cells, by)
     others = settings.drop(columns=subgroups)
@@ -315,12 +319,14 @@ def standardised(
             tick(1)
     order = np.concatenate(list(runs))
     found = Estimates.stacked(parts).combined(cells.averaging[:, order])
-    gaps = np.where(cells.averaging @ shares.sum(axis=1) == 0, np.nan, 0.0)
-    return replace(found, values=found.values + gaps, draws=found.draws + gaps[:, None])
+    nan_if_empty = np.where(cells.averaging @ shares.sum(axis=1) == 0, np.nan, 0.0)
+    return replace(
+        found, values=found.values + nan_if_empty, draws=found.draws + nan_if_empty[:, None]
+    )
 
 
 def _shares(fit: Fit, cells: Cells, by: Sequence[Hashable]) -> sparse.csr_array:
-    """For each setting, the shares of the rows in its subgroup."""
+    """For each setting, the weight of each fitted row within its subgroup."""
     sample, count = fit.sample, len(cells.settings)
     extras = {name: argument for argument, name in extra_names(fit.layout).items()}
     keys = np.zeros((count + len(sample.y), len(by)), dtype=int)
@@ -348,9 +354,7 @@ def _with_values(
 
 
 def in_known_groups(fit: Fit, rows: NewRows, which: str) -> Distribution:
-    """The distributions of rows whose values were set, which must not have made a group of their
-    own.
-    """
+    """The distributions of rows whose values were set. Refuse rows that are in a new group."""
     distribution = fit.distribution_of(rows)
     parts = distribution.slopes(which)
     if rows.random_effects == "fitted" and any(map(distribution.new_groups, parts)):
@@ -361,8 +365,7 @@ def in_known_groups(fit: Fit, rows: NewRows, which: str) -> Distribution:
     return distribution
 
 
-# ---
-# What a table of marginal means says of how they were averaged.
+# --- The notes below a table of means, which say how it was averaged ------------------------------
 
 
 def _joined(names: Iterable[object]) -> str:
@@ -370,23 +373,22 @@ def _joined(names: Iterable[object]) -> str:
 
 
 def variables_read(layout: Layout, which: str, parts: Sequence[int]) -> list[Hashable]:
-    """Those on which a quantity of the predictors `parts` depends, apart from groupings."""
+    """The variables on which a quantity depends, apart from grouping factors."""
     arguments = [layout.family.argument("offset", k) for k in parts]
     arguments += ["exposure"] * (MEAN in parts) + ["var_weights"] * (which == "var")
     extras = [name for argument, name in extra_names(layout).items() if argument in arguments]
-    return list(
-        dict.fromkeys(n for term in [*variables_by_term(layout, parts), extras] for n in term)
-    )
+    terms = [*variables_by_term(layout, parts), extras]
+    return list(dict.fromkeys(name for term in terms for name in term))
 
 
-def on_settings(cells: Cells, at: Iterable[Hashable]) -> Iterator[str]:
+def _notes_on_settings(cells: Cells, at: Iterable[Hashable]) -> Iterator[str]:
     for name in at:
         if name not in cells.shown:
             values = cells.as_data(cells.settings[[cells.column(name)]])[name].unique()
             yield f"{'At' if len(values) == 1 else 'Averaged over'} {name} = {_joined(values)}."
 
 
-def on_the_grid(cells: Cells, read: Sequence[Hashable], weights: str) -> Iterator[str]:
+def _notes_on_the_grid(cells: Cells, read: Sequence[Hashable], weights: str) -> Iterator[str]:
     free, nests = [name for name in read if not cells.is_set(name)], cells.variables["nests"]
     averaged = [
         n for n in with_nests([n for n in free if n in nests], nests) if not cells.is_set(n)
@@ -399,10 +401,10 @@ def on_the_grid(cells: Cells, read: Sequence[Hashable], weights: str) -> Iterato
         yield f"Held at the mean: {_joined(held)}."
 
 
-def on_interactions(
+def _notes_on_interactions(
     cells: Cells, focus: Sequence[Hashable], terms: Iterable[Sequence[Hashable]]
 ) -> Iterator[str]:
-    """A factor that is nested in the focus is part of its levels, and no interaction."""
+    """Warn of interactions with the focal variables. A factor nested in them does not count."""
     nests = cells.variables["nests"]
     others = [name for term in terms if set(focus) & set(term) for name in term]
     others = [
@@ -415,7 +417,7 @@ def on_interactions(
         )
 
 
-def on_groups(
+def _notes_on_groups(
     layout: Layout, parts: Sequence[int], exclude: frozenset[str], random_effects: str
 ) -> Iterator[str]:
     terms = {name: term.grouping for name, term in layout.groups.items() if term.part in parts}
@@ -428,8 +430,7 @@ def on_groups(
         yield f"{how} of {_joined(kept)}."
 
 
-# ---
-# From a request for marginal means to their estimates.
+# --- From the arguments to the estimates ----------------------------------------------------------
 
 
 class MeansRequest(NamedTuple):
@@ -448,7 +449,7 @@ class MeansRequest(NamedTuple):
 
 
 class Means(NamedTuple):
-    """An estimate for each row of `cells`. On a grid, each is that of one of `rows` too."""
+    """An estimate for each row of `cells`. On a grid, `rows` has the averaged design of each."""
 
     estimates: Estimates
     cells: pd.DataFrame
@@ -459,7 +460,7 @@ class Means(NamedTuple):
 
 
 def marginal_means(fit: Fit, request: MeansRequest) -> Means:
-    """The means, with the fit that they came from but without its rows."""
+    """The means, with a copy of the fit that has no rows."""
     _check(fit, request)
     is_grid = request.weights != "observed"
     factors = _factors_to_average(fit, request) if is_grid else []
@@ -477,19 +478,18 @@ def marginal_means(fit: Fit, request: MeansRequest) -> Means:
         by_predictor = (cells.for_variables(recipe.variables) for recipe in fit.layout.recipes)
         spanned = [partial(subgrid, own, request.weights == "proportional") for own in by_predictor]
         rows = AveragedRows(fit.layout, cells.frame, spanned, exclude, request.random_effects)
+        distribution = in_known_groups(fit, rows, request.which)
         each = sparse.csr_array(sparse.identity(len(cells.frame)))
-        estimates = weighted_sums(
-            fit, in_known_groups(fit, rows, request.which), request.which, each
-        )
+        estimates = weighted_sums(fit, distribution, request.which, each)
     else:
         estimates = standardised(fit, cells, request.by, request.which, request.random_effects)
     shown = cells.frame[request.shown]
     _warn_of_empty_cells(shown[np.isnan(estimates.values)])
     is_curve = len(request.focus) == 1 and request.focus[0] in cells.variables["numbers"]
     parts = _predictors(layout, request.which)
-    groups = list(on_groups(layout, parts, exclude, request.random_effects))
-    said = list(_notes(fit, cells, request, groups))
-    return Means(replace(estimates, fit=bare), shown, rows, is_curve, said, groups)
+    groups = list(_notes_on_groups(layout, parts, exclude, request.random_effects))
+    notes = list(_notes(fit, cells, request, groups))
+    return Means(replace(estimates, fit=bare), shown, rows, is_curve, notes, groups)
 
 
 def _predictors(layout: Layout, which: str) -> Sequence[int]:
@@ -504,13 +504,15 @@ def _check(fit: Fit, request: MeansRequest) -> None:
     if not fit.layout.recipes:
         raise ValueError("Marginal means need a formula's variables. Use gammareg().")
     if not request.focus or len(set(request.shown)) < len(request.shown):
-        raise ValueError("Name a variable as the focus, and none twice in the focus and by=.")
+        raise ValueError(
+            "Name at least one focal variable, and name no variable twice in focus and by=."
+        )
     if request.weights == "observed":
         fit.require(Feature.OBSERVED_MEANS)
 
 
 def _factors_to_average(fit: Fit, request: MeansRequest) -> list[str]:
-    """The factors that the formulas make from columns which the request does not set."""
+    """The factors that the formulas compute from columns which the request does not set."""
     factors = formula_factors(fit.layout, [*request.shown, *request.at])
     if factors and not fit.spec.has_rows:
         try:
@@ -529,10 +531,11 @@ def _variables(fit: Fit, request: MeansRequest, factors: list[str]) -> GridVaria
     groupings = [name for name in groupings_of(fit.layout) if name in named]
     is_observed = request.weights == "observed"
     changed = [name for name in named if not (is_observed and name in request.by)]
-    if request.random_effects != "fitted" and (idle := [n for n in groupings if n in changed]):
+    idle = [name for name in groupings if name in changed]
+    if idle and request.random_effects != "fitted":
         raise ValueError(
-            f"{listing(idle)} only makes groups, which random_effects={request.random_effects!r} "
-            "does not tell apart. Pass random_effects='fitted'."
+            f"{listing(idle)} is only a grouping factor, whose levels all have the same mean with "
+            f"random_effects={request.random_effects!r}. Pass random_effects='fitted'."
         )
     variables = grid_variables(fit, bool(groupings), *factors)
     for name in changed:
@@ -546,10 +549,10 @@ def _cells(fit: Fit, request: MeansRequest, factors: list[str]) -> Cells:
     whole = merged(fit.layout.recipes)
     for name in request.shown:
         if name in variables["numbers"] and name not in at:
-            number = variables["numbers"][name]
-            # A factor made from a few values may have no level for those between them.
-            has_steps = number["values"] and whole.levels.keys() & whole.readers(name)
-            at[name] = default_values(name, number, [name] == request.focus and not has_steps)
+            covariate = variables["numbers"][name]
+            # A factor that is computed from a few values may have no level for those between them.
+            has_steps = covariate["values"] and whole.levels.keys() & whole.readers(name)
+            at[name] = default_values(name, covariate, [name] == request.focus and not has_steps)
     cells = cells_of(variables, request.shown, at, request.weights != "equal")
     for argument, name in extra_names(fit.layout).items():
         if name in at and name in variables["numbers"]:
@@ -558,7 +561,7 @@ def _cells(fit: Fit, request: MeansRequest, factors: list[str]) -> Cells:
 
 
 def _groups_left_out(layout: Layout, cells: Cells, request: MeansRequest) -> frozenset[str]:
-    """On a grid, a term has its fitted effects if each cell is in one of its groups."""
+    """The random terms to set to zero on a grid: those whose groups vary within a cell."""
     if request.random_effects != "fitted":
         return frozenset()
     left_out = [
@@ -571,7 +574,7 @@ def _groups_left_out(layout: Layout, cells: Cells, request: MeansRequest) -> fro
     if idle or (layout.groups and not used):
         raise ValueError(
             "With random_effects='fitted', each mean must be in one group. Name the columns of "
-            f"{listing(dict.fromkeys(layout.groups[name].grouping for name in left_out))} in the "
+            f"{listing(dict.fromkeys(layout.groups[name].grouping for name in left_out))} in "
             "focus or by=, or give them one level in at=; or use weights='observed'."
         )
     return frozenset(left_out)
@@ -590,12 +593,12 @@ def _warn_of_empty_cells(empty: pd.DataFrame) -> None:
 def _notes(fit: Fit, cells: Cells, request: MeansRequest, groups: list[str]) -> Iterator[str]:
     layout, parts = fit.layout, _predictors(fit.layout, request.which)
     read = variables_read(layout, request.which, parts)
-    yield from on_settings(cells, request.at)
+    yield from _notes_on_settings(cells, request.at)
     if request.weights == "observed":
         yield f"Averaged over the fitted rows{' of each subgroup' if request.by else ''}."
     else:
-        yield from on_the_grid(cells.for_variables(read), read, request.weights)
-    yield from on_interactions(cells, request.focus, variables_by_term(layout, parts))
+        yield from _notes_on_the_grid(cells.for_variables(read), read, request.weights)
+    yield from _notes_on_interactions(cells, request.focus, variables_by_term(layout, parts))
     yield from groups
     if fit.shrinkage is not None:
         yield "An elastic net has no valid standard errors."

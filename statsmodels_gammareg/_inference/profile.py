@@ -1,4 +1,4 @@
-"""TODO."""
+"""Confidence intervals from the profile likelihood, and from its modification by r*."""
 
 from __future__ import annotations
 
@@ -20,16 +20,15 @@ from .._typing import Array
 from .comparison.nesting import warn_if_robust
 from .comparison.submodel import Submodel
 
-# ---
-# Skovgaard's (1996) correction of the signed root r of a likelihood ratio.
-#
-# Let ψ be the coefficient that is held and λ the others, θ̂ the estimate and θ̃ that with ψ held, and j
-# and i the observed and the expected information. Then r* = r + log(u/r)/r, with
+# --- Skovgaard's (1996) correction of the signed root r of the likelihood ratio -------------------
+# Let ψ be the coefficient that is fixed and λ the others, θ̂ the estimate and θ̃ the estimate with
+# ψ fixed, and j and i the observed and the expected information. Then r* = r + log(u/r)/r, with
 #
 #     u = |S| · [S⁻¹q]_ψ · |j(θ̂)|^½ / (|i(θ̂)| · |j_λλ(θ̃)|^½).
 #
-# S is the covariance, under θ̂, of the scores at θ̂ and at θ̃, and q that of the first with ℓ(θ̂) −
-# ℓ(θ̃). They stand in for derivatives in the sample space, which would need an ancillary statistic.
+# S is the covariance, under θ̂, of the scores at θ̂ and at θ̃, and q is the covariance of the first
+# with ℓ(θ̂) − ℓ(θ̃). They approximate sample-space derivatives, which would need an ancillary
+# statistic.
 
 
 class ModifiedRoot:
@@ -46,7 +45,7 @@ class ModifiedRoot:
         return square(self.problem.evaluate(theta, kind).information)
 
     def correction(self, position: int, params: Array, root: float) -> float:
-        """r* − r, where `params` is the maximum with one coefficient held; NaN if u has no sign."""
+        """r* − r, where `params` is the maximum with one coefficient fixed; NaN unless u/r > 0."""
         problem, theta = self.problem, self.problem.theta(params)
         covariances, gaps = self._covariances(problem.terms(theta))
         # The coefficient is c′θ in working coordinates. Bordered by c, the information has the
@@ -60,7 +59,7 @@ class ModifiedRoot:
         return float((np.log(ratio) + log_det + self.log_scale - others / 2) / root)
 
     def _covariances(self, other: RowTerms) -> tuple[Array, Array]:
-        """S and q."""
+        """The covariances S and q."""
         with_scores, with_ratio = self.best.covariances_with(other)
         parts, designs, weigh = self.problem.parts, self.designs, self.rows.weigh
         matrix = np.zeros((self.problem.size,) * 2)
@@ -70,14 +69,13 @@ class ModifiedRoot:
         return matrix, np.concatenate([weigh(values) @ x for values, x in pairs])
 
 
-# ---
-# Confidence intervals from the profile likelihood.
+# --- The profile ----------------------------------------------------------------------------------
 
-# In standard errors. Nearer to the estimate, r* − r is 0/0 in rounding, and is interpolated.
+# Within this many standard errors of the estimate, r* − r is close to 0/0 and is interpolated.
 _NEAR = 0.1
-# A profile that is still within its level so many standard errors out has no limit.
+# A profile that has not reached its critical value this many standard errors out gives no limit.
 _FAR = 1e4
-# Of a limit, in standard errors. A marginal likelihood is known to fewer digits.
+# The tolerance of a limit, in standard errors. A marginal likelihood is known to fewer digits.
 _TOLERANCE, _IF_MIXED = 1e-8, 1e-5
 
 
@@ -99,9 +97,8 @@ def profile_limits(whole: Fit, alpha: float, positions: list[int], modified: boo
             covariances = covariance.times(np.eye(1, len(whole.params), position)[0])
             held = fit, position, covariances[: fit.problem.size]
             profile = _Profile(*held) if root is None else _ModifiedProfile(*held, root)
-            row[:] = [
-                _limit(profile, sign, alpha, whole.layout.names[position]) for sign in (-1, 1)
-            ]
+            name = whole.layout.names[position]
+            row[:] = [_limit(profile, sign, alpha, name) for sign in (-1, 1)]
             tick(1)
     return limits
 
@@ -169,7 +166,7 @@ class _Profile:
 
 
 class _ModifiedProfile(_Profile):
-    """The limits by r*. It follows the maximum that the estimate is, and looks for no other."""
+    """The profile of r*. It follows the estimate's own maximum, and looks for no other."""
 
     def __init__(
         self, fit: Submodel, position: int, covariances: Array, root: ModifiedRoot
@@ -194,7 +191,7 @@ class _ModifiedProfile(_Profile):
         return float(signed - correction)
 
     def limit(self, sign: int, level: float) -> float:
-        """By the secant method, since r* is nearly linear; by bisection where that strays."""
+        """Use the secant method, since r* is nearly linear, and bisection where that fails."""
         low, high, last = -np.inf, np.inf, None
         distance = sign * level
         for _ in range(60):

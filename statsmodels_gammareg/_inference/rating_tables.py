@@ -1,4 +1,4 @@
-"""TODO."""
+"""Relativities and rating tables: a log-linear fit as the factors that multiply a base rate."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from .._design.aliasing import only_estimable
 from .._design.averaged_rows import extra_names
 from .._design.sample import total_offset
 from .._features import Feature
-from .._fit.prediction.from_draws import rests_on_few_draws, warn_of_few_draws
+from .._fit.prediction.from_draws import is_dominated_by_few_draws, warn_of_few_draws
 from .._fit.record import Fit, wald_limits
-from .._fit.summaries.covariate_summary import (
+from .._fit.summaries.covariate_summary import NumericCovariate
+from .._fit.summaries.reference_grid import (
     GridVariables,
-    Number,
     frequencies,
     grid_variables,
     groupings_of,
@@ -28,7 +28,7 @@ from .._fit.summaries.covariate_summary import (
 from .._fit.summaries.tariff_cells import (
     Cells,
     Linked,
-    doubts_of_numbers,
+    interaction_warnings,
     level_weights,
     linked_terms,
     tariff,
@@ -41,8 +41,7 @@ from .._typing import Array
 from .marginal_means import cells_of
 from .variance_components import smooths_without_variance
 
-# ---
-# A log-linear fit as a tariff: the factor by which each level multiplies the prediction.
+# --- Relativities ---------------------------------------------------------------------------------
 
 
 class Rated(NamedTuple):
@@ -74,8 +73,8 @@ def relativities(
         raise ValueError(" ".join(found["doubts"]) or none)
     for name in reference:
         check_choice("In reference, the variable", name, found["cells"])
-    for doubt in found["doubts"]:
-        warn(doubt)
+    for message in found["doubts"]:
+        warn(message)
     for name, cells in found["cells"].items():
         labels, design = cell_labels(fit, k, cells), cells["design"]
         # The level that the coding takes as its base, or else the first.
@@ -87,7 +86,7 @@ def relativities(
 
 
 def position(labels: list[Hashable], reference: object, default: int) -> int:
-    """That of the reference level, if one was chosen."""
+    """The position of the reference level, or `default` if none was chosen."""
     if reference is None:
         return default
     check_choice("The reference level", reference, labels)
@@ -154,7 +153,7 @@ def ratios(fit: Fit, k: int, design: Matrix, base: Array, alpha: float) -> Array
     at, tails = fit.layout.slices[k], [alpha / 2, 1 - alpha / 2]
     if fit.posterior is not None:
         draws = np.exp(fit.posterior.pooled[:, at] @ (dense(design) - base).T)
-        warn_of_few_draws(rests_on_few_draws(draws))
+        warn_of_few_draws(is_dominated_by_few_draws(draws))
         return np.c_[draws.mean(axis=0), np.quantile(draws, tails, axis=0).T]
 
     def variances(of: Fit) -> Array:
@@ -166,7 +165,9 @@ def ratios(fit: Fit, k: int, design: Matrix, base: Array, alpha: float) -> Array
 
 
 def exponentiated(fit: Fit, logs: Array, variances: Callable[[Fit], Array], alpha: float) -> Array:
-    """Factors with their limits, from their logarithms and how to find the variances of those."""
+    """Factors with their limits, given their logarithms and a function for the variances
+    of those.
+    """
     errors = np.sqrt(variances(fit)) if fit.shrinkage is None else np.full(len(logs), np.nan)
     limits = wald_limits(fit.reference_distribution(variances), logs, errors, alpha)
     with np.errstate(over="ignore"):  # One degree of freedom may set no upper limit.
@@ -203,7 +204,7 @@ def _index(levels: Mapping[str, list[Hashable]]) -> pd.MultiIndex:
     labels = [level for own in levels.values() for level in own]
     if any(not isinstance(label, bool) and label in (0, 1) for label in labels):
         labels = [_Flag(label) if isinstance(label, bool) else label for label in labels]
-    # Flags come first, so that a search for True meets them before it meets 1.
+    # Booleans come first, so that a search for True finds them before it finds 1.
     distinct = list(dict.fromkeys(sorted(labels, key=lambda label: not isinstance(label, _Flag))))
     places = {level: j for j, level in enumerate(distinct)}
     variables = np.repeat(np.arange(len(levels)), [len(own) for own in levels.values()])
@@ -212,10 +213,9 @@ def _index(levels: Mapping[str, list[Hashable]]) -> pd.MultiIndex:
     return pd.MultiIndex(names, codes, names=["variable", "level"])
 
 
-# ---
-# The rows of a rating table for curves, and for factors whose effect depends on a number.
+# --- Terms that are tabled at chosen points: curves, and interactions with numeric covariates -----
 
-# About this many round values stand in for points that were not given.
+# About this many round values are used where the user gives no points.
 _POINTS = 8
 # The kinds of column whose values are levels.
 _LEVELS = {"text", "category", "boolean"}
@@ -224,11 +224,15 @@ _LEVELS = {"text", "category", "boolean"}
 def blocks_at_points(
     fit: Fit, k: int, at: Mapping[Hashable, Any], reference: Mapping[str, object]
 ) -> tuple[dict[str, Block], set[str]]:
-    """The terms that have no single factor, or whose numbers are in `at`; and all their factors."""
+    """Blocks for terms without a single relativity or with a variable in `at`, and
+    their factors.
+    """
     recipe, found, codes = fit.layout.recipes[k], {}, set()
     for name in at:
         numbers = grid_variables(fit, False)["numbers"]
-        check_choice("In at, the number", name, [n for n in recipe.variables if n in numbers])
+        check_choice(
+            "In at, the numeric covariate", name, [n for n in recipe.variables if n in numbers]
+        )
     terms = linked_terms(fit.layout, k)
     chosen = [
         linked
@@ -258,7 +262,7 @@ def free_offsets(fit: Fit, k: int, terms: list[Linked]) -> list[str]:
 def _imposed_scales(
     fit: Fit, k: int, terms: list[Linked], at: Mapping[Hashable, Any]
 ) -> list[Linked]:
-    """Those of such offsets that are rating factors: they read text, or a number in `at`.
+    """The formula's offsets that are rating factors: they read text, or a variable in `at`.
 
     Any other may be an exposure. Offsets that share a variable are tabled together.
     """
@@ -289,8 +293,8 @@ def _block_at_points(
     unchosen = [name for name in numbers if name not in at and not numbers[name]["values"]]
     if unchosen:
         warn(
-            f"No single factor gives the effect of {listing(unchosen)}, so it is tabled at some "
-            f"round values. Choose them, as in at={{{unchosen[0]!r}: [...]}}."
+            f"No single relativity gives the effect of {listing(unchosen)}, so it is tabled at "
+            f"some round values. Choose them, as in at={{{unchosen[0]!r}: [...]}}."
         )
     points = {name: at[name] if name in at else _round_values(own) for name, own in numbers.items()}
     frame = cells_of(variables, names, points).frame[names]
@@ -302,14 +306,14 @@ def _block_at_points(
 def _label(row: tuple[Hashable, ...]) -> Hashable:
     if len(row) > 1:
         return ":".join(map(as_text, row))
-    # An index keeps one of 2 and 2.0, and the levels of other variables should keep their look.
+    # An index would merge 2 and 2.0, which could change how another variable's level is shown.
     return int(row[0]) if isinstance(row[0], float) and row[0].is_integer() else row[0]
 
 
-def _round_values(number: Number) -> list[Any]:
-    low, high = number["ends"]
-    if number["values"] or not isinstance(low, float):
-        return number["values"] or [low + (high - low) * s for s in np.linspace(0, 1, _POINTS)]
+def _round_values(covariate: NumericCovariate) -> list[Any]:
+    low, high = covariate["ends"]
+    if covariate["values"] or not isinstance(low, float):
+        return covariate["values"] or [low + (high - low) * s for s in np.linspace(0, 1, _POINTS)]
     unit = 10 ** np.floor(np.log10((high - low) / _POINTS))
     step = min(unit * np.array([1, 2, 5, 10]), key=lambda own: abs((high - low) / own - _POINTS))
     first, last = np.round([low / step, high / step], 6)
@@ -317,7 +321,7 @@ def _round_values(number: Number) -> list[Any]:
 
 
 def _most_typical(variables: GridVariables, frame: pd.DataFrame) -> int:
-    """The row with the largest level of each factor, and each number nearest to its mean."""
+    """The row with the most frequent level of each factor, and each covariate nearest its mean."""
     ranks = []
     for name, values in frame.items():
         if name in variables["numbers"]:
@@ -347,14 +351,17 @@ def _design(
     return design, np.zeros(len(frame)) if offset is None else offset
 
 
-# ---
-# A whole tariff: a base rate, and for each part of a row the factor that multiplies it.
+# --- The rating table -----------------------------------------------------------------------------
 
 
 def rating_table(
     fit: Fit, which: str, alpha: float, reference: Mapping[str, object], at: Mapping[Hashable, Any]
 ) -> pd.DataFrame:
-    """The base is the prediction at every reference, for the median group and one exposure."""
+    """The base rate and all relativities.
+
+    The base rate is the prediction at all reference levels, for the median group and one unit of
+    exposure.
+    """
     check_alpha(alpha)
     k = multiplied_predictor(fit, which)
     at_points, tabled = blocks_at_points(fit, k, at, reference)
@@ -365,8 +372,8 @@ def rating_table(
     for name in reference:
         with_base = [name for name, block in blocks.items() if block.base is not None]
         check_choice("In reference, the variable", name, with_base)
-    for doubt in set(found["doubts"]) - set(doubts_of_numbers(fit.layout, k)):
-        warn(doubt)
+    for message in set(found["doubts"]) - set(interaction_warnings(fit.layout, k)):
+        warn(message)
     constant = sum(own.get("constant", 0.0) for own in cells.values())
     rated = {"base": _base(fit, k, blocks.values(), constant, alpha)}
     for name, block in blocks.items():
@@ -382,7 +389,7 @@ def rating_table(
 
 
 def _block(fit: Fit, k: int, cells: Cells, reference: object) -> Block:
-    """A factor is against its largest level. A number has no reference, nor has s(g, bs="re")."""
+    """A factor's reference is its largest level. Linear terms and s(g, bs="re") have none."""
     labels, base = cell_labels(fit, k, cells), None
     if not set(cells["factors"]) <= fit.layout.recipes[k].open_levels:
         base = position(labels, reference, int(cells["weights"].argmax()))
@@ -408,7 +415,7 @@ def _base(fit: Fit, k: int, blocks: Iterable[Block], offset: float, alpha: float
 
 
 def _credibility(fit: Fit, k: int, alpha: float) -> Iterator[tuple[str, Rated]]:
-    """The factor of each level of a random term. That of a slope is for one unit."""
+    """The relativity of each level of a random term. That of a slope is for one unit."""
     terms = [(j, own) for j, (part, own) in enumerate(fit.layout.random.values()) if part == k]
     weights = [np.full(len(term.cells), np.nan) for _, term in terms]
     with suppress(UnavailableError):

@@ -1,4 +1,4 @@
-"""TODO."""
+"""Random effects by level, and their standard deviations and correlations with intervals."""
 
 from __future__ import annotations
 
@@ -25,12 +25,11 @@ from .._typing import Array
 from .comparison.nesting import warn_if_robust
 from .comparison.submodel import Submodel
 
-# ---
-# Profile limits for the standard deviations of random effects.
+# --- Profile limits for a standard deviation (sd) -------------------------------------------------
 
-# Of a limit, relative to the bracket that holds it.
+# The tolerance of a limit, relative to the bracket that contains it.
 _TOLERANCE = 1e-5
-# A profile that is within its level after so many doublings of the sd has no upper limit.
+# A profile that is below its critical value after this many doublings gives no upper limit.
 _MOST_DOUBLINGS = 30
 
 
@@ -39,14 +38,17 @@ class _NoMaximumError(Exception):
 
 
 class VarianceProfile:
-    """The marginal likelihood, or the restricted one, with all other parameters at their best."""
+    """The marginal or restricted likelihood, maximised over all parameters but one sd."""
 
     def __init__(self, fit: Fit) -> None:
         self._model = Submodel.of(fit.require(Feature.VARIANCE_PROFILE)).compared_with(fit)
         warn_if_robust(self._model)
 
     def limits(self, term: int, effect: int, label: str, alpha: float) -> Array:
-        """The lower one is zero unless `lr_test` rejects a zero variance at `alpha`/2."""
+        """The limits.
+
+        The lower one is zero unless `lr_test` rejects a zero variance at `alpha`/2.
+        """
         assert self._model.fit.random is not None
         sd = np.sqrt(self._model.fit.random.terms[term].cov[effect, effect])
         ratio, unit = self._ratio(term, effect)
@@ -67,9 +69,9 @@ class VarianceProfile:
         return found
 
     def _ratio(self, term: int, effect: int) -> tuple[Callable[[float], float], float]:
-        """The likelihood ratio as a function of the sd, and an sd that would just be noticed."""
+        """The likelihood ratio as a function of the sd, and the smallest sd that is detectable."""
         model = self._model
-        bases, first, multiple = _turned_to(model.effects, term, effect)
+        bases, first, multiple = _rotated_to(model.effects, term, effect)
         effects = Effects(model.fit.spec.random_designs, bases)
         g, columns = effects.places[term]
         is_held = [entry == (g, *[columns.start + first] * 2) for entry in effects.entries]
@@ -87,15 +89,15 @@ class VarianceProfile:
         return ratio, abs(multiple) / np.sqrt(problem.rows.head.counts @ information)
 
 
-def _turned_to(effects: Effects, term: int, effect: int) -> tuple[list[Array], int, float]:
-    """Bases in which an effect is a multiple of its block's first column; that column and multiple.
+def _rotated_to(effects: Effects, term: int, effect: int) -> tuple[list[Array], int, float]:
+    """Rotate the bases so that an effect is a multiple of the first column of its block.
 
     Λ is triangular, so the effect's sd is then that multiple of one entry of Λ.
     """
     blocks, bases = effects.terms[term].blocks, [basis.copy() for basis in effects.bases]
     at = np.flatnonzero(blocks == blocks[effect])
-    turn, multiple = linalg.qr(bases[term][effect, at, None])
-    bases[term][:, at] = bases[term][:, at] @ turn
+    rotation, multiple = linalg.qr(bases[term][effect, at, None])
+    bases[term][:, at] = bases[term][:, at] @ rotation
     return bases, at[0], multiple[0, 0]
 
 
@@ -111,8 +113,7 @@ def _upper_limit(excess: Callable[[float], float], low: float, high: float) -> f
     return np.inf
 
 
-# ---
-# Random effects by level, and their standard deviations and correlations with intervals.
+# --- The tables -----------------------------------------------------------------------------------
 
 # A search that runs towards a variance of zero stops with less edf than this.
 _NO_EDF = 1e-3
@@ -127,13 +128,14 @@ class LevelEffects(NamedTuple):
 
 
 def level_effects(fit: Fit) -> dict[str, LevelEffects]:
-    """The effects of each group, be they written with a bar or as a smooth.
+    """The effects of each grouping factor, from ``(x | g)`` terms and ``s(g, bs="re")`` alike.
 
-    At a variance of zero the effects would seem to be known exactly, so their errors are NaN.
+    At a variance of zero the effects would seem to be known exactly, so their standard errors are
+    NaN.
     """
     found, vanished = {}, smooths_without_variance(fit)
     if fit.random is not None:
-        pairs = zip(_bar_terms(fit), fit.random.standard_errors, strict=True)
+        pairs = zip(_random_terms(fit), fit.random.standard_errors, strict=True)
         for (name, term, estimate), errors in pairs:
             table = partial(pd.DataFrame, columns=term.names, copy=True)
             errors = np.where(estimate.cov.diagonal() == 0, np.nan, errors)
@@ -155,14 +157,14 @@ def level_effects(fit: Fit) -> dict[str, LevelEffects]:
 
 
 def smooths_without_variance(fit: Fit) -> list[str]:
-    """The ``s(g, bs="re")`` terms whose effects are shrunk to nothing."""
+    """The ``s(g, bs="re")`` terms whose effects are shrunk to zero."""
     if fit.smoothing is None:
         return []
     edf, terms = fit.smoothing.edf, _smooth_effects(fit).items()
     return [name for name, (placed, _, _) in terms if edf[placed.at].sum() < _NO_EDF]
 
 
-def _bar_terms(fit: Fit) -> Iterator[tuple[str, RandomTerm, TermEstimate]]:
+def _random_terms(fit: Fit) -> Iterator[tuple[str, RandomTerm, TermEstimate]]:
     estimates = [] if fit.random is None else fit.random.terms
     for (name, (_, term)), estimate in zip(fit.layout.random.items(), estimates, strict=True):
         yield name, term, estimate
@@ -170,16 +172,16 @@ def _bar_terms(fit: Fit) -> Iterator[tuple[str, RandomTerm, TermEstimate]]:
 
 def _smooth_effects(fit: Fit) -> dict[str, tuple[Placed, RandomEffect, float]]:
     return {
-        name: (term, term.block, fit.spreads[name].cov.item())
+        name: (term, term.block, fit.effect_covariances[name].cov.item())
         for name, term in fit.layout.smooths.items()
         if isinstance(term.block, RandomEffect)
     }
 
 
 def variance_table(fit: Fit, alpha: float) -> pd.DataFrame:
-    """Wald limits for log sd and for Fisher's z; NaN where the estimate is at a bound."""
+    """Wald limits for log sd and for the Fisher z; NaN where the estimate is at a bound."""
     rows, scores = {}, stats.norm.isf(alpha / 2) * np.array([0.0, -1.0, 1.0])
-    for name, term, estimate in _bar_terms(fit):
+    for name, term, estimate in _random_terms(fit):
         cov, drift, sd = estimate.cov, estimate.cov_drift, np.sqrt(estimate.cov.diagonal())
         with np.errstate(all="ignore"):
             of_log_sd = drift.diagonal().T / (2 * sd**2)[:, None]
@@ -204,11 +206,11 @@ def variance_table(fit: Fit, alpha: float) -> pd.DataFrame:
 
 
 def profiled_table(fit: Fit, alpha: float) -> pd.DataFrame:
-    """That table with profile limits for the standard deviations."""
+    """The `variance_table` with profile limits for the standard deviations."""
     table = variance_table(fit, alpha)
     if not fit.layout.groups:
         return table
-    profile, terms = VarianceProfile(fit), enumerate(_bar_terms(fit))
+    profile, terms = VarianceProfile(fit), enumerate(_random_terms(fit))
     places = {
         _label(g, t.names, j, j): (i, j) for i, (g, t, _) in terms for j in range(len(t.names))
     }
@@ -238,5 +240,5 @@ def _label(group: str, effects: list[str], i: int, j: int) -> str:
 
 def singular_groups(fit: Fit) -> list[str]:
     """The groups with a variance of zero or a correlation of ±1."""
-    singular = [name for name, _, estimate in _bar_terms(fit) if estimate.is_singular]
+    singular = [name for name, _, estimate in _random_terms(fit) if estimate.is_singular]
     return [name for name in singular if name not in fit.undetermined]

@@ -1,4 +1,4 @@
-"""TODO."""
+"""Wald tests by term and between levels, and their denominator degrees of freedom."""
 
 from __future__ import annotations
 
@@ -18,12 +18,9 @@ from .._messages import UnavailableError, listing, warn
 from .._numerics.resources import check_memory
 from .._typing import Array
 
-# ---
-# Wald tests by term, for both predictors and in any units.
-
 
 def _whitening(root: Array) -> Array:
-    """As columns, as many uncorrelated combinations of unit variance as root · root′ has."""
+    """Uncorrelated combinations with unit variance, as columns, for the covariance root · root′."""
     # Each constraint gets unit variance, so that none looks negligible for its units.
     errors = np.linalg.norm(root, axis=1, keepdims=True)
     errors[errors == 0] = 1.0
@@ -51,13 +48,15 @@ def contrast_variances(fit: Fit, matrix: Array) -> Array:
 
 
 def denominator_df(fit: Fit, matrix: Array) -> float:
-    """Of the F test of the rows of `matrix`; with Satterthwaite's, by Fai and Cornelius (1996).
+    """The denominator degrees of freedom (df) of the F test of the rows of `matrix`.
 
-    The statistic is the mean of q squared t statistics of uncorrelated contrasts. With νⱼ degrees
-    of freedom their sum has the mean E = Σ νⱼ/(νⱼ − 2), as q·F has with 2E/(E − q). Any rotation of
-    such contrasts is uncorrelated too. This one goes by how their covariance changes with the
-    variances, so it does not depend on units or coding, and keeps contrasts between groups apart
-    from those within.
+    With Satterthwaite df it follows Fai and Cornelius (1996). The statistic is the mean of q
+    squared t statistics of uncorrelated contrasts. If those have νⱼ df, their sum has the mean E =
+    Σ νⱼ/(νⱼ − 2), as q·F has with 2E/(E − q) df.
+
+    Any rotation of such contrasts is uncorrelated too. The one used here follows the change of
+    their covariance with the variance components. So it does not depend on units or coding, and it
+    separates contrasts between groups from those within groups.
     """
     if not fit.errors.nearby:
         return fit.df_of_tests
@@ -65,8 +64,8 @@ def denominator_df(fit: Fit, matrix: Array) -> float:
     white = _whitening(centre.root_of_contrasts(matrix)).T @ matrix
     roots, count = [other.root_of_contrasts(white) for other in moved], len(white)
     changes = [root @ root.T - np.eye(count) for root in roots]
-    turn = np.linalg.eigh(sum(change @ change for change in changes))[1]
-    df = np.asarray(fit.df_of(partial(contrast_variances, matrix=turn.T @ white)))
+    rotation = np.linalg.eigh(sum(change @ change for change in changes))[1]
+    df = np.asarray(fit.df_of(partial(contrast_variances, matrix=rotation.T @ white)))
     if not count or df.min() <= 2:  # E is then infinite, and the heaviest tail decides.
         return float(df.min(initial=fit.df_of_tests))
     mean = np.sum(df / (df - 2))
@@ -108,8 +107,9 @@ def pair_contrasts(
     aliasing = layout.parts[layout.terms[name].part].aliasing
     if aliasing is not None and aliasing.dependencies(code):
         raise ValueError(
-            f"The coefficients of {name!r} depend on which columns were dropped, so its levels do "
-            "not compare by them. Use get_margeff(by='variable'), or compare predictions."
+            f"The coefficients of {name!r} depend on which columns were dropped, so they cannot "
+            "be used to compare its levels. Use get_margeff(by='variable'), or compare "
+            "predictions."
         )
     if labels is not None and len(labels) != len(levels):
         raise ValueError(f"factor_labels must have {len(levels)} entries, one for each level.")
@@ -122,8 +122,7 @@ def pair_contrasts(
     return matrix, [f"{labels[j]}-{labels[i]}" for i, j in pairs], contrast
 
 
-# ---
-# Tests of a term beside an interaction that contains it, which hold where the rest is zero.
+# --- Main effects that are tested at the reference level of an interaction ------------------------
 
 
 def terms_at_a_reference(fit: Fit) -> dict[str, list[str]]:
@@ -137,7 +136,7 @@ def terms_at_a_reference(fit: Fit) -> dict[str, list[str]]:
         centred = []
 
     def averages(term: Placed, whole: Placed) -> bool:
-        """The other factors are centred; for one without a main effect, judge the interaction."""
+        """Whether another factor of the interaction is centred, or else the interaction is."""
         own = [set(t.factors) for t in terms.values() if t.part == term.part]
         known = [set(t.factors) for t in centred if t.part == term.part]
         others = [{code} for code in whole.factors if code not in term.factors]
@@ -152,13 +151,13 @@ def terms_at_a_reference(fit: Fit) -> dict[str, list[str]]:
 
 
 def warn_of_reference_cells(at_a_reference: Mapping[str, list[str]], tested: Iterable[str]) -> None:
-    """Say which of the `tested` terms speak of one cell only."""
+    """Warn of the `tested` terms whose coefficients describe one cell only."""
     names = [name for name in tested if name in at_a_reference]
     if names:
         interactions = dict.fromkeys(label for name in names for label in at_a_reference[name])
         warn(
             f"Beside the interaction {listing(interactions)}, the test of {listing(names)} holds "
-            "only where the other factors are at their reference level and numbers at zero. To "
-            "average over them, write C(g, Sum) and center(x), or use anova(typ=2).",
+            "only where the other factors are at their reference level and numeric covariates at "
+            "zero. To average over them, write C(g, Sum) and center(x), or use anova(typ=2).",
             SpecificationWarning,
         )

@@ -1,1 +1,1 @@
-"""The public classes and functions: they check arguments, call down, and label."""
+"""The public classes and functions, which check arguments, call the lower layers, and label."""

@@ -1,4 +1,4 @@
-"""From the argument `family`, and any limits, to the family that a model has."""
+"""The choice of a model's family, from the argument `family` and any censoring or truncation."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from .glm.family import GammaQL
 
 
 def chosen_family(default: Family, options: Options) -> Family:
-    """Take `family` out of a model's `options`, and put its link in."""
+    """The family that a model's `options` ask for.
+
+    It takes "family" out of them and sets "link".
+    """
     for name in LIMITS:
         if options.get(name) is None:
             options.pop(name, None)
@@ -35,7 +38,9 @@ def chosen_family(default: Family, options: Options) -> Family:
         raise refusal(Feature.LIMITS, "quasi")
     if options.get("link") is None:
         options["link"] = given.link
-    elif function_of(link := resolve_link(options["link"], "link")) != function_of(given.link):
+        return Quasi()
+    link = resolve_link(options["link"], "link")
+    if function_of(link) != function_of(given.link):
         raise ValueError(
             f"link= is {link_name(link)}, but the link of the family is {link_name(given.link)}. "
             "Give it once, as family=GammaQL(link=...)."

@@ -1,4 +1,4 @@
-"""The one model behind the public classes: how it is made, and the ways to fit it."""
+"""The model behind all the public classes: its construction, and the ways to fit it."""
 
 from __future__ import annotations
 
@@ -21,13 +21,13 @@ from .._design.layout import Layout
 from .._design.partitioned.from_dask import read_dask
 from .._design.partitioned.tasks import is_dask
 from .._design.size_limits import refusing_deep_code
-from .._diagnostics.mcmc_diagnostics import doubts
+from .._diagnostics.mcmc_diagnostics import chain_warnings
 from .._families.gamma import Gamma
 from .._families.interface import Family
 from .._features import Feature, require
 from .._fit.covariances.mixed_clusters import check_whole_groups
 from .._fit.covariances.robust import CovarianceRequest, read_request
-from .._fit.estimators.bayes import fit_posterior, read_prior, warn_if_only_the_prior_tells
+from .._fit.estimators.bayes import fit_posterior, read_prior, warn_if_prior_dominates
 from .._fit.estimators.choice import Estimators, estimators_of
 from .._fit.estimators.optimizers import GLM_STEERING, OPTIMIZERS, optimizer_options_for
 from .._fit.estimators.regularized import (
@@ -70,8 +70,8 @@ _NET_STEERING = ("cnvrg_tol", "zero_tol", "opt_method")
 _MISPLACED = {
     **dict.fromkeys(["reml", "REML"], "It belongs to the fit: write .fit(reml=True)."),
     **dict.fromkeys(["cov_type", "cov_kwds", "use_t"], "It belongs to the fit: give it to .fit()."),
-    "groups": "Write a random term in the formula, as in 'y ~ x + (1 | g)', or cluster the errors "
-    "with .fit(cov_type='cluster', cov_kwds={'groups': ...}).",
+    "groups": "Write a random-effects term in the formula, as in 'y ~ x + (1 | g)', or ask for "
+    "cluster-robust standard errors with .fit(cov_type='cluster', cov_kwds={'groups': ...}).",
 }
 
 
@@ -80,7 +80,8 @@ class GammaModel(StatsmodelsInterface):
 
     _family: ClassVar[Family] = Gamma()
     _results: ClassVar[type[LikelihoodResults]]
-    # Whether s() is a smooth term: always, never, or if None unless the user has a function s.
+    # This says whether s() is a smooth term. None means that it is, unless the user has a function
+    # s.
     _smooths: ClassVar[bool | None] = None
 
     def _from_arrays(
@@ -88,7 +89,7 @@ class GammaModel(StatsmodelsInterface):
     ) -> None:
         options, exogs = following_rows(options, endog, exogs, self._family)
         family = chosen_family(self._family, options)
-        links, extras, choices = _sorted(family, options, ["missing", "collinear"])
+        links, extras, choices = _split_options(family, options, ["missing", "collinear"])
         read = read_arrays(family, endog, exogs, extras, **choices)
         self._setup(Specification.of(*read, links))
 
@@ -118,16 +119,17 @@ class GammaModel(StatsmodelsInterface):
         subset : array_like, optional
             A boolean mask or index labels of the rows to use, or a function that gives them.
         shape_formula : str
-            The shape's terms, with no response. "~ 0" fixes the shape at what its offset gives.
+            The shape's terms, with no response. "~ 0" fixes the shape at the value that its offset
+            gives.
         zero_formula : str, optional
             For :class:`GammaHurdle`, the terms of the probability of a zero; by default "~ 1".
         eval_env : int, dict or patsy.EvalEnvironment, optional
-            Where names that are not columns are found: by default in the caller's scope, with
-            an integer that many frames further up, with -1 nowhere.
+            Where names that are not columns are looked up. The default is the caller's scope. An
+            integer goes that many frames further up, and -1 looks nowhere.
         **options
-            The keywords of :class:`GammaMeanShape`. An offset, exposure, weight, flag or limit may
-            be a column's name, and is then read again from new data. `missing`
-            defaults to "drop": a row that lacks any value is left out of everything.
+            The keywords of :class:`GammaMeanShape`. An offset, exposure, weight, censoring flag or
+            limit may be a column's name, and is then read again from new data. `missing` defaults
+            to "drop", which leaves out each row that lacks any value that the model uses.
             `drop_cols` names columns of the designs to leave out.
 
         Examples
@@ -146,7 +148,7 @@ class GammaModel(StatsmodelsInterface):
 
     @classmethod
     def _check_terms(cls, layout: Layout) -> None:
-        """Refuse terms that the class's name does not promise."""
+        """Refuse the kinds of term that this class does not fit."""
 
     @property
     def _checked(self) -> Specification:
@@ -163,7 +165,7 @@ class GammaModel(StatsmodelsInterface):
         return estimators_of(self._spec.layout.family)
 
     def _wrapped(self, fit: Fit, use_t: bool | None = None) -> LikelihoodResults:
-        # A fit of smooths may have fallen back on another link.
+        # A fit with smooth terms may have fallen back on another link for the shape.
         model = self if fit.spec is self._spec else self._from_state({"spec": fit.spec})
         use_t = fit.reml and fit.random is not None if use_t is None else bool(use_t)
         return ResultsWrapper(self._results(model, replace(fit, use_t=use_t)))
@@ -190,17 +192,18 @@ class GammaModel(StatsmodelsInterface):
     ) -> LikelihoodResults:
         """Fit by maximum likelihood.
 
-        Smooth terms are penalised, with their smoothness by Laplace-approximate REML. Random terms
-        are integrated out by Laplace's method. A keyword that the terms rule out is refused, with
-        the reason. With ``family=GammaQL()`` the mean maximises the quasi-likelihood, and the shape
-        solves the Pearson equation.
+        Smooth terms are penalised, and their smoothing parameters are chosen by Laplace-approximate
+        REML. Random effects are integrated out by Laplace's method. With ``family=GammaQL()`` the
+        mean maximises the quasi-likelihood, and the shape solves the Pearson equation. A keyword
+        that the model's terms rule out is refused, with the reason.
 
         Parameters
         ----------
         start_params : array_like, optional
-            None is needed. Given ones are followed to their own maximum; without them, small
-            samples are searched from many starts. A fit with smooth or random terms takes them, as
-            statsmodels' MICE passes them, but always makes its own start.
+            Start values are not needed. If they are given, the fit climbs from them to the nearest
+            maximum; if not, small samples are searched from many starts. A fit with smooth or
+            random terms accepts them, because statsmodels' MICE passes them, but always makes its
+            own.
         method : str
             "irls" alternates weighted least squares for the mean and the shape, and finishes
             with Newton steps. statsmodels' "newton", "bfgs", "lbfgs", "cg", "ncg", "nm",
@@ -208,35 +211,40 @@ class GammaModel(StatsmodelsInterface):
         maxiter : int, optional
             By default 200 for "irls", 5,000 for the others, and 300 with smooth or random terms.
         reml : bool
-            Estimate the shape by the Cox–Reid adjusted likelihood, which removes most of its
-            bias in small samples. With random terms, estimate the shape and their variances by
-            REML, and use Satterthwaite's degrees of freedom: the choice for few groups.
+            Estimate the shape by the Cox–Reid adjusted likelihood, which removes most of its bias
+            in small samples. With random terms, estimate the shape and the variance components by
+            REML, and use Satterthwaite's degrees of freedom. That is the best choice with few
+            groups.
         information : {"expected", "observed"}, optional
-            Which information the nonrobust covariance inverts: by default the expected one, and
-            with smooth or random terms, censoring or truncation always the observed one.
+            The information matrix whose inverse is the nonrobust covariance. The default is the
+            expected information. With smooth or random terms, censoring or truncation, it is always
+            the observed information.
         cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC", "hac-panel", "hac-groupsum"}
-            The robust ones are sandwiches with the observed information as bread. With smooth
-            terms the default is the Bayesian one, and the others allow for the bias of smoothing.
-            With random terms there is only "cluster", whose clusters must hold whole groups.
+            The kind of standard errors. The robust ones are sandwich estimates, with the observed
+            information as the bread. With smooth terms the default is the Bayesian covariance, and
+            the robust ones allow for the bias of smoothing. With random terms the only robust one
+            is "cluster", and each cluster must hold whole groups.
         cov_kwds : dict, optional
             For "cluster": `groups` (values or a column's name; two for two-way clustering),
             `use_correction`, `df_correction`. For "HAC": `maxlags`, `kernel`, `use_correction`,
             and `time` (values or a column's name) unless the rows are in order of time. For
             "hac-panel" also `groups` or `time`, and for "hac-groupsum" also `time`.
         use_t : bool, optional
-            Use Student's t in place of the normal distribution; by default after REML with random
-            terms.
+            Use Student's t in place of the normal distribution. That is the default after REML with
+            random terms.
         sp : float, sequence or dict, optional
-            Smoothing parameters to fix: one for all terms, one for each, or some by name, as
-            in ``results.sp``. None is chosen from the data, and 0 leaves a term unpenalised.
+            Smoothing parameters to fix: one for all terms, one for each, or some by name, as in
+            ``results.sp``. A value of None is estimated from the data, and 0 leaves a term
+            unpenalised.
         unconditional : bool
-            Let standard errors, bands and AIC allow for the uncertainty of `sp`.
+            Let standard errors, confidence bands and AIC allow for the uncertainty of `sp`.
         progress, disp : bool, optional
             Either shows the count of iterations. By default a terminal or notebook shows it after
             two seconds, which ``progress=False`` prevents.
         **optimizer_options
-            Passed to statsmodels' optimiser, such as `gtol` for "bfgs". `tol` and `full_output`
-            are taken for GLM's sake: the estimate always settles to about eight digits.
+            These are passed to statsmodels' optimiser, such as `gtol` for "bfgs". GLM's `tol` and
+            `full_output` are accepted and have no effect: the estimate always converges to about
+            eight digits.
 
         Returns
         -------
@@ -267,9 +275,13 @@ class GammaModel(StatsmodelsInterface):
         _check_request(self._spec, request)
         is_penalised = "smooth" in cases or "random" in cases
         if (sp is not None or unconditional) and not layout.smooths:
-            _explain("sp and unconditional are for smooth terms, and there are none.", is_penalised)
+            _report_unused(
+                "sp and unconditional are for smooth terms, and there are none.", is_penalised
+            )
         if information == "expected" and is_penalised:
-            _explain("With smooth or random terms, the information is the observed one.", True)
+            _report_unused(
+                "With smooth or random terms, the observed information is always used.", True
+            )
         with self._spec.progress(True if disp else progress) as tick:
             spec, steps = self._checked, PENALISED_MAXITER if maxiter is None else maxiter
             by, start = self._estimators, self._start(start_params)
@@ -282,7 +294,7 @@ class GammaModel(StatsmodelsInterface):
             check_against_data(fit)
         return self._wrapped(fit, use_t)
 
-    def _for(self, feature: Feature, maxiter: int) -> Specification:
+    def _spec_for(self, feature: Feature, maxiter: int) -> Specification:
         check_count("maxiter", maxiter, 0)
         self._spec.require(feature)
         self._spec.check_arrays()
@@ -303,7 +315,7 @@ class GammaModel(StatsmodelsInterface):
     ) -> LikelihoodResults:
         """Fit by maximum likelihood under linear constraints.
 
-        The arguments after `constraints` are those of :meth:`fit`, but for `reml`. Every `method`
+        The arguments after `constraints` are those of :meth:`fit`, except `reml`. Every `method`
         reaches the same estimate, so the fastest is used.
 
         Parameters
@@ -314,7 +326,7 @@ class GammaModel(StatsmodelsInterface):
         Returns
         -------
         LikelihoodResults
-            With all coefficients. `df_resid`, AIC and `lr_test` count the free ones.
+            They hold all coefficients, but `df_resid`, AIC and `lr_test` count only the free ones.
 
         Examples
         --------
@@ -322,9 +334,12 @@ class GammaModel(StatsmodelsInterface):
         >>> model.fit_constrained("np.log(income) = 1").params.round(2).tolist()
         [-0.42, 1.0, 3.83]
         """
-        self._for(Feature.CONSTRAINED, maxiter)
+        self._spec_for(Feature.CONSTRAINED, maxiter)
         if steering.pop("reml", False):
-            raise ValueError("fit_constrained is by ML. For REML, put known effects in offsets.")
+            raise ValueError(
+                "fit_constrained uses maximum likelihood. For REML, put the known effects in "
+                "offsets."
+            )
         check_choice("method", steering.pop("method", "irls").lower(), ("irls", *OPTIMIZERS))
         refuse_unknown(steering, [*GLM_STEERING, "cov_type", "cov_kwds", "information", "use_t"])
         request = read_request(cov_type, cov_kwds, information)
@@ -364,19 +379,21 @@ class GammaModel(StatsmodelsInterface):
         alpha : float or array_like
             One weight for all coefficients but the intercepts, or one for each.
         start_params : array_like, optional
-            None is needed. Given ones are followed to their own minimum.
+            Start values are not needed. If they are given, the fit descends from them to the
+            nearest minimum.
         refit : bool
-            Return the ordinary fit of the selected columns. Its errors ignore the selection.
+            Return the unpenalised fit of the selected columns. Its standard errors ignore the
+            selection.
         L1_wt : float
             From 0 for ridge to 1 for the lasso.
         standardize : bool
             Penalise the coefficients that the columns would have at standard deviation one.
             `params` are still those of the columns as they are.
         maxiter : int
-            The most Newton steps.
+            The largest number of Newton steps.
         **steering
-            statsmodels' `cnvrg_tol`, `zero_tol` and `opt_method` are taken, and not needed: the
-            estimate always settles to about eight digits, and its zeros are exact.
+            statsmodels' `cnvrg_tol`, `zero_tol` and `opt_method` are accepted and have no effect:
+            the estimate always converges to about eight digits, and its zeros are exact.
 
         Returns
         -------
@@ -392,11 +409,12 @@ class GammaModel(StatsmodelsInterface):
         refuse_unknown(steering, [*_NET_STEERING, "L1_wt", "standardize", "maxiter"])
         is_one = np.ndim(alpha) == 0
         weights = read_alpha(alpha).item() if is_one else self._coefficients(alpha, "alpha")
-        spec = self._for(Feature.REGULARIZED, maxiter)
+        spec = self._spec_for(Feature.REGULARIZED, maxiter)
         shrinkage = Shrinkage(weights, L1_wt, standardize=standardize)
         by = self._estimators
         fit = fit_elastic_net(spec, by.net, shrinkage, self._start(start_params), maxiter)
-        if refit and (held := selection_of(fit)) is not None:
+        held = selection_of(fit) if refit else None
+        if held is not None:
             fit = by.constrained(spec, held, CovarianceRequest(), None, maxiter, no_tick)
         elif refit:
             fit = by.free(spec, CovarianceRequest())
@@ -418,15 +436,17 @@ class GammaModel(StatsmodelsInterface):
     ) -> GammaRegularizedResults:
         """Fit the elastic net with less and less shrinkage, and choose by the held-out log score.
 
-        With ``family=GammaQL()`` the score is the quasi-deviance, and a count spaces alpha itself.
+        With ``family=GammaQL()`` the score is the quasi-deviance, and a count of `alphas` spaces
+        alpha itself, with no division by the shape.
 
         Parameters
         ----------
         alphas : int or array_like
-            A count spaces alpha over the fit's shape evenly in its logarithm, from the value that
-            zeroes all terms to 1e-4 of it, and adds more while the score improves. That path has
-            no jumps, and exists for any number of columns. Given weights are each fitted as by
-            `fit_regularized`.
+            The number of penalty weights, or the weights themselves. With a number, alpha divided
+            by the fit's shape runs in equal steps of its logarithm, from the value that sets all
+            terms to zero down to 1e-4 of it, and further while the score improves. That path has no
+            jumps, and exists for any number of columns. Weights that are given are each fitted as
+            by `fit_regularized`.
         L1_wt, standardize, maxiter
             As in `fit_regularized`.
         cv : int or None
@@ -434,7 +454,7 @@ class GammaModel(StatsmodelsInterface):
         rule : {"min", "1se"}
             Choose the best score, or the most shrunken fit within one standard error of it.
         groups : str or array_like, optional
-            Rows that stay in one fold, such as those of one subject.
+            Labels of the rows that must stay in one fold, such as the rows of one subject.
         rng : int or Generator, optional
             The source of the folds; by default a fixed seed.
         progress : bool, optional
@@ -451,7 +471,9 @@ class GammaModel(StatsmodelsInterface):
         >>> res.path.shape, list(res.cv_scores)
         ((10, 3), ['log_score', 'se'])
         """
-        spec = self._for(Feature.REGULARIZED if cv is None else Feature.CROSS_VALIDATION, maxiter)
+        spec = self._spec_for(
+            Feature.REGULARIZED if cv is None else Feature.CROSS_VALIDATION, maxiter
+        )
         with progress_bar(progress, "fits") as tick:
             folds = CrossValidation(cv, groups, rng, rule)
             fit = fit_path(
@@ -510,10 +532,10 @@ class GammaModel(StatsmodelsInterface):
         prior = read_prior(self._checked.problem, self.exog_names, prior_mean, prior_cov)
         with progress_bar(progress, "sampling", tune + draws) as tick:
             fit = fit_posterior(self._spec, prior, draws, tune, chains, rng, tick)
-        warn_if_only_the_prior_tells(self._spec)
+        warn_if_prior_dominates(self._spec)
         check_against_data(fit)
-        for doubt in doubts(fit):
-            warn(doubt, ConvergenceWarning)
+        for message in chain_warnings(fit):
+            warn(message, ConvergenceWarning)
         return GammaMeanShapePosterior(self, fit)
 
 
@@ -532,7 +554,9 @@ def specification(
     family = chosen_family(family, options)
     names = [f"{family.prefix(k)}formula" for k in range(1, len(family.predictors))]
     formulas = [formula, *(options.get(name, "~ 1") for name in names)]
-    links, extras, choices = _sorted(family, options, ["missing", "collinear", "drop_cols"], names)
+    links, extras, choices = _split_options(
+        family, options, ["missing", "collinear", "drop_cols"], names
+    )
     given = family, formulas, data, subset, extras, scope
     with refusing_deep_code():
         if is_dask(data):
@@ -540,10 +564,10 @@ def specification(
         return Specification.of(*read_formulas(*given, smooths=smooths, **choices), links)
 
 
-def _sorted(
+def _split_options(
     family: Family, options: Options, choices: list[str], others: Sequence[str] = ()
 ) -> tuple[list[Link], Options, Options]:
-    """A model's keywords as its links, its values for each row, and some `choices`."""
+    """Split a model's keywords into its links, its values for each row, and the named `choices`."""
     given = [name for name, v in options.items() if v is not None or not name.startswith("offset")]
     known = [*family.extras, *family.arguments("link"), *choices, *others, "family", *LIMITS]
     refuse_unknown(given, dict.fromkeys(known), _MISPLACED)
@@ -564,8 +588,8 @@ def _check_request(spec: Specification, request: CovarianceRequest) -> None:
         spec.require(Feature.HAC if request.is_serial else Feature.ROBUST)
 
 
-def _explain(unused: str, only_warn: bool) -> None:
-    """Say that a keyword has no use. Where an earlier release took it, that is no error."""
+def _report_unused(unused: str, only_warn: bool) -> None:
+    """Report a keyword that has no use. It is only a warning where a release has accepted it."""
     if not only_warn:
         raise UnavailableError(f"{unused} Leave them out.")
     warn(f"{unused} The keyword has no effect.")

@@ -41,8 +41,9 @@ class GammaMeanShape(GammaModel):
     link, link_shape : {"log", "identity", "inverse", "sqrt"} or statsmodels link
         The links of the mean and of the shape; by default the log.
     family : GammaQL, optional
-        Assume only the mean and the variance, and no distribution. That takes zeros, and keeps
-        smooth and random terms right under heavy tails. Its link is the mean's.
+        Assume only the mean and the variance, and no distribution. Such a fit takes zeros, and its
+        smooth and random terms stay valid under heavy tails. The family's link is the link of the
+        mean.
     offset, offset_shape : array_like, optional
         Added to the linear predictors.
     exposure : array_like, optional
@@ -54,17 +55,18 @@ class GammaMeanShape(GammaModel):
     right_censored, left_censored : array_like of bool, optional
         Flags of the rows whose true value is above, or below, the response.
     upper : array_like, optional
-        The true value lies from the response, which may then be 0, to this, which may be ``inf``.
-        An exact row has its response here.
+        The upper end of an interval in which the true value lies. The response is the lower end,
+        and may be 0; the upper end may be ``inf``. For an exact row, both are equal.
     truncated_below, truncated_above : array_like or float, optional
-        A row with a value beyond this would not be in the data. The coefficients and predictions
-        are those of the whole distribution, without censoring or truncation.
+        The limit beyond which a row would not be in the data at all. The coefficients and
+        predictions are those of the whole distribution, without censoring or truncation.
     missing : {"none", "drop", "raise"}
         "drop" leaves out rows with a missing value. Otherwise they are an error.
     collinear : {"raise", "drop", "keep"}
-        "drop" leaves out, with a warning, each column that those before it span. Columns that
-        a formula loses to empty cells or nested factors are dropped in either case. "keep" keeps
-        all columns, even more than there are rows, and is for `fit_regularized` alone.
+        "drop" leaves out, with a warning, each column that is a linear combination of those before
+        it. Columns that are redundant because of a formula's empty cells or nested factors are
+        dropped under "raise" too. "keep" keeps all columns, even more than there are rows, and is
+        for `fit_regularized` alone.
 
     See Also
     --------
@@ -144,8 +146,8 @@ class GammaGAM(GammaModel):
 class GammaMixed(GammaModel):
     """Gamma regression with random effects, fitted as by R's glmmTMB.
 
-    Create it with :func:`gammareg` or :meth:`from_formula`. With under about 50 groups, use
-    ``fit(reml=True)``, whose tests hold their level.
+    Create it with :func:`gammareg` or :meth:`from_formula`. With fewer than about 50 groups, use
+    ``fit(reml=True)``, whose tests keep their significance level.
 
     Examples
     --------
@@ -238,8 +240,8 @@ def gammareg(
     Returns
     -------
     GammaMeanShape, GammaGAM, GammaMixed or GammaHurdle
-        The last with a `zero_formula`; else the third if a formula has a bar, and the second if
-        one has a smooth term.
+        A `zero_formula` gives a `GammaHurdle`. Otherwise a random-effects term such as ``(1 | g)``
+        gives a `GammaMixed`, a smooth term a `GammaGAM`, and any other formula a `GammaMeanShape`.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""What other tools use to build a model, or its design, again."""
+"""Support for the tools of other packages that rebuild a model, or its design, on changed data."""
 
 from __future__ import annotations
 
@@ -26,22 +26,18 @@ from .glm.family import GammaQL
 class Origin(str):
     """A formula that remembers its model.
 
-    statsmodels' tools pass one set of keywords both to a constructor and to ``from_formula``,
-    the second with changed data. The columns must then stay as the model has learned them.
+    statsmodels' tools pass one set of keywords both to a constructor and, with changed data, to
+    ``from_formula``. The design must then keep the columns that the model has learned.
     """
 
     spec: Specification
-    by_row: dict[str, Array]  # the keywords beside it that have a value for each row
+    by_row: dict[str, Array]  # the other keywords of the model that have a value for each row
 
 
 def following_rows(
     options: Options, endog: ArrayLike, exogs: Sequence[ArrayLike | None], family: Family
 ) -> tuple[Options, list[ArrayLike | None]]:
-    """A constructor's arguments, with those of an `Origin` moved along with their rows.
-
-    The bootstrap of statsmodels' Mediation resamples the response and the mean's design, and
-    passes weights, offsets, limits and the other designs in their old order.
-    """
+    """A constructor's arguments, with those that came with an `Origin` reordered like the rows."""
     origin = options.get("formula")
     if origin is not None and not isinstance(origin, Origin):
         raise TypeError("The constructor takes arrays. For a formula, use gammareg().")
@@ -88,7 +84,7 @@ def init_keywords(spec: Specification) -> dict[str, Any]:
             keywords[layout.family.argument("offset", k)] = offset
         if k != MEAN and part.constant != 1:
             keywords[layout.family.argument("exog", k)] = dense(design.matrix)
-    if not layout.family.has_likelihood:
+    if layout.family.is_quasi:
         keywords["family"] = GammaQL(spec.links[MEAN], check_link=False)
     by_row = {name: values for name, values in keywords.items() if isinstance(values, np.ndarray)}
     if layout.recipes or by_row:
@@ -107,7 +103,9 @@ def on_other_data(origin: Origin, data: Table) -> Specification:
     try:
         with silenced():
             designs = validated(layout, sample)[1].designs
-    except ValueError:  # Such as one treatment in all rows. The tools need only the design.
+    # The data may be invalid, as with one treatment in all rows, but the tools need only the
+    # design.
+    except ValueError:
         return Specification.of(replace(layout, full_rank=False), sample, origin.spec.links)
     return Specification.of(layout, replace(sample, designs=designs), origin.spec.links)
 

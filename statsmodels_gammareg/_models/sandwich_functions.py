@@ -1,4 +1,6 @@
-"""What statsmodels' functions such as ``cov_white_simple`` get from a restricted fit."""
+"""Make statsmodels' functions such as ``cov_white_simple`` right for constraints, or
+refuse them.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +35,9 @@ def with_constrained_scores(model: M, constraints: Array) -> M:
 
 
 def without_sandwich(model: M, way_out: str) -> M:
-    """A view of a model that those functions refuse, since they know nothing of a penalty."""
+    """A view of a model that statsmodels' sandwich functions fail on, since they ignore
+    a penalty.
+    """
 
     def jac(params: Array) -> NoReturn:
         raise UnavailableError(f"statsmodels' sandwich functions ignore the penalty. {way_out}")

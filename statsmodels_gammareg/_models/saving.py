@@ -1,4 +1,4 @@
-"""Saved files: plain data behind `load`, the only private name that a file holds."""
+"""Saving and loading. A file holds plain data and the name of `load`, its only private name."""
 
 from __future__ import annotations
 
@@ -68,17 +68,17 @@ def _migrated(version: int, kind: str, record: Record) -> Record:
 
 
 def restored(key: str | type[Saved], state: dict[str, Any]) -> Any:
-    """An object of the class that `key` stands for, made from its records."""
+    """An object of the class with this key, made from its records."""
     return (_CLASSES[key] if isinstance(key, str) else key)._from_state(state)
 
 
 def class_key(value: Saved) -> str | type[Saved]:
-    """The key of one of our classes; a user's subclass stands for itself."""
+    """The key of one of our classes. A user's subclass is its own key."""
     return type(value).__name__ if type(value) in _CLASSES.values() else type(value)
 
 
 def save(results: Any, target: File, remove_data: bool) -> None:
-    """Write a whole file or none, and only then take the rows out of `results`."""
+    """Write a complete file or none, and remove the rows from `results` only after that."""
     saved = copy.copy(results)
     if remove_data:
         saved.remove_data()

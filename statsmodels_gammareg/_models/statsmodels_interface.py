@@ -34,7 +34,9 @@ Model = TypeVar("Model", bound="StatsmodelsInterface")
 
 
 def _dense_design(sample: Sample | None, rows: NewRows | None, k: int) -> Array | None:
-    """A tool of statsmodels passes only `exog` on to `predict`, so it carries its `rows` along."""
+    """The design of predictor `k`. statsmodels' tools pass only `exog` to `predict`, so it carries
+    its `rows`.
+    """
     if sample is None:
         return None
     design = dense(sample.designs[k].matrix)
@@ -42,7 +44,7 @@ def _dense_design(sample: Sample | None, rows: NewRows | None, k: int) -> Array 
 
 
 class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
-    """Presents a `Specification`. `GammaModel` adds the ways to make one, and to fit it."""
+    """A `Specification` under statsmodels' names. `GammaModel` adds construction and fitting."""
 
     def _setup(self, spec: Specification, for_a_tool: bool = False) -> None:
         self._spec, layout, sample = spec, spec.layout, spec.stored
@@ -60,7 +62,7 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
         self.k_extra = sum(int(part.has_constant) for part in layout.parts[1:])
         self.df_model = float(self.nparams - self.k_constant - self.k_extra)
         self.df_resid = float(
-            self.wnobs - (self.nparams if layout.family.has_likelihood else self.k_mean)
+            self.wnobs - (self.k_mean if layout.family.is_quasi else self.nparams)
         )
         self._attach_rows(layout, sample)
 
@@ -91,7 +93,7 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
 
     @property
     def exog_shape(self) -> Array | None:
-        """The shape's design, likewise."""
+        """The shape's design, as a dense array that is made on demand."""
         return self._dense(SHAPE)
 
     def _saved_state(self) -> Record:
@@ -153,7 +155,7 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
         return -self.loglike(params)
 
     def loglikeobs(self, params: ArrayLike) -> Array:
-        """Each row's share of the log-likelihood, its frequency weight included."""
+        """Each row's contribution to the log-likelihood, its frequency weight included."""
         y, terms = self._spec.sample.y, self._likelihood.all_rows.terms(self._coefficients(params))
         values = terms.log_likelihood - np.log(np.where(y > 0, y, 1))
         return self._counted(np.where(np.isnan(values), -np.inf, values))
@@ -167,7 +169,7 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
         return self._sums(params).score
 
     def score_obs(self, params: ArrayLike) -> Array:
-        """Each row's share of the score, its frequency weight included."""
+        """Each row's contribution to the score, its frequency weight included."""
         problem = self._likelihood.all_rows.densified().unconditioned()
         with np.errstate(all="ignore"):
             scores = row_scores(problem, self._coefficients(params), problem.rows.in_memory())
@@ -220,8 +222,5 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
         """The frozen distribution of rows of design matrices, at any coefficients."""
         if extras.get("scale") == 1:  # statsmodels' tools hand back the results' scale.
             del extras["scale"]
-        return (
-            self._distribution(params, exog, {"exog_shape": exog_shape, **extras})
-            .distribution()
-            .frozen()
-        )
+        distribution = self._distribution(params, exog, {"exog_shape": exog_shape, **extras})
+        return distribution.predictive_distribution().frozen()

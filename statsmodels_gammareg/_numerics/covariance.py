@@ -228,7 +228,8 @@ def factored_information(solution: Solution, information: str) -> tuple[Problem,
     if matrix is None:
         matrix = problem.evaluate(theta, information).information
     factor = cholesky(matrix, problem.safe_pivot)
-    if factor is None and (changed := problem.whitened(theta)) is not None:
+    changed = problem.whitened(theta) if factor is None else None
+    if changed is not None:
         problem, theta = changed
         factor = cholesky(problem.evaluate(theta, information).information)
     return problem, factor

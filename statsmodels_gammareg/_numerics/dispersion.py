@@ -9,7 +9,7 @@ import numpy as np
 
 from .._caching import cached_property
 from .._typing import Array
-from .gamma_functions import half_deviance, shape_terms
+from .gamma_functions import shape_terms
 from .likelihood import MEAN
 from .problem import Problem
 from .rows import Rows
@@ -34,12 +34,13 @@ class MeanFit:
     """The deviance and the Pearson statistic of a fitted mean, which tests of gamma GLMs use."""
 
     def __init__(self, problem: Problem, theta: Array) -> None:
-        self.problem = problem
+        self.problem, variance_function = problem, problem.family.variance_function
 
         def block_sums(block: Rows) -> tuple[Array, Array]:
             mean = problem.links[MEAN].inverse(problem.linear(block, theta)[MEAN]).value
-            ratio, misfit = half_deviance(block.y, mean)
-            return 2 * misfit @ block.prior_weights, (ratio - 1) ** 2 @ block.prior_weights
+            deviances = 2 * variance_function.half_deviance(block.y, mean)[1]
+            squares = variance_function.pearson_residuals(block.y, mean) ** 2
+            return deviances @ block.prior_weights, squares @ block.prior_weights
 
         # With zeros, `deviance` is right up to a constant that cancels between fits.
         self.deviance, self.pearson = problem.rows.sum(block_sums)
@@ -86,7 +87,7 @@ class MeanFit:
 
 
 def pearson_ratio(problem: Problem, theta: Array, edf: float) -> float:
-    """The Pearson statistic divided by its mean, or exactly one unless the two clearly differ.
+    """A gamma fit's Pearson statistic over its mean, or exactly one unless they clearly differ.
 
     `edf` is the effective degrees of freedom of the random effects. In a group of n rows with its
     own mean, and A = Σ a, the proportions y/Σy are Dirichlet and the statistic has the mean (n −

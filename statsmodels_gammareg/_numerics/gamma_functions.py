@@ -42,11 +42,12 @@ def shape_terms(a: Array) -> ShapeTerms:
     flat = np.ravel(a)
     if not (flat < _SHIFT).any():
         terms = _by_series(flat)
-    elif not (huge := flat > _RECURRENCE_LIMIT).any():
+    elif not (flat > _RECURRENCE_LIMIT).any():
         terms = _by_recurrence(flat)
     else:
         small = _by_recurrence(np.minimum(flat, _RECURRENCE_LIMIT))
-        terms = tuple(np.where(huge, _by_series(np.maximum(flat, _SHIFT)), small))
+        large = _by_series(np.maximum(flat, _SHIFT))
+        terms = tuple(np.where(flat > _RECURRENCE_LIMIT, large, small))
     return ShapeTerms(*(term.reshape(np.shape(a)) for term in terms))
 
 

@@ -32,6 +32,7 @@ from .smoothing import PenalisedFit, penalised
 from .solvers.newton import local_maximum
 from .solvers.solution import Solution, Status, shape_diverges
 from .solvers.start_values import LinearPart, shape_start
+from .variance_function import VarianceFunction
 
 # --- The mean at a known shape, with its leverages ------------------------------------------------
 
@@ -187,18 +188,18 @@ class MixedMean(FittedMean):
 
 
 # --- The Pearson equation for the shape, given the fitted means -----------------------------------
-# With r = y/μ and h the row's leverage, a squared Pearson residual a(r − 1)² has a mean of about 1
-# − h under any distribution. So the shape's coefficients solve
+# Let e = (y − μ)/√V(μ) be a row's Pearson residual, and h its leverage. Under any distribution,
+# a·e² has a mean of about 1 − h. So the shape's coefficients solve
 #
-#     ½ Σ (1 − h − a(r − 1)²) · d log α/dγ = 0,
+#     ½ Σ (1 − h − a·e²) · d log α/dγ = 0,
 #
-# which for a constant shape is 1/α = X²/(n − edf). The left side is the score of ½ Σ (1 − h) log α
-# − a(r − 1)², the pseudo-likelihood of Carroll and Ruppert (1982), so the usual solvers can find
-# the root by maximising that.
+# which for a constant shape is 1/α = X²/(n − edf). The left side is the score of the
+# pseudo-likelihood ½ Σ ((1 − h) log α − a·e²) of Carroll and Ruppert (1982), so the usual solvers
+# can find the root by maximising that.
 
 
 class PearsonTerms:
-    """The derivatives of the pseudo-likelihood, given a(r − 1)² as `squares` and 1 − h as `df`."""
+    """The derivatives of the pseudo-likelihood, given a·e² as `squares` and 1 − h as `df`."""
 
     def __init__(self, shape: InverseLink, squares: Array, df: Array | float = 1.0) -> None:
         self._shape, self._squares, self._df = shape, squares, df
@@ -213,7 +214,7 @@ class PearsonTerms:
 
 
 class _PseudoTerms:
-    """The pseudo-likelihood of some rows. The response is w(r − 1)², and the weight is 1 − h."""
+    """The pseudo-likelihood of some rows. The response is w·e², and the weight is 1 − h."""
 
     def __init__(self, y: Array, inverse_links: Sequence[InverseLink], df: Array | None) -> None:
         assert df is not None
@@ -239,6 +240,7 @@ class _PseudoLikelihood:
     predictors: tuple[str, ...] = "mean", "shape"
     odds: tuple[int, ...] = ()
     prior_sds: tuple[float, ...] = ()
+    variance_function = VarianceFunction()
     is_gamma_in_the_mean = has_limits = False
     fisher = "expected"
 
@@ -277,7 +279,8 @@ def pseudo_problem(problem: Problem, mean: FittedMean, gamma: Array) -> Problem:
     def squared(block: Rows) -> Rows:
         with np.errstate(all="ignore"):
             terms = fitted.terms(params, block)
-            squares = (terms.ratio - 1) ** 2
+            means = terms.inverse_links[MEAN].value
+            squares = problem.family.variance_function.pearson_residuals(block.y, means) ** 2
             if block.var_weights is not None:
                 squares = squares * block.var_weights
         leverages = np.full(block.n_rows, average)
@@ -579,13 +582,16 @@ class ShapeCovariance:
         self._through_mean = self.if_normal @ self._derivative()
 
     def _derivative(self) -> Array:
-        """The matrix B. In log μ, the derivative of ½(1 − a(r − 1)²) is a·r(r − 1)."""
+        """The matrix B. In log μ, the derivative of ½(1 − a·e²) is −a·e·de/d log μ."""
         problem, params = self._problem, self._params
+        variance_function = problem.family.variance_function
 
         def block_sums(block: Rows) -> tuple[Array]:
             terms = problem.terms(params, block)
             mean, shape = terms.inverse_links
-            weights = shape.score(mean.score(terms.a * terms.ratio * (terms.ratio - 1)))
+            residuals = variance_function.pearson_residuals(block.y, mean.value)
+            slopes = variance_function.pearson_slopes(block.y, mean.value)
+            weights = shape.score(mean.score(-terms.a * slopes * residuals))
             return (cross_product(block.designs[SHAPE], block.weigh(weights), block.designs[MEAN]),)
 
         return problem.rows.sum(block_sums)[0]

@@ -24,6 +24,7 @@ from .likelihood import MEAN, SHAPE, RowTerms
 from .limits import Limits
 from .link_functions import InverseLink, LinkFunction, LogLink
 from .rows import Rows, RowSource
+from .variance_function import VarianceFunction
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ class Likelihood(Protocol):
     predictors: tuple[str, ...]
     odds: tuple[int, ...]
     prior_sds: tuple[float, ...]
+    variance_function: VarianceFunction
     is_gamma_in_the_mean: bool
     has_limits: bool
     fisher: str

@@ -1,4 +1,4 @@
-"""TODO."""
+"""The fitted mean along one covariate, with prediction bands over the data."""
 
 from __future__ import annotations
 
@@ -29,15 +29,17 @@ from .._numerics.likelihood import MEAN, SHAPE
 from .._typing import Array, Axes, Figure, Options
 from . import canvas
 
-# ---
-# The typical covariates at which a plot holds all but its focus.
+# --- The typical values at which the other covariates are held ------------------------------------
 
-# More curves than this are a blot.
+# More curves than this cannot be told apart.
 _MOST_GROUPS = 100
 
 
 class Reference:
-    """Rows in which all but the focus is typical. `others` are the terms whose groups it hides."""
+    """Rows in which all but the focal variable are typical.
+
+    `others` lists the random terms whose groups the plot does not show.
+    """
 
     def __init__(self, fit: Fit, focus: Hashable, random_effects: str | None) -> None:
         self.fit, self.focus, layout = fit, focus, fit.layout
@@ -78,7 +80,7 @@ class Reference:
         return "\n".join(textwrap.fill(line, 70, max_lines=4, placeholder=" …") for line in lines)
 
     def _distribution(self, rows: Array, focus: object, **groups: Any) -> Distribution:
-        """At values of the focus, in the groups of the fitted `rows`."""
+        """The distributions at values of the focal variable, in the groups of the fitted `rows`."""
         fit, frame = self.fit, self.table.iloc[rows].reset_index(drop=True)
         frame = with_values(frame, {**self.typical, self.focus: focus})
         follow = [
@@ -97,7 +99,10 @@ class Reference:
         return self._distribution(np.zeros(len(grid), dtype=int), grid, **groups)
 
     def of_the_points(self) -> Distribution:
-        """Each fitted row's. It keeps its group's effects where the bands cover all groups."""
+        """The distribution of each fitted row.
+
+        It keeps its effects if the bands cover all groups.
+        """
         groups = {} if self.averaged else {"exclude": self.others}
         with silenced():  # The curve has given the warnings.
             every, focus = np.arange(len(self.table)), self.table[self.focus].array
@@ -106,7 +111,7 @@ class Reference:
         return distribution
 
     def of_each_group(self, grid: Any) -> Array:
-        """The mean along the grid, with a row for each group, or for a spread of them."""
+        """The mean along the grid, with a row for each group, or for a sample of many groups."""
         layout = self.fit.layout
         names = dict.fromkeys(n for term in self.others for n in layout.grouping_columns(term))
         first = np.flatnonzero(~self.table[list(names)].duplicated().to_numpy())
@@ -119,7 +124,7 @@ class Reference:
 def _typical(values: pd.Series, counts: Array, discrete: bool) -> Any:
     if discrete or values.hasnans:
         levels = pd.Categorical(values)
-        # The code of a gap is −1.
+        # The code of a missing value is −1.
         return levels.categories[np.bincount(levels.codes.astype(int) + 1, counts)[1:].argmax()]
     return weighted_quantiles(plain(values).to_numpy(dtype=float), counts, 0.5)
 
@@ -147,10 +152,9 @@ def _design_names(fit: Fit) -> list[str]:
     ]
 
 
-# ---
-# The fit along one covariate, with predictive bands over the data.
+# --- The plot -------------------------------------------------------------------------------------
 
-# Points on a curve, and a relative change that a plot does not show.
+# The points on a curve, and a relative change that is too small to see.
 _GRID, _UNSEEN = 200, 0.01
 
 
@@ -174,11 +178,14 @@ def plot_fit(
     prediction = predictions(fit, reference.of_the_curve(names), "mean")
     y, moved = _moved_responses(fit, reference.of_the_points())
     widest_first = sorted(levels, reverse=True)
-    has_law = fit.offers(Feature.DISTRIBUTION)
-    label = "{:g}% of new observations" if has_law else "{:g}% interval of the mean"
-    if not has_law and not fit.offers(Feature.INTERVALS):
+    has_distribution = fit.offers(Feature.DISTRIBUTION)
+    label = "{:g}% of new observations" if has_distribution else "{:g}% interval of the mean"
+    if not has_distribution and not fit.offers(Feature.INTERVALS):
         widest_first = []
-    bands = {label.format(100 * p): prediction.conf_int(1 - p, obs=has_law) for p in widest_first}
+    bands = {
+        label.format(100 * p): prediction.conf_int(1 - p, obs=has_distribution)
+        for p in widest_first
+    }
     shown = [prediction.predicted, *bands.values()]
     limits = fit.sample.limits
     marks = canvas.censoring_of(limits, rows)
@@ -202,9 +209,9 @@ def plot_fit(
 
 
 def _moved_responses(fit: Fit, reference: Distribution) -> tuple[Array, bool]:
-    """The response that each row would have, at the same quantile, under its reference distribution.
+    """Each response, moved to the same quantile of the row's `reference` distribution.
 
-    A censored row has its limit there, or the middle of its interval.
+    A censored row is shown at its limit, or at the middle of its interval.
     """
     limits, own = fit.sample.limits, fit.distribution()
     y = fit.sample.y if limits is None else limits.shown
@@ -212,12 +219,12 @@ def _moved_responses(fit: Fit, reference: Distribution) -> tuple[Array, bool]:
     ratios = [new / old for new, old in pairs]
     ratios[SHAPE] = reference.a / own.a
     same_mean, *same_others = (np.allclose(ratio, 1, atol=_UNSEEN) for ratio in ratios)
-    # The mean only scales the distribution. Without a distribution there are no quantiles to keep.
+    # The mean only rescales the distribution. A quasi fit has no quantiles to keep.
     if all(same_others) or not fit.offers(Feature.DISTRIBUTION):
         return (y, False) if same_mean else (y * ratios[MEAN], True)
     # Beyond 37, the normal tail underflows.
-    score = np.clip(own.known_law().residuals(y, "quantile"), -37, 37)
-    distribution = reference.known_law().frozen()
+    score = np.clip(own.conditional_distribution().residuals(y, "quantile"), -37, 37)
+    distribution = reference.conditional_distribution().frozen()
     tail = special.ndtr(-np.abs(score))
     low, high = np.where(score < 0, tail, np.nan), np.where(score < 0, np.nan, tail)
     return np.fmax(distribution.ppf(low), distribution.isf(high)), True

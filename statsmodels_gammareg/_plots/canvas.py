@@ -1,4 +1,4 @@
-"""What all plots share: figures, colours, labels, and clouds of any number of points."""
+"""What all plots share: figures, colours, labels, and scatter plots of any number of points."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from .._numerics.limits import Limits
 from .._typing import Array, Artist, Axes, Figure, Index, Options
 
-# From Okabe and Ito's palette, which is safe for colour-blind readers.
+# These are from the Okabe–Ito palette, which is safe for colour-blind readers.
 BLUE, ORANGE, SKY, GREY = "#0072B2", "#D55E00", "#56B4E9", "#555555"
 _GREEN = "#009E73"
 _PALETTE = BLUE, ORANGE, _GREEN, "#CC79A7", "#E69F00", SKY, "#000000"
@@ -20,7 +20,7 @@ _PALETTE = BLUE, ORANGE, _GREEN, "#CC79A7", "#E69F00", SKY, "#000000"
 _MARKERS = {"right-censored": "^", "left-censored": "v", "interval-censored": "D"}
 Marks = dict[str, Array]
 LEGEND: Options = {"ncols": 2, "fontsize": "small", "frameon": False, "borderaxespad": 0.1}
-# Beyond this many points, a scatter plot is a blot.
+# Beyond this many points, a scatter plot is replaced by a density.
 _MOST_POINTS = 5000
 # More names than this overlap on an axis, even upright.
 _MOST_LABELS = 40
@@ -106,7 +106,8 @@ def _turned(names: Sequence[str]) -> Options:
 
 def room_for(names: Sequence[str]) -> tuple[float, float]:
     """The inches by which a panel must be wider and higher to show these names whole."""
-    if not (0 < len(names) <= _MOST_WHOLE_LABELS and (style := _turned(names))):
+    style = _turned(names) if 0 < len(names) <= _MOST_WHOLE_LABELS else None
+    if not style:
         return 0.0, 0.0
     length, angle = _LETTER * max(map(len, names)), np.radians(style["rotation"])
     # Slanted names stick out on the left, and upright ones need a line each.
@@ -126,7 +127,7 @@ def sized_axes(levels: Sequence[str], entries: Sequence[str]) -> Axes:
 
 
 def colours(count: int) -> list[str]:
-    """Okabe and Ito's while they last, and else viridis, which is safe too."""
+    """The Okabe–Ito colours, or for more groups viridis, which is safe too."""
     from matplotlib import colormaps, colors
 
     if count <= len(_PALETTE):
@@ -151,7 +152,7 @@ def shortened(name: object) -> str:
 
 
 def jitter(codes: Array) -> Array:
-    """Spread the points of each level, the same way on every call."""
+    """Jitter the points of each level, the same way on every call."""
     return codes + np.random.default_rng(0).uniform(-0.25, 0.25, len(codes))
 
 
@@ -161,7 +162,7 @@ def censoring_of(limits: Limits | None, rows: Index) -> Marks:
 
 
 def mark_censored(ax: Axes, x: Array, y: Array, marks: Marks) -> Array:
-    """Draw the censored rows, or of many a share. Returns a mask of the others."""
+    """Draw the censored rows, or a sample if they are many. Return a mask of the others."""
     is_plain, every = np.ones(len(x), dtype=bool), 1 + (len(x) - 1) // _MOST_POINTS
     for kind, rows in marks.items():
         if rows.any():
@@ -196,7 +197,7 @@ def _plain_cloud(ax: Axes, x: Array, y: Array, log_x: bool) -> None:
 def framed_cloud(
     ax: Axes, x: Array, y: Array, shown: Sequence[Array], marks: Marks, tail: float = 0.01
 ) -> None:
-    """A cloud whose axis holds all that is `shown`. Far points sit on its edge, and are counted."""
+    """A scatter plot whose axis covers all that is `shown`. Outliers are drawn at its edge."""
     wanted = np.concatenate([np.quantile(y, [tail, 1 - tail]), *map(np.ravel, shown)])
     low, high = wanted[np.isfinite(wanted)].min(), wanted[np.isfinite(wanted)].max()
     span = high - low

@@ -1,4 +1,4 @@
-"""TODO."""
+"""Plots for a report: marginal means, relativities, and actual against expected."""
 
 from __future__ import annotations
 
@@ -10,8 +10,7 @@ from .._messages import as_text, chosen_names, row_names
 from .._typing import Array, Axes, Figure, Names, Options
 from . import canvas
 
-# ---
-# Marginal means and curves, with their limits.
+# --- Marginal means -------------------------------------------------------------------------------
 
 # Markers and lines differ as well as colours, for print in black and white.
 _MARKERS, _LINES = "os^Dv<>PX", ("-", "--", "-.", ":")
@@ -20,7 +19,7 @@ _MARKERS, _LINES = "os^Dv<>PX", ("-", "--", "-.", ":")
 def plot_means(
     table: pd.DataFrame, n_by: int, is_curve: bool, quantity: str, title: str, ax: Axes | None
 ) -> Figure:
-    """The first `n_by` levels of the table's index make the subgroups, and the rest the focus."""
+    """Plot a table whose first `n_by` index levels are subgroups, and the rest focal variables."""
     keys = table.index.to_frame(index=False)
     by, focus = keys.iloc[:, :n_by], keys.iloc[:, n_by:]
     subgroups, labels = _named(by, ", ")
@@ -56,8 +55,7 @@ def _named(keys: pd.DataFrame, separator: str) -> tuple[Array, list[str]]:
     return codes, row_names(distinct, separator) or [""]
 
 
-# ---
-# Plots for a report: relativities, and actual against expected.
+# --- Relativities, and actual against expected ----------------------------------------------------
 
 
 def plot_relativities(
@@ -74,7 +72,7 @@ def plot_relativities(
     fig, axes = canvas.term_panels(len(names), ax, fig, room)
     for name, panel in zip(names, axes, strict=True):
         own, at = known[name], np.arange(len(known[name]))
-        # The bars' heights are shares of the axes, so the one scale stays that of the relativities.
+        # The bars are scaled to the axes, so the only y scale is that of the relativities.
         heights, on_the_axis = 0.25 * own.weight / own.weight.max(), panel.get_xaxis_transform()
         if heights.notna().any():  # The points of a curve have no weights.
             panel.bar(at, heights, color="#DDDDDD", transform=on_the_axis, label="weight")

@@ -1,4 +1,4 @@
-"""TODO."""
+"""Diagnostic plots: residuals, partial residuals and influence."""
 
 from __future__ import annotations
 
@@ -26,8 +26,7 @@ from .._numerics.gamma_functions import TINY
 from .._typing import Array, Axes, Figure, Names, Seed
 from . import canvas
 
-# ---
-# Plots that show whether a model fits.
+# --- Residuals ------------------------------------------------------------------------------------
 
 
 def plot_diagnostics(fit: Fit, kind: str | None, fig: Figure | None, rng: Seed) -> Figure:
@@ -48,7 +47,7 @@ def plot_diagnostics(fit: Fit, kind: str | None, fig: Figure | None, rng: Seed) 
         against(axes[1], mean, np.abs(shown), spread=False)
         canvas.label(axes[1], "Fitted mean", f"|{name}|", "Spread under the constant shape")
     if fit.offers(Feature.DISTRIBUTION_RESIDUALS):
-        _check_law(axes[2], axes[3], fit, values, kind, rng)
+        _check_distribution(axes[2], axes[3], fit, values, kind, rng)
     else:
         squares = residuals(fit, "pearson")[rows] ** 2
         _variance_function(axes[2], mean, squares, counts[rows])
@@ -56,7 +55,9 @@ def plot_diagnostics(fit: Fit, kind: str | None, fig: Figure | None, rng: Seed) 
     return fig
 
 
-def _check_law(left: Axes, right: Axes, fit: Fit, values: Array, kind: str, rng: Seed) -> None:
+def _check_distribution(
+    left: Axes, right: Axes, fit: Fit, values: Array, kind: str, rng: Seed
+) -> None:
     band, name = envelope(fit, values, kind, rng), f"{kind.capitalize()} residual"
     marks = _marks_in_order(fit, values, band)
     _ordered(left, band, 0.0, marks)
@@ -68,14 +69,14 @@ def _check_law(left: Axes, right: Axes, fit: Fit, values: Array, kind: str, rng:
 
 
 def _marks_in_order(fit: Fit, values: Array, band: Envelope) -> canvas.Marks:
-    """Censored rows are drawn from the fitted distribution, so their fitting it is no evidence."""
+    """Mark the censored rows. Their residuals are drawn from the fit, and so are no evidence."""
     rows = fit.sample.counted
     marks = canvas.censoring_of(fit.sample.limits, rows)
     return {kind: np.isin(band.ordered, values[rows][own]) for kind, own in marks.items()}
 
 
 def _variance_function(ax: Axes, mean: Array, squares: Array, counts: Array) -> None:
-    """Squared Pearson residuals average one at every mean, if the variance follows its square."""
+    """Squared Pearson residuals average one at every mean, if the variance function is right."""
     centres, average, _ = canvas.binned(mean, squares, counts)
     ax.axhline(1, color="black", linewidth=0.7)
     ax.plot(centres, average, "o-", color=canvas.ORANGE, markersize=3)
@@ -87,7 +88,7 @@ def _variance_function(ax: Axes, mean: Array, squares: Array, counts: Array) -> 
 
 
 def _largest_rows(ax: Axes, squares: Array, counts: Array) -> None:
-    """A curve that starts high shows a dispersion that rests on a few rows."""
+    """The cumulative Pearson statistic. If it starts high, a few rows dominate the dispersion."""
     order = np.argsort(-squares)
     ranks, shares = np.cumsum(counts[order]), np.cumsum((counts * squares)[order])
     at = np.unique(np.geomspace(1, len(order), 200).round().astype(int)) - 1
@@ -97,7 +98,7 @@ def _largest_rows(ax: Axes, squares: Array, counts: Array) -> None:
         ax,
         "Rows, largest residual first",
         "% of the Pearson statistic",
-        "What the dispersion rests on",
+        "Contributions to the dispersion",
     )
 
 
@@ -124,10 +125,9 @@ def _ordered(ax: Axes, band: Envelope, trend: Array | float, marks: canvas.Marks
     ax.plot(band.scores[is_plain], shown[is_plain], ".", color=canvas.GREY, markersize=4)
 
 
-# ---
-# Partial-residual plots.
+# --- Partial residuals ----------------------------------------------------------------------------
 
-# The share of the residuals at either end that may lie off the axis.
+# The fraction of the residuals at either end that may lie off the axis.
 _TAIL = 0.03
 
 
@@ -183,8 +183,7 @@ def _covariate(fit: Fit, name: str, part: int) -> tuple[pd.Series | None, bool]:
     return fit.sample.frame[variable], is_categorical(fit, variable)
 
 
-# ---
-# Plots of the rows that sway a fit.
+# --- Influence ------------------------------------------------------------------------------------
 
 
 def plot_influence(fit: Fit, influence: Influence, labels: int, ax: Axes | None) -> Figure:

@@ -1,4 +1,4 @@
-"""The fitted survival curve against Kaplan and Meier's."""
+"""The fitted survival curve against the Kaplan–Meier estimate."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from .._numerics.likelihood import MEAN
 from .._typing import Array, Axes, Figure
 from . import canvas
 
-# More pairs of curves cannot be told apart, and more steps or marks not be seen.
+# More pairs of curves cannot be told apart, and more steps or marks cannot be seen.
 _MOST_GROUPS, _MOST_POINTS = 12, 2000
 
 
@@ -33,7 +33,9 @@ def plot_survival(fit: Fit, by: Any, ax: Axes | None) -> Figure:
         title = by if isinstance(by, str) else ""
         canvas.legend_beside(ax, ax.lines[-3 * len(curves) :: 3], list(groups), title)
     is_truncated = fit.sample.limits is not None and fit.sample.limits.is_truncated.any()
-    probability = "Chance of a larger value" + (", under the truncation" if is_truncated else "")
+    probability = "Probability of a larger value" + (
+        ", under the truncation" if is_truncated else ""
+    )
     title = "" if by is None else "Steps: Kaplan–Meier. Dashes: fitted"
     canvas.label(ax, fit.layout.response, probability, title)
     ax.set_ylim(-0.02, 1.02)
@@ -49,7 +51,7 @@ def _groups(fit: Fit, by: Any) -> dict[str, Array]:
     if groups.ngroups > _MOST_GROUPS:
         raise ValueError(
             f"by has {groups.ngroups} levels, and a plot holds {_MOST_GROUPS}. Merge levels, or "
-            "cut a number into bands with pd.qcut."
+            "cut a numeric column into bands with pd.qcut."
         )
     return {str(level): own.to_numpy() for level, own in groups}
 

@@ -1,4 +1,4 @@
-"""TODO."""
+"""Plots of random effects and of smooth terms."""
 
 from __future__ import annotations
 
@@ -23,8 +23,7 @@ from .._numerics.likelihood import MEAN
 from .._typing import Array, Axes, Figure, Names
 from . import canvas
 
-# ---
-# Caterpillar plots of random effects.
+# --- Caterpillar plots of random effects ----------------------------------------------------------
 
 
 def plot_random_effects(
@@ -61,8 +60,7 @@ def caterpillar(ax: Axes, levels: list[object], effects: Array, margin: Array) -
     canvas.name_levels(ax, [levels[j] for j in order])
 
 
-# ---
-# Plots of smooth terms.
+# --- Smooth terms ---------------------------------------------------------------------------------
 
 if TYPE_CHECKING:
     from matplotlib.contour import ContourSet
@@ -184,7 +182,7 @@ def _draw_surface(
     known = knots if data is None else data
     grid, extent = np.tile(np.median(known, axis=0), (x.size, 1)), np.ptp(knots, axis=0)[:2]
     grid[:, :2] = np.column_stack([x.ravel(), y.ravel()])
-    # Far from all data, the surface is guesswork.
+    # Far from all data, the surface is an extrapolation and is not drawn.
     distance = spatial.KDTree(known[:, :2] / extent).query(grid[:, :2] / extent)[0]
     columns, far = smooth.at(grid), (distance > 0.1) & (len(known) > 2)
     values = columns @ coefficients, np.sqrt(row_products(columns, root))

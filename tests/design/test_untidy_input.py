@@ -20,9 +20,9 @@ DATA = untidy()
 @pytest.mark.parametrize("name", ["left_censored", "right_censored", "upper"])
 @pytest.mark.parametrize("route", ["formula", "arrays", "dask"])
 def test_a_censored_row_without_a_response(name, route):
-    is_hidden = DATA.index % 10 == 0
+    is_unidentified = DATA.index % 10 == 0
     data = DATA[["x"]].assign(
-        y=DATA.y.mask(is_hidden), limit=DATA.y if name == "upper" else is_hidden
+        y=DATA.y.mask(is_unidentified), limit=DATA.y if name == "upper" else is_unidentified
     )
     make = {
         "formula": lambda: gammareg("y ~ x", data, **{name: "limit"}),

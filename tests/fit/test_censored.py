@@ -13,7 +13,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning, ValueWarning
 
 from statsmodels_gammareg import GammaHurdle, GammaMeanShape, gammareg, links, lr_test
-from statsmodels_gammareg._fit.estimators.convergence import is_hidden
+from statsmodels_gammareg._fit.estimators.convergence import is_unidentified
 from statsmodels_gammareg._fit.estimators.mixed import effects_of, marginal_of
 from statsmodels_gammareg._fit.summaries.censoring_checks import selection_shift
 from statsmodels_gammareg._numerics.mixed.laplace import Marginal
@@ -269,7 +269,7 @@ def test_fits_without_an_estimate_say_why(kind):
         assert not fit(
             gammareg(f"seen ~ x + g{terms}", ALL_CENSORED, right_censored="over")
         ).converged
-    with pytest.warns(ConvergenceWarning, match="the shape runs to zero under the truncation"):
+    with pytest.warns(ConvergenceWarning, match="the shape tends to zero under the truncation"):
         assert not fit(gammareg(f"y ~ x{terms}", PARETO, truncated_below=1)).converged
 
 
@@ -310,7 +310,7 @@ def test_groups_explain_a_tail_that_has_no_estimate_without_them():
 def test_a_search_that_rests_on_the_way_to_a_shape_of_zero_has_not_converged():
     model = gammareg("y ~ 1 + (1 | g)", PARETO.assign(g=PARETO.cluster), truncated_below=1)
     on_the_way = Solution.given(model._spec.problem, np.log([1e-3, 2e-4]))
-    assert is_hidden(on_the_way, model._spec.layout)
+    assert is_unidentified(on_the_way, model._spec.layout)
     with pytest.warns(ConvergenceWarning, match="the shape runs to zero"):
         assert not model.fit(reml=True).converged
 

@@ -34,7 +34,7 @@ def pairs(times=None, seed=0):
     ["(t | g)", "(0 + C(t) | g)", "(1 | g) + (1 | g:t)", "s(row, bs='re')", "(0 + C(t) || g)"],
 )
 def test_as_many_effects_as_rows(terms):
-    with pytest.raises(ValueError, match="'.*[gw].*' ha.*cannot be told from the spread"):
+    with pytest.raises(ValueError, match="'.*[gw].*' ha.*cannot be separated from the residual"):
         gammareg(f"y ~ t + {terms}", pairs().assign(row=range(60))).fit()
 
 

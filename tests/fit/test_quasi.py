@@ -215,7 +215,7 @@ class TestOnlyZeros:
 
     def test_many_such_levels_are_warned_of(self):
         data = DATA.assign(y=DATA.y.mask(DATA.cluster < 5, 0.0))
-        with pytest.warns(ValueWarning, match="5 of the 25 levels of cluster.*too large"):
+        with pytest.warns(ValueWarning, match="5 of the 25 levels of cluster.*overestimated"):
             quasi("y ~ (1 | cluster)", data).fit()
 
     @pytest.mark.parametrize(

@@ -400,7 +400,7 @@ def test_text_that_would_list_the_rows_is_not_saved():
     ("call", "message"),
     [
         (lambda res: res.marginal_means("w"), "The variable='w' is not known"),
-        (lambda res: res.marginal_means("g", by="g"), "none twice"),
+        (lambda res: res.marginal_means("g", by="g"), "no variable twice"),
         (lambda res: res.marginal_means("g", by="x"), "more than 10 values"),
         (lambda res: res.marginal_means("g", by="z", weights="observed"), "too many for subgroups"),
         (lambda res: res.marginal_means("g", at={"g": "d"}), "g='d' is not known"),

@@ -130,7 +130,7 @@ def test_quasi_likelihood_ratio_with_zeros():
     assert_allclose(gr.lr_test(small, large).statistic, 2 * (quasi[1] - quasi[0]), rtol=1e-6)
     with pytest.raises(ValueError, match="zeros"):
         gr.f_test(small, large, dispersion="reml")
-    with pytest.raises(ValueError, match="simulate"):
+    with pytest.raises(ValueError, match="Bartlett correction is not available"):
         gr.lr_test(small, large, correction="bartlett")
 
 

@@ -95,7 +95,7 @@ def test_after_reml_the_base_has_the_df_between_groups():
 
 def test_bad_requests():
     res = gammareg("y ~ g + x", DATA).fit()
-    with pytest.raises(ValueError, match="In at, the number='g' is not known"):
+    with pytest.raises(ValueError, match="In at, the numeric covariate='g' is not known"):
         res.rating_table(at={"g": ["a"]})
     with pytest.raises(ValueError, match="In reference, the variable='x' is not known"):
         res.rating_table(reference={"x": 2})

@@ -83,7 +83,9 @@ class TestQuasiGLM:
 
     def test_a_score_test_under_the_wrong_variance_warns(self):
         data = simulated(3000).assign(y=np.random.default_rng(1).lognormal(0, 1.3, 3000))
-        with pytest.warns(SpecificationWarning, match="Score tests do not hold their level"):
+        with pytest.warns(
+            SpecificationWarning, match="Score tests do not keep their significance level"
+        ):
             gammareg("y ~ x", data).fit().score_test("~ z")
 
     def test_information_criteria_warn_only_without_a_likelihood(self):

@@ -20,7 +20,7 @@ from statsmodels_gammareg._models.results.posterior import GammaMeanShapePosteri
 from statsmodels_gammareg._models.saving import FORMAT_VERSION
 
 from ..data import simulated, untidy, with_zeros
-from ..saved.make_saved import NEW, fits, readings, saved_glm
+from ..saved.make_saved import NEW, fits, readings, saved_glm, small_outputs
 
 
 def fit(data):
@@ -145,6 +145,23 @@ def test_stored_files_of_every_format_open(version, read):
 def test_small_outputs_open_under_the_names_of_format_2(module, output):
     kind = type(output(gammareg("y ~ x", with_zeros(simulated()), zero_formula="~ 1").fit()))
     assert pickle.loads(f"cstatsmodels_gammareg.{module}\n{kind.__name__}\n.".encode()) is kind
+
+
+@pytest.mark.filterwarnings("ignore:numpy.core:DeprecationWarning")
+@pytest.mark.parametrize("version", [3, 4])
+def test_stored_small_outputs_give_their_tables(version):
+    stored = joblib.load(
+        Path(__file__).parents[1] / "saved" / f"format_{version}" / "outputs.pickle"
+    )
+    for name, fresh in small_outputs().items():
+        assert_allclose(stored[name].summary_frame(), fresh.summary_frame(), rtol=1e-5)
+
+
+def test_marginal_effects_open_with_the_attribute_names_of_format_3():
+    margins = gammareg("y ~ x", simulated()).fit().get_margeff()
+    want = margins.conf_int()
+    margins._law = vars(margins).pop("_reference_distribution")
+    assert_allclose(pickle.loads(pickle.dumps(margins)).conf_int(), want)
 
 
 class Note:

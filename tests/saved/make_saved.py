@@ -7,6 +7,7 @@ exist are never written again.
 """
 
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,17 @@ def saved_glm():
     return GammaGLM.from_formula("y ~ bs(x, df=3) + C(g) + np.log(w)", data, exposure="t").fit()
 
 
+def small_outputs():
+    """Outputs that are pickled as they are, and so name private classes."""
+    results = gammareg("y ~ x + (1 | g)", with_zeros(simulated(60), 1), family=GammaQL()).fit()
+    return {
+        "prediction": results.get_prediction(NEW),
+        "average": results.get_prediction(NEW, average=True),
+        "terms": results.get_prediction(NEW, which="terms"),
+        "marginal means": results.marginal_means("x", at={"x": NEW["x"]}),
+    }
+
+
 def reports(results):
     """Outputs that a fit without rows can only give from the values saved under their keys."""
     new = NEW | {"cluster": [0, 1]}
@@ -90,4 +102,6 @@ if __name__ == "__main__":
             expected[name] = readings(name, results)
     if not (folder / "glm.pickle").exists():
         saved_glm().save(folder / "glm.pickle")
+    if not (folder / "outputs.pickle").exists():
+        (folder / "outputs.pickle").write_bytes(pickle.dumps(small_outputs()))
     index.write_text(json.dumps(expected) + "\n")

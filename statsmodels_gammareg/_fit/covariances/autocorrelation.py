@@ -18,10 +18,10 @@ from ..._typing import Array
 from ..record import StandardErrors, described
 
 
-def serial_errors(
+def hac_standard_errors(
     sandwich: Sandwich, sample: Sample, cov_type: str, options: Mapping[str, Any]
 ) -> StandardErrors:
-    """Newey and West's covariance, or Driscoll and Kraay's, with statsmodels' defaults."""
+    """The Newey–West or the Driscoll–Kraay covariance, with statsmodels' defaults."""
     rows = sandwich.problem.rows.in_memory()
     series: Array | None = None
     clusters: int | None = None
@@ -44,7 +44,7 @@ def serial_errors(
         _warn_if_unsorted(sample.index)
         scores = sandwich.scores(rows.one_each("A HAC covariance"))
     lags = options["maxlags"]
-    if lags is None:  # Newey and West's rule, as in statsmodels
+    if lags is None:  # This is the Newey–West rule, as in statsmodels.
         lags = int(4 * (scores.shape[0] / 100) ** (2 / 9))
     check_count("maxlags", lags, 0, MOST_REPEATS)
     meat = sandwich.whitened(serial_meat(scores, lags, _kernel(options), series))
@@ -70,7 +70,7 @@ def _kernel(options: Mapping[str, object]) -> Callable[[int], Array]:
 
 
 def _times(given: object, sample: Sample) -> pd.Series:
-    """The time of each row that counts."""
+    """The time of each row with positive weight."""
     time = fitted_values(given, sample, "time").iloc[sample.counted]
     if kind_of(time) == "text" and isinstance(time.iloc[0], str):
         warn(
@@ -90,7 +90,10 @@ def _warn_if_unsorted(index: pd.Index) -> None:
 
 
 def _periods(options: Mapping[str, object], sample: Sample, cov_type: str) -> Array:
-    """Each row's period, from zero. Whole numbers keep their gaps, unless they are mostly gaps."""
+    """Each row's period, counted from zero.
+
+    Integer times keep their gaps, unless those dominate.
+    """
     if options.get("time") is None:
         raise ValueError(f"cov_type={cov_type!r} needs cov_kwds={{'time': ...}}.")
     time = _times(options["time"], sample)

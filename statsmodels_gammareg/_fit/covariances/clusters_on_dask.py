@@ -1,4 +1,7 @@
-"""Cluster totals of scores, where a cluster may span partitions. They never reach the client."""
+"""Cluster totals of scores on Dask, where a cluster may span partitions.
+
+The totals stay on the workers, and only their cross products are returned.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,7 @@ from ..._design.partitioned.tasks import is_dask, shuffled
 from ..._numerics.sandwich import Sandwich, Scores, cluster_totals
 from ..._typing import Array
 
-# The clusters are split among so many tasks, each of which holds the totals of its own.
+# The clusters are split among at most this many tasks, each of which holds its own totals.
 _MOST_SHARES = 32
 # For each clustering, the clusters' keys with their totals.
 Share = list[tuple[Array, Scores]]
@@ -29,7 +32,7 @@ Share = list[tuple[Array, Scores]]
 def cluster_meats(
     sandwich: Sandwich, partitions: Partitions, groups: ArrayLike
 ) -> list[tuple[int, Scores]]:
-    """The number of clusters and their meat: by each column, and with two also by both."""
+    """The number of clusters and the meat for each grouping, and for the intersection of two."""
     ways = list(groups) if isinstance(groups, list | tuple) else [groups]
     if not 1 <= len(ways) <= 2 or not all(isinstance(way, str) or is_dask(way) for way in ways):
         raise TypeError("With a Dask frame, groups is one or two names of columns, or Dask series.")
@@ -63,9 +66,10 @@ def _keys(labels: pd.Series) -> Array:
 
 
 def _hashes(values: pd.Series) -> Array:
-    """Of values of one type. Each depends on its value alone, and not on its unit or width."""
+    """Hashes of values of one type, which do not depend on their time unit or integer width."""
     kind = values.dtype.kind
-    if kind in "Mm":  # Whole seconds and the rest, as nanoseconds do not reach all years.
+    # Hash whole seconds and the remainder, as nanoseconds cannot represent all years.
+    if kind in "Mm":
         times = (values.dt.tz_convert(None) if hasattr(values.dtype, "tz") else values).to_numpy()
         seconds = times.astype(f"{kind}8[s]")
         rest = (times - seconds).astype("m8[ns]").view(np.int64)

@@ -1,7 +1,7 @@
-"""The cluster covariance of a mixed fit.
+"""The cluster-robust covariance of a fit with random effects.
 
-If each cluster holds whole groups, the marginal likelihood is a product over the clusters. Its
-score is then a sum of theirs, each of which is the sum of its rows' shares.
+If each cluster contains whole groups, the marginal likelihood is a product over the clusters. Its
+score is then a sum of the clusters' scores, each of which is a sum of contributions of its rows.
 """
 
 from __future__ import annotations
@@ -47,13 +47,13 @@ def check_whole_groups(spec: Specification, ways: list[Array]) -> None:
 
 
 class _WhitenedSandwich(Sandwich):
-    """Of parameters whose bread is the identity. It gives the mix of their axes."""
+    """A sandwich in coordinates where the bread is the identity."""
 
     def __init__(self, mode: Mode, root: Array, shares: Array) -> None:
         problem, size = mode.marginal.problem, len(mode.theta)
         self.problem, self.bread = problem, Covariance(np.eye(shares.shape[1]))
         self._held, self._penalty = 0, mode.marginal.penalty[:size]
-        # Shares at a restricted estimate, or from the Pearson equation, need not sum to zero.
+        # The contributions need not sum to zero at a REML estimate, or for the Pearson equation.
         self._scores = shares / problem.rows.in_memory().counts[:, None]
         self._scores -= shares.sum(axis=0) / problem.nobs
         root = root[:size] @ np.eye(root.shape[1], shares.shape[1])
@@ -70,7 +70,7 @@ class _WhitenedSandwich(Sandwich):
 
 
 def _shares(mode: Mode, root: Array) -> Array:
-    """Each row's share of the marginal score, along the columns of `root`."""
+    """Each row's contribution to the marginal score, along the columns of `root`."""
     problem = mode.marginal.problem
     sensitivity, of_entries = mode.by_row().score_by_row()
     shares = np.column_stack(of_entries) @ root[problem.size :]
@@ -80,7 +80,7 @@ def _shares(mode: Mode, root: Array) -> Array:
     return shares
 
 
-def clustered_errors(
+def clustered_standard_errors(
     spec: Specification,
     request: CovarianceRequest,
     of_model: StandardErrors,
@@ -88,19 +88,18 @@ def clustered_errors(
     curvature: Curvature,
     of_shape: Array | None = None,
 ) -> tuple[StandardErrors, Curvature]:
-    """The errors that are asked for, and the curvature along the axes of their root.
+    """The requested standard errors, and the curvature along the axes of their root.
 
-    If the mode holds the shape, `of_shape` has each row's share of the error of its coefficients.
+    If the mode is at a fixed shape, `of_shape` has each row's contribution to the error of the
+    shape's coefficients.
     """
     if request.cov_type != "cluster" or not of_model.covariance.is_finite:
         return of_model, curvature
     problem, shares = mode.marginal.problem, _shares(mode, curvature.root)
     root = problem.params_root(curvature.root)
     if of_shape is not None:
-        shares, root = (
-            np.hstack([shares, of_shape]),
-            linalg.block_diag(root, np.eye(of_shape.shape[1])),
-        )
+        shares = np.hstack([shares, of_shape])
+        root = linalg.block_diag(root, np.eye(of_shape.shape[1]))
     errors = clustered(_WhitenedSandwich(mode, curvature.root, shares), spec, request.options)
     mix = errors.covariance.root
     errors = replace(errors, covariance=Covariance(root @ mix), of_model=of_model.covariance)

@@ -17,7 +17,7 @@ from ..._numerics.sandwich import Sandwich, cluster_totals
 from ..._numerics.solvers.solution import Solution
 from ..record import StandardErrors, described
 from ..specification import Specification
-from .autocorrelation import serial_errors
+from .autocorrelation import hac_standard_errors
 from .clusters_on_dask import cluster_meats
 
 MISSPECIFICATION = "are robust to misspecification ({})"
@@ -38,7 +38,7 @@ class CovarianceRequest(NamedTuple):
 
     cov_type: str = "nonrobust"
     options: Mapping[str, Any] = {}
-    information: str | None = None  # by default, the kind that stands for Fisher's
+    information: str | None = None  # by default, the family's `fisher`
 
     @property
     def is_serial(self) -> bool:
@@ -55,7 +55,7 @@ def read_request(
     spelling |= {"eim": "nonrobust", "nw-panel": "hac-panel", "nw-groupsum": "hac-groupsum"}
     if str(cov_type).upper() in ("HC2", "HC3"):
         raise ValueError(
-            f"cov_type={cov_type!r} is not available: it rests on one leverage for each row, and "
+            f"cov_type={cov_type!r} is not available: it needs one leverage for each row, and "
             "this model has two predictors. Use 'HC1', or results.bootstrap()."
         )
     cov_type = spelling.get(str(cov_type).lower(), cov_type)
@@ -93,7 +93,7 @@ def standard_errors(
     if cov_type == "cluster":
         return clustered(sandwich, spec, options)
     if request.is_serial:
-        return serial_errors(sandwich, spec.sample, cov_type, options)
+        return hac_standard_errors(sandwich, spec.sample, cov_type, options)
     meat = sandwich.independent_meat() * (sandwich.correction() if cov_type == "HC1" else 1.0)
     return described(sandwich.around(meat), cov_type, MISSPECIFICATION.format(cov_type))
 
@@ -101,7 +101,7 @@ def standard_errors(
 def clustered(
     sandwich: Sandwich, spec: Specification, options: Mapping[str, Any]
 ) -> StandardErrors:
-    """One- or two-way, as the `options` of ``cov_type="cluster"`` say."""
+    """The one-way or two-way cluster covariance, as the `options` say."""
 
     def factor(count: int) -> float:
         if count < 2:
@@ -124,7 +124,8 @@ def clustered(
             covariance = sandwich.around_totals(totals[0] * np.sqrt(factor(count)))
             return replace(_described(covariance, [count], options), clusters=ways[0])
         meats = [(own.shape[0], own.T @ own) for own in totals]
-    # Cameron, Gelbach and Miller (2011): each way's meat, less that of their intersections.
+    # Cameron, Gelbach and Miller (2011): add the meats of both ways, and subtract their
+    # intersection's.
     terms = [factor(count) * sandwich.whitened(own) for count, own in meats]
     meat = terms[0] if len(terms) == 1 else terms[0] + terms[1] - terms[2]
     if np.linalg.eigvalsh(meat)[0] < -1e-10 * np.trace(meat):

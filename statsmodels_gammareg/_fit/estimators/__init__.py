@@ -1,1 +1,1 @@
-"""The ways from a specification to a fit."""
+"""The estimators, each of which turns a specification into a fit."""

@@ -1,4 +1,8 @@
-"""Rows whose responses are all zero: where they have no estimate, and what to say of them."""
+"""Groups whose responses are all zero, in a quasi-likelihood fit.
+
+Such a level of a fixed factor has no estimate, and is refused. Such a level of a random term gets a
+credibility estimate, which the summary reports.
+"""
 
 from __future__ import annotations
 
@@ -21,16 +25,18 @@ from ..record import Fit, saved_as
 from ..specification import Specification
 from .identifiability import group_designs
 
-# A product below this share of the size of its terms is zero but for rounding.
+# A product below this fraction of the size of its terms is zero, up to rounding error.
 _ROUNDING = 1e-8
-# In simulations, a true sd of 0.3 came out as 0.43 with 7% of such levels, and 0.8 with a third.
+# A larger fraction of all-zero levels gets a warning. In simulations, a true sd of 0.3 was
+# estimated as 0.43 with 7% of such levels, and as 0.8 with a third.
 _MANY_LEVELS = 0.1
 
 
 def refuse_zero_cells(spec: Specification, problem: Problem) -> None:
     """Refuse unpenalised columns that the positive responses do not determine.
 
-    Along such a direction only zeros move, and their quasi-likelihood is linear in log μ.
+    Along such a direction only the means of zeros change, and their quasi-likelihood is linear in
+    log μ, so it has no maximum.
     """
     rows = problem.rows.head
     x, positive = rows.designs[MEAN], rows.y > 0
@@ -43,7 +49,7 @@ def refuse_zero_cells(spec: Specification, problem: Problem) -> None:
     moved = _moves(x, direction)
     if not moved.any():
         return
-    # On Dask, a positive row that is not at hand may still determine it.
+    # On Dask, a positive row outside the pilot sample may still determine it.
     if problem.rows.sum(lambda b: (np.sum(_moves(b.designs[MEAN], direction) & (b.y > 0)),))[0]:
         return
     raise ValueError(
@@ -59,13 +65,13 @@ def _moves(x: Matrix, direction: Array) -> Array:
 
 def _where(spec: Specification, moved: Array) -> str:
     """The levels of the first term that has cells of zeros among the `moved` rows."""
-    sample, terms = spec.rows_at_hand, spec.layout.terms_of(MEAN)
+    sample, terms = spec.rows_in_memory, spec.layout.terms_of(MEAN)
     rows = np.arange(len(sample.y))[sample.counted]
     x, varying = sample.designs[MEAN].matrix[rows], []
     for name, term in terms.items():
         cells, distinct = pd.factorize(row_keys(x[:, term.columns]))
         is_empty = np.bincount(cells, (sample.y[rows] > 0) | ~moved) == 0
-        # The values of a number are no levels.
+        # A numeric covariate has many distinct values, which are not levels.
         if is_empty.any() and len(distinct) <= len(term.columns) + 1:
             return _levels(spec, name, rows[np.unique(cells, return_index=True)[1][is_empty]])
         varying += [name] * (len(distinct) > 1)
@@ -75,7 +81,7 @@ def _where(spec: Specification, moved: Array) -> str:
 
 def _levels(spec: Specification, name: str, rows: Array) -> str:
     """The values that a term reads in some rows."""
-    sample, term = spec.rows_at_hand, spec.layout.terms_of(MEAN)[name]
+    sample, term = spec.rows_in_memory, spec.layout.terms_of(MEAN)[name]
     if not spec.layout.recipes:
         values = dense(sample.designs[MEAN].matrix[:, term.columns][rows]).ravel()
         return f"where the column {name!r} is {listing(values)}"
@@ -86,15 +92,15 @@ def _levels(spec: Specification, name: str, rows: Array) -> str:
 
 
 def _groups(spec: Specification) -> tuple[dict[str, RandomDesign], Rows]:
-    """The terms with an effect for each level, on those of the rows at hand that count."""
-    sample = spec.rows_at_hand
+    """The terms with an effect for each level, and the in-memory rows with positive weight."""
+    sample = spec.rows_in_memory
     counted = np.arange(len(sample.y))[sample.counted]
     return group_designs(spec, MEAN, counted), sample.rows[counted]
 
 
 def zero_levels_of(spec: Specification) -> ZeroLevels:
-    """Those of the layout's `groups`."""
-    if not spec.layout.groups or spec.rows_at_hand.y.all():
+    """The all-zero levels of the layout's `groups`."""
+    if not spec.layout.groups or spec.rows_in_memory.y.all():
         return NO_ZERO_LEVELS
     designs, rows = _groups(spec)
     found = ZeroLevels([designs[name] for name in spec.layout.groups], rows.y)
@@ -105,8 +111,8 @@ def zero_levels_of(spec: Specification) -> ZeroLevels:
 
 @saved_as("zero_level_counts")
 def zero_level_counts(fit: Fit) -> dict[str, tuple[int, int]]:
-    """For each term that has levels of only zeros: how many they are, and all of its levels."""
-    if fit.family.has_likelihood or not fit.layout.groups or fit.spec.rows_at_hand.y.all():
+    """For each term that has all-zero levels: their number, and the number of all its levels."""
+    if not fit.family.is_quasi or not fit.layout.groups or fit.spec.rows_in_memory.y.all():
         return {}
     designs, rows = _groups(fit.spec)
     counts = {
@@ -117,16 +123,17 @@ def zero_level_counts(fit: Fit) -> dict[str, tuple[int, int]]:
 
 
 def zero_level_notes(fit: Fit) -> Iterator[tuple[str, bool]]:
-    """What to say of such levels, and whether they are so many as to mislead."""
+    """A note for each such term, and whether it has enough all-zero levels to bias the fit."""
     for name, (count, levels) in zero_level_counts(fit).items():
         note = (
             f"{count:,} of the {levels:,} levels of {name} have only zeros. Their effects are "
-            "Bühlmann's credibility estimates."
+            "Bühlmann credibility estimates."
         )
         is_many = count > max(_MANY_LEVELS * levels, 2)
         if is_many:
             note += (
-                " With so few positive values in a level, the variance between levels comes out "
-                "too large. Use larger groups, or a hurdle: zero_formula= in place of family=."
+                " With so few positive values per level, the variance between levels is "
+                "overestimated. Use larger groups, or a hurdle: zero_formula= in place of "
+                "family=."
             )
         yield note, is_many

@@ -1,4 +1,4 @@
-"""TODO."""
+"""The Bayesian fit: the default prior, the user's changes to it, and sampling of the posterior."""
 
 from __future__ import annotations
 
@@ -30,10 +30,10 @@ from ..._numerics.solvers.start_values import LinearPart, default_start
 from ..._typing import Array, Seed
 from ..record import Fit, Posterior, StandardErrors
 from ..specification import Specification
-from .convergence import hidden_cause, with_cause_from_data
+from .convergence import unidentified_cause, with_cause_from_data
 
-# ---
-# The default prior: weak, proper, and the same whatever the units and the coding of the data.
+# --- The default prior ----------------------------------------------------------------------------
+# It is weak and proper, and does not depend on the units or the coding of the data.
 
 
 def default_prior(problem: Problem) -> Penalty:
@@ -48,9 +48,11 @@ def default_prior(problem: Problem) -> Penalty:
 
 
 def _part(problem: Problem, k: int, pilot: Array) -> Penalty:
-    """Each row says that its predictor is the average one, with its leverage as its weight.
+    """The prior of one predictor's coefficients.
 
-    Leverages add up to one in each category, so a rare one is held as firmly as a common one.
+    Each row acts as a prior observation that its linear predictor equals the average one, weighted
+    by the row's leverage. Leverages add up to one in each category, so a rare category gets as
+    strong a prior as a common one.
     """
     rows = problem.rows.in_memory()
     x, shares = dense(rows.designs[k]), rows.counts / rows.nobs
@@ -58,10 +60,10 @@ def _part(problem: Problem, k: int, pilot: Array) -> Penalty:
     inverse = invert_upper(joint_factor(x * np.sqrt(shares)[:, None]))
     leverage = shares * row_products(x, inverse)
     centre = inverse @ (shares @ (x @ inverse)) * (shares @ linear)
-    # Slopes are zero but for rounding, which a summary should not show.
+    # The slopes of the centre are zero up to rounding error, which a summary should not show.
     centre[np.abs(centre) * np.abs(x).max(axis=0) < 1e-12 * np.abs(shares @ linear)] = 0.0
-    spread = problem.family.prior_sds[k] * _link_unit(LinearPart(problem, k), linear, shares)
-    return Penalty(joint_factor(x * np.sqrt(leverage)[:, None]) / spread, centre)
+    scale_or_root = problem.family.prior_sds[k] * _link_unit(LinearPart(problem, k), linear, shares)
+    return Penalty(joint_factor(x * np.sqrt(leverage)[:, None]) / scale_or_root, centre)
 
 
 def _link_unit(predictor: LinearPart, linear: Array, shares: Array) -> float:
@@ -72,14 +74,11 @@ def _link_unit(predictor: LinearPart, linear: Array, shares: Array) -> float:
     return float(linalg.norm(np.sqrt(shares) / predictor.link.inverse(eta).slope))
 
 
-# ---
-# The posterior, under the normal prior that a user's statements and the default make.
+# --- The user's prior, and the posterior ----------------------------------------------------------
 
 
 class Prior(NamedTuple):
-    """A normal distribution, as a penalty and as a covariance; `is_default` has a flag for each
-    variance.
-    """
+    """A normal prior, as a penalty and as a covariance. `is_default` flags default variances."""
 
     penalty: Penalty
     cov: Array
@@ -88,7 +87,11 @@ class Prior(NamedTuple):
 
 @serial_blas
 def read_prior(problem: Problem, names: list[str], prior_mean: object, prior_cov: object) -> Prior:
-    """Coefficients that are not named keep the default's distribution given those that are."""
+    """Combine the user's prior with the default one.
+
+    The coefficients that the user does not name keep their default distribution, conditional on
+    those that are named.
+    """
     with_mean, means = _by_position(prior_mean, names, "prior_mean")
     with_cov, cov = _by_position(prior_cov, names, "prior_cov")
     if means.ndim > 1:
@@ -109,13 +112,16 @@ def read_prior(problem: Problem, names: list[str], prior_mean: object, prior_cov
 
     root, others = _others_first(root, with_cov)
     root[len(others) :, with_cov] = invert_upper(cov_factor).T
-    spread = np.linalg.inv(root)
-    return Prior(Penalty(root, centre), spread @ spread.T, np.isin(range(len(names)), others))
+    scale_or_root = np.linalg.inv(root)
+    return Prior(
+        Penalty(root, centre), scale_or_root @ scale_or_root.T, np.isin(range(len(names)), others)
+    )
 
 
 def _others_first(root: Array, named: list[int]) -> tuple[Array, list[int]]:
-    """An equal root whose first rows are the distribution of the others given `named`, and those
-    others.
+    """A root of the same precision, with the coefficients other than `named` first.
+
+    Its first rows describe those others, given the named ones. Their positions are returned too.
     """
     others = [j for j in range(len(root)) if j not in named]
     factor = np.empty_like(root)
@@ -124,7 +130,7 @@ def _others_first(root: Array, named: list[int]) -> tuple[Array, list[int]]:
 
 
 def _by_position(given: object, names: list[str], what: str) -> tuple[list[int], Array]:
-    """The coefficients that an argument speaks of, and a vector or matrix for them."""
+    """The positions of the coefficients that an argument names, and a vector or matrix for them."""
     labels, values = _labelled({} if given is None else given, names, what)
     for label in labels:
         check_choice(f"In {what}, the coefficient", label, names)
@@ -185,13 +191,15 @@ def fit_posterior(
     return from_draws(spec, Posterior(*run, prior.penalty.centre, prior.cov, prior.is_default))
 
 
-def warn_if_only_the_prior_tells(spec: Specification) -> None:
-    """A vague prior keeps a posterior proper where limits leave the likelihood no maximum."""
+def warn_if_prior_dominates(spec: Specification) -> None:
+    """Warn if censoring leaves the likelihood without a maximum, so that the prior decides."""
     if spec.layout.family.has_limits:
         found = with_cause_from_data(first_maximum(spec.problem), spec.layout)
         if found.status is Status.UNIDENTIFIED:
-            cause = hidden_cause(found, spec.layout)
-            warn(f"Part of the posterior rests on the prior alone. Without one, {cause}")
+            cause = unidentified_cause(found, spec.layout)
+            warn(
+                f"Part of the posterior is determined by the prior alone. Without a prior, {cause}"
+            )
 
 
 def from_draws(spec: Specification, posterior: Posterior) -> Fit:

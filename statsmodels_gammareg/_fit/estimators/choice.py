@@ -1,4 +1,4 @@
-"""Which estimators a family has: those of a likelihood, or those of a quasi-likelihood."""
+"""The estimators of a family: those of a likelihood, or those of a quasi-likelihood."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from . import likelihood, mixed, quasi, regularized, smooths
 
 
 class Estimators(NamedTuple):
-    """Each has the same arguments in both sets."""
+    """One estimator for each kind of fit. It has the same arguments for every family."""
 
     free: Callable[..., Fit]
     constrained: Callable[..., Fit]
@@ -50,4 +50,4 @@ _QUASI = Estimators(
 
 
 def estimators_of(family: Family) -> Estimators:
-    return _LIKELIHOOD if family.has_likelihood else _QUASI
+    return _QUASI if family.is_quasi else _LIKELIHOOD

@@ -1,4 +1,4 @@
-"""TODO."""
+"""Why a fit did not converge, and the warnings that say so."""
 
 from __future__ import annotations
 
@@ -23,30 +23,30 @@ from ..._numerics.solvers.newton import local_maximum
 from ..._numerics.solvers.solution import FAIR_MAXITER, Solution, Status
 from ..._typing import Array
 
-# ---
-# Why censored or truncated responses leave a fit without an estimate.
+# --- Censoring and truncation that leave a parameter unidentified ---------------------------------
 
-# A coefficient of variation of 30. On the way to zero the likelihood is level from here on, and
-# searches with random effects have come to rest at a tenth of it.
+# A shape below this, a coefficient of variation of 30, counts as zero. The likelihood is flat from
+# here on, and searches with random effects have stopped at a tenth of it.
 _VANISHED = 1e-3
-# A number with repeated values can have thousands that are no levels.
+# At most this many levels are examined. A numeric covariate with ties can have thousands.
 _MOST_LEVELS = 20
 
 
-def is_hidden(solution: Solution, layout: Layout) -> bool:
-    """Whether the data say that limits leave no estimate, wherever rounding ended the search."""
+def is_unidentified(solution: Solution, layout: Layout) -> bool:
+    """Whether the data show that the limits leave no estimate, however the search ended."""
     if not layout.family.has_limits:
         return False
     vanished = _vanished(solution)
-    if solution.converged:  # A row far out in a covariate may have no shape left, in a sound fit.
+    # In a sound fit, a row with an extreme covariate may have a shape near zero.
+    if solution.converged:
         rows = solution.problem.mean_and_shape().rows.head
         is_most = bool(rows.counts @ vanished > rows.nobs / 2)
         return is_most or not suffice_for_shape(rows, ~vanished)
     return bool(vanished.any() or _censored_levels(solution.problem, layout))
 
 
-def slides_on(problem: Problem, params: Array, is_free: Array) -> bool:
-    """Whether a mask's coefficients of the mean, or of the shape, have no maximum by themselves."""
+def lacks_maximum(problem: Problem, params: Array, is_free: Array) -> bool:
+    """Whether the `is_free` coefficients of the mean, or of the shape, have no maximum."""
     if not problem.family.has_limits:
         return False
     own = problem.mean_and_shape()
@@ -61,9 +61,7 @@ def slides_on(problem: Problem, params: Array, is_free: Array) -> bool:
 
 
 def _vanished(solution: Solution) -> Array:
-    """The rows whose shape has run to zero, where a truncated distribution tends
-    to exp(−y·a/μ)/y.
-    """
+    """The truncated rows whose shape has gone to zero, where the density tends to exp(−y·a/μ)/y."""
     problem = solution.problem.mean_and_shape()
     rows = problem.rows.head
     assert rows.limits is not None
@@ -72,8 +70,8 @@ def _vanished(solution: Solution) -> Array:
     return (a < _VANISHED) & (rows.limits.floor > 0) & (problem.sizes[SHAPE] > 0)
 
 
-def hidden_cause(solution: Solution, layout: Layout) -> str:
-    """What the limits hide, and what to do."""
+def unidentified_cause(solution: Solution, layout: Layout) -> str:
+    """A message on what censoring or truncation leaves unidentified, and on what to do."""
     levels = _censored_levels(solution.problem, layout)
     if levels:
         return levels
@@ -82,15 +80,15 @@ def hidden_cause(solution: Solution, layout: Layout) -> str:
         terms = [name for name, term in layout.terms_of(SHAPE).items() if term.factors]
         fewer = f"drop {listing(terms)}, " if terms and layout.recipes else ""
         return (
-            f"the shape runs to zero under the truncation in {count} rows, so there is no "
-            "estimate: they have a heavier tail than any gamma distribution, and do not tell how "
-            f"many lie below. Add terms that explain their spread, {fewer}or fix the shape by "
-            "shape_formula='~ 0' and offset_shape."
+            f"the shape tends to zero under the truncation in {count} rows, so there is no "
+            "estimate. Those responses have a heavier tail than any gamma distribution, and do "
+            "not determine how many values lie below the limit. Add terms that explain their "
+            f"variation, {fewer}or fix the shape by shape_formula='~ 0' and offset_shape."
         )
     return (
         "the censored or truncated rows leave a mean or a shape without an estimate, as when a "
-        "term singles out rows that are all censored alike, or when the rows thicken towards a "
-        "truncation from above. Use fewer terms, or merge levels."
+        "term singles out rows that are all censored on the same side, or when the density of "
+        "the responses rises towards an upper truncation limit. Use fewer terms, or merge levels."
     )
 
 
@@ -103,19 +101,22 @@ def _censored_levels(problem: Problem, layout: Layout) -> str | None:
         if censored.all():
             return f"all rows are {kind}, so the mean has no estimate. Check the flags."
         for name, term in layout.terms.items() if censored.any() else ():
-            if term.part == MEAN and len(found := _levels_within(rows, term.columns, censored)):
+            if term.part != MEAN:
+                continue
+            found = _levels_within(rows, term.columns, censored)
+            if len(found):
                 columns = (":".join(names[term.columns][row != 0]) for row in found)
                 levels = [own or f"the reference level of {name}" for own in columns]
                 return (
-                    f"all rows of {listing(levels)} are {kind}, so the likelihood rises without "
-                    "end as that mean moves away, and it has no estimate. Merge such levels, or "
-                    "make the factor a random term."
+                    f"all rows of {listing(levels)} are {kind}, so the likelihood keeps rising as "
+                    "that mean moves away from the limit, and it has no estimate. Merge such "
+                    "levels, or make the factor a random term."
                 )
     return None
 
 
 def _levels_within(rows: Rows, columns: range, chosen: Array) -> Array:
-    """Those `columns` of each level that has a mean of its own, and only `chosen` rows."""
+    """The design `columns` of each level that has its own mean, and whose rows are all `chosen`."""
     design = rows.designs[MEAN]
     codes = pd.factorize(row_keys(design[:, columns]))[0]
     levels = np.flatnonzero(np.bincount(codes, ~chosen) == 0)[:_MOST_LEVELS]
@@ -125,22 +126,21 @@ def _levels_within(rows: Rows, columns: range, chosen: Array) -> Array:
     return dense(design[members.argmax(axis=0)][:, columns])
 
 
-# ---
-# Telling the user how a search ended.
+# --- The warnings ---------------------------------------------------------------------------------
 
-# Responses that differ by less than this share are equal but for rounding.
+# Responses that differ by less than this fraction are equal, up to rounding error.
 _ROUNDING = 1e-13
 
 ZERO_REGION_ADVICE = (
     "With a variance proportional to the squared mean, a term can lower the mean of a region of "
     "zeros without limit, and raise a peak beside it. Use a hurdle, gammareg(..., zero_formula=) "
-    "without family=, or give the terms less freedom: a lower k, or fewer levels or slopes."
+    "without family=, or make the terms less flexible: a lower k, or fewer levels or slopes."
 )
 
 
 def with_cause_from_data(solution: Solution, layout: Layout) -> Solution:
-    """Rounding decides where a search for an infinite shape ends, but the data says why."""
-    if is_hidden(solution, layout):
+    """Correct the status from the data, since rounding decides how a diverging search ends."""
+    if is_unidentified(solution, layout):
         return replace(solution, status=Status.UNIDENTIFIED)
     is_stuck = solution.status in (Status.STALLED, Status.MAXITER)
     if is_stuck and _tied_terms(solution.problem, layout):
@@ -149,7 +149,7 @@ def with_cause_from_data(solution: Solution, layout: Layout) -> Solution:
 
 
 def _tied_terms(problem: Problem, layout: Layout) -> list[str]:
-    """The shape's terms with a level in which the mean can fit every response, as all are equal."""
+    """The shape's terms with a level whose responses are all equal, and so fitted exactly."""
     rows = problem.mean_and_shape().rows.head
     if not isinstance(problem.links[SHAPE], LogLink | PowerLink):
         return []  # A bounded link bounds the likelihood.
@@ -182,9 +182,9 @@ def warn_unless_converged(solution: Solution, layout: Layout, shrunk: bool = Fal
             f"{_try_log_links(solution.problem)}"
         ),
         Status.UNDETERMINED: (
-            "The fit did not converge: a coefficient of the shape rests only on rows that the mean "
-            "fits exactly, such as a level with one row in both formulas. Merge such levels, or "
-            "take the term out of shape_formula."
+            "The fit did not converge: a coefficient of the shape depends only on rows that the "
+            "mean fits exactly, such as a level with one row in both formulas. Merge such "
+            "levels, or take the term out of shape_formula."
         ),
         Status.BOUNDARY: (
             "The fit did not converge: the mean or the shape has reached the bound of its link in "
@@ -196,9 +196,9 @@ def warn_unless_converged(solution: Solution, layout: Layout, shrunk: bool = Fal
         event = layout.family.predictors[k]
         messages[Status.SEPARATED] = (
             f"The fit did not converge: there is separation in the {event} part. Through "
-            f"{listing(_runaway_terms(solution, layout, k))}, some rows are certain to be {event} "
-            f"or not to be, as in a level with no {event}s. Merge such levels, take the term out "
-            f"of {event}_formula, or make it a random effect."
+            f"{listing(_diverging_terms(solution, layout, k))}, some rows are certain to be "
+            f"{event} or not to be, as in a level with no {event}s. Merge such levels, take the "
+            f"term out of {event}_formula, or make it a random effect."
         )
     if layout.smooths:
         messages[Status.STALLED] = (
@@ -218,7 +218,7 @@ def warn_unless_converged(solution: Solution, layout: Layout, shrunk: bool = Fal
             f"{_try_log_links(solution.problem)}"
         )
     if layout.family.has_limits:
-        cause = hidden_cause(solution, layout)
+        cause = unidentified_cause(solution, layout)
         messages[Status.UNIDENTIFIED] = f"The fit did not converge: {cause}"
         messages[Status.STALLED] += f" It may also be that {cause}"
     if shrunk:
@@ -227,19 +227,19 @@ def warn_unless_converged(solution: Solution, layout: Layout, shrunk: bool = Fal
             "some rows exactly, and their shape grows without limit. Raise alpha, or let "
             "fit_regularized_path() choose it."
         )
-    if not layout.family.has_likelihood:
+    if layout.family.is_quasi:
         messages |= _without_a_likelihood(solution)
     message = messages.get(solution.status) or _unbounded(solution, layout)
     warn(f"{message} The estimates are not valid.", ConvergenceWarning)
 
 
 def _is_due_to_effects(problem: Problem, layout: Layout) -> bool:
-    """Whether it takes the random terms to leave the shape without residuals."""
+    """Whether the shape would be determined without the random terms."""
     return bool(layout.random and (layout.smooths or determines_shape(problem.mean_and_shape())))
 
 
 def falling_rows(solution: Solution) -> Array:
-    """The zeros whose mean has run down to nothing beside those of the positive values."""
+    """The zeros whose fitted mean is negligible compared with those of the positive responses."""
     rows = solution.problem.rows.head
     mean = solution.problem.terms(solution.theta, rows).inverse_links[MEAN].value
     return (rows.y == 0) & ~(mean > 1e-10 * mean[rows.y > 0].min())
@@ -254,9 +254,9 @@ def _without_a_likelihood(solution: Solution) -> dict[Status, str]:
             f"{ZERO_REGION_ADVICE}{_try_log_links(solution.problem)}"
         }
     return {
-        Status.STALLED: "The fit did not converge: the mean and the shape do not settle, as when a "
-        "few positive or huge responses decide them. Use fewer terms, above all in shape_formula."
-        f"{_try_log_links(solution.problem)}"
+        Status.STALLED: "The fit did not converge: the alternation between the mean and the "
+        "shape does not settle, as when a few positive or huge responses dominate them. Use "
+        f"fewer terms, above all in shape_formula.{_try_log_links(solution.problem)}"
     }
 
 
@@ -273,26 +273,28 @@ def _unbounded(solution: Solution, layout: Layout) -> str:
     return (
         "The fit did not converge: the likelihood is unbounded. The mean fits some rows exactly"
         f"{cause} and their shape grows without limit through "
-        f"{listing(tied or _runaway_terms(solution, layout))}. "
+        f"{listing(tied or _diverging_terms(solution, layout))}. "
         "Drop those shape terms, merge rare categories, or use fewer terms for the mean."
     )
 
 
-def _runaway_terms(solution: Solution, layout: Layout, part: int = SHAPE) -> list[str]:
-    """The terms that do most to spread a predictor's values apart."""
+def _diverging_terms(solution: Solution, layout: Layout, part: int = SHAPE) -> list[str]:
+    """The terms that contribute most to the range of a linear predictor."""
     design, params = solution.problem.rows.head.designs[part], solution.params
     terms = layout.terms_of(part).items()
-    spreads = {name: np.ptp(design[:, term.columns] @ params[term.at]) for name, term in terms}
-    widest = max(spreads.values(), default=0.0)
-    return [name for name, spread in spreads.items() if spread >= 0.2 * widest]
+    ranges_by_term = {
+        name: np.ptp(design[:, term.columns] @ params[term.at]) for name, term in terms
+    }
+    widest = max(ranges_by_term.values(), default=0.0)
+    return [name for name, width in ranges_by_term.items() if width >= 0.2 * widest]
 
 
 def bound_note(link: Link) -> str:
     """What to say when the shape's link is not the one that was asked for."""
     return (
-        "Under the log link the shape runs away where the smooths fit single rows, so the fit fell "
-        f"back on link_shape={link!r}, which caps it as mgcv does. A log of skewed covariates, or "
-        "a lower k, may avoid that."
+        "Under the log link the shape diverges where the smooths fit single rows, so the fit has "
+        f"used link_shape={link!r}, which bounds it as mgcv does. Taking logarithms of skewed "
+        "covariates, or a lower k, may avoid that."
     )
 
 

@@ -1,4 +1,4 @@
-"""TODO."""
+"""The link with statsmodels' GLM: our solver for its mean, and its results as a `Fit`."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ from ..._design.layout import Layout, Part
 from ..._design.sample import Design, Sample
 from ..._design.validation import validated
 from ..._families.gamma import Gamma
+from ..._families.interface import Family
 from ..._families.link_choice import function_of
 from ..._families.quasi import Quasi
 from ..._messages import listing, silenced, warn
@@ -47,12 +48,14 @@ from ..specification import Specification
 from .convergence import falling_rows, not_converged
 from .likelihood import recorded
 
-# ---
-# The quasi-likelihood estimate of a mean, for statsmodels' GLM.
+# --- The quasi-likelihood estimate of the mean ----------------------------------------------------
 
 
 class QuasiEstimate(NamedTuple):
-    """The coefficients, the inverse of X′WX, and the search, whose own ones `lift` maps to them."""
+    """The coefficients, the inverse of X′WX, and the solution without aliased columns.
+
+    `lift` maps the solution's coefficients to all of the GLM's.
+    """
 
     params: Array
     unscaled_cov: Array
@@ -61,7 +64,7 @@ class QuasiEstimate(NamedTuple):
 
 
 def quasi_problem(rows: Rows, link: LinkFunction) -> Problem:
-    """The quasi-likelihood at shape one, of the rows that count."""
+    """The quasi-likelihood at a shape of one, on the rows with positive weight."""
     counted = rows if rows.counts.all() else rows[rows.counts > 0]
     return Problem(counted, (Predictor(link), Predictor(LogLink())), Quasi()).fixing(SHAPE, 1.0)
 
@@ -70,7 +73,7 @@ def quasi_problem(rows: Rows, link: LinkFunction) -> Problem:
 def fit_quasi(
     rows: Rows, link: LinkFunction, names: list[str], start: Array | None, maxiter: int
 ) -> QuasiEstimate:
-    """As in GLM, collinear columns share their effect in the way that has the least norm."""
+    """Fit the mean. As in GLM, collinear columns get the minimum-norm coefficients."""
     problem = quasi_problem(rows, link)
     design = dense(problem.rows.head.designs[MEAN])
     expansion: Array
@@ -89,7 +92,7 @@ def fit_quasi(
     if solution is None or solution.status is Status.STALLED:
         solution = maximize(problem, maxiter)
     params, root = lift @ solution.params, lift @ inverse_information(solution, "expected").root
-    # GLM.fit_constrained asks for no steps, to get results at its own estimate.
+    # GLM.fit_constrained passes maxiter=0, to get results at its own estimate.
     if not solution.converged and (maxiter > 0 or start is None):
         cause = _cause(solution, design * params, names)
         warn(f"The fit did not converge: {cause} The estimates are not valid.", ConvergenceWarning)
@@ -106,7 +109,7 @@ def null_means(rows: Rows, link: LinkFunction) -> Array:
 
 
 @serial_blas
-def robust_errors(
+def robust_standard_errors(
     found: QuasiEstimate, spec: Specification, request: CovarianceRequest
 ) -> StandardErrors:
     """A sandwich covariance of the coefficients of a GLM, whose rows `spec` has."""
@@ -118,7 +121,7 @@ def robust_errors(
 
 
 def _by_leverage(solution: Solution, cov_type: str) -> StandardErrors:
-    """MacKinnon and White (1985): squared scores over 1 − h, or over its square."""
+    """HC2 and HC3 (MacKinnon and White 1985): squared scores over 1 − h, or over its square."""
     problem, rows = solution.problem, solution.problem.rows.in_memory()
     x, every = rows.designs[MEAN], slice(None)
     weights = problem.terms(solution.theta).weights("expected")[MEAN, MEAN]
@@ -126,8 +129,8 @@ def _by_leverage(solution: Solution, cov_type: str) -> StandardErrors:
     count = np.count_nonzero(rest < 1e-9)
     if count:
         raise ValueError(
-            f"{cov_type} divides by one less the leverage, which is zero in {count} rows, such as "
-            "the only row of a level. Merge such levels, or use 'HC1'."
+            f"{cov_type} divides by one minus the leverage, which is zero in {count} rows, such "
+            "as the only row of a level. Merge such levels, or use 'HC1'."
         )
     sandwich = Sandwich(problem, solution.params, inverse_information(solution, "observed"))
     scores = dense(sandwich.scores(rows))
@@ -150,30 +153,32 @@ def _cause(solution: Solution, shares: Array, names: list[str]) -> str:
     return "the mean has reached the bound of its link. Use the log link."
 
 
-# ---
-# A gamma GLM of statsmodels as a fit with a constant shape.
+# --- A gamma GLM as a fit with a constant shape ---------------------------------------------------
 
-# Squared distances in standard errors: GLM's estimate is kept within the first, polished within the
-# second, and else taken not to have converged.
+# These are squared distances from the maximum, in standard errors. GLM's estimate is kept within
+# the first, refined within the second, and otherwise taken not to have converged.
 _AT_THE_MAXIMUM, _NEAR_ENOUGH = 1e-6, 1e-2
 
 
-def from_glm(results: GLMResults, quasi: bool) -> Fit:
-    """The shape is the maximum-likelihood one, or with zeros the Pearson one."""
+def from_glm(results: GLMResults, family: Family, zeros: bool) -> Fit:
+    """The fit of a GLM, as one of `family`. `zeros` says whether its response may have any.
+
+    Its shape is the maximum likelihood estimate, or with zeros the Pearson estimate.
+    """
     # fit_constrained keeps the equivalent unconstrained fit, on a transformed design.
     fitted = _compat.unwrap(getattr(results, "results_constrained", None) or results)
     model = fitted.model
     if not isinstance(model.family, families.Gamma):
         raise ValueError(f"The family must be Gamma or GammaQL, not {type(model.family).__name__}.")
-    sample = _sample(model)
-    if (model.endog < 0).any() or not (quasi or model.endog.all()):
+    sample = replace(_sample(model), family=family)
+    if (model.endog < 0).any() or not (zeros or model.endog.all()):
         raise ValueError(
             "The response has zeros or negative values, which the Gamma family does not refuse "
             "but cannot fit. For zeros, use family=GammaQL()."
         )
     if not getattr(fitted, "converged", True):
         raise not_converged()
-    with silenced():  # A GLM keeps aliased columns, and has said nothing of them.
+    with silenced():  # A GLM keeps aliased columns without a warning, so dropping them gives none.
         read = validated(_layout(fitted, sample), sample, "drop", zeros=True)
     spec = Specification.of(*read, [model.family.link, families.links.Log()])
     beta = np.asarray(fitted.params, dtype=float)
@@ -186,7 +191,7 @@ def from_glm(results: GLMResults, quasi: bool) -> Fit:
     errors = StandardErrors(inverse_information(solution, "expected"), fitted.cov_type)
     formula = model.formula if isinstance(getattr(model, "formula", None), str) else None
     scale = float(fitted.scale), _scale_method(fitted)
-    origin = GLMOrigin(quasi, fitted is not results, formula, *scale)
+    origin = GLMOrigin(fitted is not results, formula, *scale)
     return replace(recorded(spec, solution, errors, "irls"), glm=origin)
 
 
@@ -201,7 +206,7 @@ def as_reported(results: GLMResults) -> Fit:
 
 
 def glm_rows(model: GLM) -> tuple[Rows, LinkFunction]:
-    """All rows of a GLM, with its link. One of weight zero has the frequency zero."""
+    """All rows of a GLM, and its link. A row of weight zero gets the frequency zero."""
     rows = _sample(model).rows.with_part(SHAPE, np.empty((len(model.endog), 0)), None)
     return rows, function_of(model.family.link)
 
@@ -216,7 +221,7 @@ def _scale_method(results: GLMResults) -> str | None:
 
 
 def _at_the_maximum(problem: Problem, beta: Array) -> Array:
-    """Verify convergence: GLM can report it at negative means, and gradient fits never do."""
+    """Verify the estimate: GLM can report convergence at negative means, or report nothing."""
     if problem.nobs <= len(beta):
         raise ValueError("The fit has no residual degrees of freedom. Use fewer terms.")
     dispersion = MeanFit(problem, problem.theta(np.r_[beta, 0.0])).dispersion("pearson")
@@ -254,7 +259,7 @@ def _sample(model: GLM) -> Sample:
 
 
 class _GLMRecipe(Recipe):
-    """Asks the GLM for the design of new rows."""
+    """A recipe that asks the GLM for the design of new rows."""
 
     def __init__(self, results: GLMResults, codes: list[str], columns: pd.Index) -> None:
         super().__init__(results.model.formula, {}, {}, Coding([], [], []))
@@ -295,4 +300,4 @@ def _layout(results: GLMResults, sample: Sample) -> Layout:
         with suppress(ValueError):
             response = Expression.bind(str(model.endog_names), sample.source.copy(deep=False), {})
     extras = dict.fromkeys(sample.extras)
-    return Layout(Gamma(), str(model.endog_names), (mean, shape), extras, labelled, response)
+    return Layout(sample.family, str(model.endog_names), (mean, shape), extras, labelled, response)

@@ -1,4 +1,4 @@
-"""Which variances of random effects the data can determine."""
+"""Which variance components are identified by the data."""
 
 from __future__ import annotations
 
@@ -20,15 +20,15 @@ from ..specification import Specification
 
 
 class Undetermined(NamedTuple):
-    """By term: a mask of the entries of Σ that have no estimate, and the parameters lost."""
+    """By term: a mask of the unidentified entries of Σ, and the number of parameters lost."""
 
     entries: dict[str, Array]
     lost: dict[str, int]
 
 
-def telling_rows(spec: Specification, k: int) -> Array:
-    """The rows that bear on a predictor. Two copies of a repeated one show all that more would."""
-    sample = spec.rows_at_hand
+def informative_rows(spec: Specification, k: int) -> Array:
+    """The rows with information on a predictor. A repeated row appears twice, which suffices."""
+    sample = spec.rows_in_memory
     rows = np.arange(len(sample.y))[sample.informative(k)]
     return np.r_[rows, rows[sample.counts[rows] >= 2]]
 
@@ -36,19 +36,19 @@ def telling_rows(spec: Specification, k: int) -> Array:
 def group_designs(spec: Specification, k: int, rows: Array) -> dict[str, RandomDesign]:
     """The terms of a predictor that have effects by level, on some fitted rows."""
     with silenced():
-        groups = NewRows(spec.layout, spec.rows_at_hand).groups(k)
+        groups = NewRows(spec.layout, spec.rows_in_memory).groups(k)
     return {name: term.rows(rows) for name, term in groups.items()}
 
 
 def undetermined_variances(spec: Specification, sp: Array) -> Undetermined:
-    """Refuse variances that cannot be told from the response's own, and find those of others.
+    """Find the unidentified variances, and refuse those confounded with the residual variance.
 
     A smooth whose `sp` is given has no variance to determine.
     """
     layout, found = spec.layout, Undetermined({}, {})
     given = {name for name, value in zip(layout.penalties, sp, strict=True) if not np.isnan(value)}
     for k in sorted({term.part for name, term in layout.groups.items() if name not in given}):
-        rows = telling_rows(spec, k)
+        rows = informative_rows(spec, k)
         terms = {n: t for n, t in group_designs(spec, k, rows).items() if n not in given}
         fixed = unpenalised_design(spec, k, rows)
         test = deficiency(list(terms.values()), fixed, _noise(spec, k, rows))
@@ -64,16 +64,16 @@ def undetermined_variances(spec: Specification, sp: Array) -> Undetermined:
 
 def unpenalised_design(spec: Specification, k: int, rows: Array) -> Matrix:
     """The columns of a predictor that no penalty reaches, on some fitted rows."""
-    matrix, penalised = spec.rows_at_hand.designs[k].matrix, spec.layout.parts[k].penalised
+    matrix, penalised = spec.rows_in_memory.designs[k].matrix, spec.layout.parts[k].penalised
     matrix = matrix[:, np.flatnonzero(~penalised)] if penalised.any() else matrix
     return matrix if np.array_equal(rows, np.arange(len(matrix))) else matrix[rows]
 
 
 def _noise(spec: Specification, k: int, rows: Array) -> Matrix:
-    """The ways in which a row's own variance on the scale of predictor `k` is free."""
+    """The columns along which the residual variance on the scale of predictor `k` is estimated."""
     if k == MEAN:
         return unpenalised_design(spec, SHAPE, rows)
-    # Zeros and ones do not show their latent scale. A row's variance about its log shape is known.
+    # A binary response does not identify its latent scale. The variance about a log shape is known.
     return np.ones((len(rows), 1 if k in spec.layout.family.odds else 0))
 
 
@@ -81,12 +81,13 @@ def _too_few_rows(terms: dict[str, RandomDesign]) -> str:
     names = listing(terms)
     if all(np.bincount(term.codes).max() == 1 for term in terms.values()):
         return (
-            f"Every level of {names} has one row, so its variance cannot be told from the spread "
-            "of the response. Drop the term."
+            f"Every level of {names} has one row, so its variance cannot be separated from the "
+            "residual variance of the response. Drop the term."
         )
     return (
-        f"The levels of {names} have as many effects as rows, so their variances cannot be told "
-        "from the spread of the response. Use fewer effects, such as (1 | g) for (t | g)."
+        f"The levels of {names} have as many effects as rows, so their variances cannot be "
+        "separated from the residual variance of the response. Use fewer effects, such as (1 | "
+        "g) for (t | g)."
     )
 
 

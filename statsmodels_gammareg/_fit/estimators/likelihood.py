@@ -31,7 +31,7 @@ def as_fit(spec: Specification, solution: Solution, errors: StandardErrors, meth
 
 
 def recorded(spec: Specification, solution: Solution, errors: StandardErrors, method: str) -> Fit:
-    """The same, with a warning unless it converged."""
+    """Like `as_fit`, with a warning unless the search converged."""
     return as_fit(spec, _explained(solution, spec), errors, method)
 
 
@@ -44,7 +44,7 @@ def _explained(solution: Solution, spec: Specification) -> Solution:
 def as_fit_within(
     spec: Specification, reduction: Reduction, found: Solution, errors: StandardErrors, method: str
 ) -> Fit:
-    """The fit from the estimate and the errors of the coefficients that are free."""
+    """The fit under constraints, from the estimates and covariance of the free coefficients."""
     of_model = errors.of_model and reduction.covariance_of_all(errors.of_model)
     covariance = reduction.covariance_of_all(errors.covariance)
     fit = as_fit(spec, found, replace(errors, covariance=covariance, of_model=of_model), method)
@@ -78,7 +78,7 @@ def fit_likelihood(
     has_estimate = solution.converged and errors.covariance.is_finite
     if reml and request.cov_type == "nonrobust" and has_estimate and spec.problem.sizes[SHAPE]:
         is_expected = errors.details["information"] == "expected"
-        note = f"{errors.details['description']} The shape's are those of the REML likelihood."
+        note = f"{errors.details['description']} The shape's come from the REML likelihood."
         errors = replace(
             errors,
             covariance=restricted_covariance(errors.covariance, solution, is_expected),

@@ -1,4 +1,8 @@
-"""TODO."""
+"""The fit with random effects, by maximum marginal likelihood or by REML.
+
+`fit_mixed` runs the search of ``_numerics/mixed``, and records the effects, their variances and
+what Satterthwaite degrees of freedom need. The quasi-likelihood fit reuses those steps.
+"""
 
 from __future__ import annotations
 
@@ -35,12 +39,12 @@ from ..._numerics.solvers.constraints import Constraints, Reduction
 from ..._numerics.solvers.maximize import first_maximum, is_determined
 from ..._numerics.solvers.solution import PENALISED_MAXITER, Solution, Status, shape_diverges
 from ..._typing import Array
-from ..covariances.mixed_clusters import clustered_errors
+from ..covariances.mixed_clusters import clustered_standard_errors
 from ..covariances.robust import CovarianceRequest
 from ..random_effects import RandomEffects, TermEstimate
 from ..record import NEARBY, Fit, StandardErrors, Uncertainty, described
 from ..specification import Specification
-from .convergence import slides_on
+from .convergence import lacks_maximum
 from .identifiability import (
     Undetermined,
     undetermined_variances,
@@ -50,8 +54,7 @@ from .identifiability import (
 from .likelihood import as_fit_within, ended
 from .smooths import penalty_diagonals, smoothing_of
 
-# ---
-# The search for a marginal or restricted maximum: for a fit, and again for its tests.
+# --- The search, for a fit and again for its tests ------------------------------------------------
 
 
 def effects_of(spec: Specification) -> Effects:
@@ -61,7 +64,7 @@ def effects_of(spec: Specification) -> Effects:
 def marginal_of(
     problem: Problem, effects: Effects, reml: bool, ties: Constraints | None = None
 ) -> Marginal:
-    """What a mixed fit maximises. A search keeps the `ties` across predictors as they start."""
+    """The marginal or restricted likelihood. A search keeps the `ties` at their start values."""
     marginal = (Restricted if reml else Marginal).of(problem, effects)
     if ties is None or not len(ties.values):
         return marginal
@@ -76,7 +79,7 @@ def search_marginal(
     tick: Tick,
     near: tuple[Search, Array] | None = None,
 ) -> tuple[Search, Array]:
-    """The maximum, with each `sp` that is NaN chosen. `near` has both for a similar problem."""
+    """Maximise, and choose each `sp` that is NaN. `near` is the result for a similar problem."""
     free, sp, search = np.isnan(sp), sp.copy(), None
     fixed = sp[~free] @ diagonals[~free]
     if near is not None:
@@ -101,9 +104,9 @@ def as_solution(search: Search) -> Solution:
 
 @serial_blas
 def refit_mixed(marginal: Marginal, params: Array, held: Array | None = None) -> Solution:
-    """The maximum from these coefficients, with the entries of Λ that are not NaN `held`.
+    """Maximise from these coefficients. Entries of Λ that are not NaN in `held` stay fixed.
 
-    A restricted value is on a scale that depends only on the span of the mean's design.
+    A restricted likelihood is put on a scale that depends only on the span of the mean's design.
     """
     problem = marginal.problem
     with np.errstate(all="ignore"):
@@ -120,14 +123,13 @@ def final_estimate(search: Search) -> Array | float:
     return as_solution(search).params if search.status is Status.CONVERGED else np.nan
 
 
-# ---
-# What a fit records of the effects and their variances.
+# --- The estimated effects and their variances ----------------------------------------------------
 
-# An effect that a typical level's data would shrink by more than this has no variance.
+# A variance is reported as zero if it is below this fraction of the sampling variance of a level.
 _NO_VARIANCE = 1e-5
 
 
-def marginal_errors(mode: Mode, curvature: Curvature) -> StandardErrors:
+def marginal_standard_errors(mode: Mode, curvature: Curvature) -> StandardErrors:
     covariance = Covariance(mode.marginal.problem.params_root(curvature.root))
     return described(covariance, "nonrobust", "use the Hessian of the marginal likelihood")
 
@@ -135,8 +137,8 @@ def marginal_errors(mode: Mode, curvature: Curvature) -> StandardErrors:
 def with_random_effects(
     fit: Fit, mode: Mode, curvature: Curvature, sp: Array, undetermined: Undetermined
 ) -> Fit:
-    """The fit with its effects, their variances and its smoothness."""
-    # The covariance may have more axes than the curvature. Nothing else moves along them.
+    """The fit with its effects, their variances and its smoothing parameters."""
+    # The covariance may have more axes than the curvature. The effects do not change along those.
     curvature = curvature.mixed(np.eye(curvature.root.shape[1], fit.covariance.root.shape[1]))
     lost = [undetermined.lost.get(name, 0) for name in fit.layout.random]
     fit = replace(fit, random=_estimates(mode, curvature, lost))
@@ -164,7 +166,7 @@ def _estimates(mode: Mode, curvature: Curvature, lost: list[int]) -> RandomEffec
 def own_roots(
     precision: Precision, to_effects: sparse.csr_array
 ) -> tuple[sparse.csr_array, sparse.csr_array, Array | sparse.csr_array]:
-    """The covariance of the effects b given the parameters, as `RandomEffects` holds it."""
+    """The covariance of the effects b given the parameters, in the form of `RandomEffects`."""
     pattern = precision.pattern
     places = np.arange(pattern.inner).reshape(pattern.groupings[0].levels, -1)
     local = block_diagonal([places], [precision.local_roots], pattern.size)
@@ -175,7 +177,7 @@ def own_roots(
 
 
 def _covariance(mode: Mode, term: int, root: Array) -> tuple[Array, bool]:
-    """Σ, with each direction that has no variance set to exactly none, and whether there is one."""
+    """Σ, with negligible variances set to exactly zero, and whether it is then singular."""
     effects = mode.marginal.effects
     (g, at), basis = effects.places[term], effects.bases[term]
     k = effects.parts[g][at.start]
@@ -189,17 +191,16 @@ def _covariance(mode: Mode, term: int, root: Array) -> tuple[Array, bool]:
     return np.where(design.blocks[:, None] == design.blocks, root @ root.T, 0.0), not kept.all()
 
 
-# ---
-# What Satterthwaite's degrees of freedom need of a fit: its uncertainty at other variances.
-#
+# --- Satterthwaite degrees of freedom -------------------------------------------------------------
 # They follow from how the variance of an estimate changes with the shape and with Λ. So a fit keeps
-# all its covariances at the estimate, and again a short step along each axis of those parameters'
-# own covariance. Any output then gets its degrees of freedom from the code for its standard errors.
-# Only ratios matter, so these covariances take the expected information, and may be approximate.
+# all its covariances at the estimate, and again after a short step along each axis of the
+# covariance of those parameters. `Fit.df_of` then gets the degrees of freedom of any output from
+# the code for its standard errors. Only ratios matter, so these covariances use the expected
+# information, and may be approximate.
 
 
 def with_satterthwaite(fit: Fit, reduction: Reduction, mode: Mode, root: Array) -> Fit:
-    """`root` is one of the covariance of the shape's coefficients, followed by the entries of Λ."""
+    """Add those covariances. `root` is a root of that of the shape's coefficients and of Λ."""
     if not np.isfinite(root).all():
         return fit
     problem, penalty = reduction.problem, None if fit.smoothing is None else fit.smoothing.penalty
@@ -214,7 +215,7 @@ def with_satterthwaite(fit: Fit, reduction: Reduction, mode: Mode, root: Array) 
 
 
 def _uncertainty(fit: Fit, marginal: Marginal, parameters: Array, mode: Mode) -> Uncertainty:
-    """At other parameters, with the estimated effects as they are."""
+    """The covariances at other parameters, with the effects kept at their estimates."""
     problem, effects = marginal.problem, marginal.effects
     theta, entries = np.split(parameters, [problem.size])
     rows, added = ByRow.at(problem, effects, theta), mode.on_rows[2]
@@ -232,10 +233,9 @@ def _uncertainty(fit: Fit, marginal: Marginal, parameters: Array, mode: Mode) ->
     return Uncertainty(Covariance(problem.params_root(left.root)), random)
 
 
-# ---
-# The fit that maximises the marginal likelihood, or the restricted one.
+# --- The fit --------------------------------------------------------------------------------------
 
-# A row whose leverage is this near one is fitted exactly: it has a thousandth of a residual.
+# A row whose leverage is within this of one counts as fitted exactly.
 _EXACT = 1e-3
 
 
@@ -249,14 +249,17 @@ def fit_mixed(
     maxiter: int,
     tick: Tick,
 ) -> Fit:
-    """Smoothing parameters that are NaN are chosen. Constraints exclude those, and `reml`."""
+    """Fit by ML or REML, and choose each `sp` that is NaN.
+
+    Constraints are never combined with smooth terms or with `reml`.
+    """
     undetermined, reduction = undetermined_variances(spec, sp), Reduction(spec.problem, constraints)
     with np.errstate(all="ignore"):
         search, curvature, sp = _maximum(spec, reduction, sp, reml, maxiter, tick)
         mode, solution = search.point, as_solution(search)
         solution.status = _status(mode, search.status)
-        of_model = marginal_errors(mode, curvature)
-        errors, curvature = clustered_errors(spec, request, of_model, mode, curvature)
+        of_model = marginal_standard_errors(mode, curvature)
+        errors, curvature = clustered_standard_errors(spec, request, of_model, mode, curvature)
     fit = replace(as_fit_within(spec, reduction, solution, errors, "laplace"), reml=reml)
     fit = with_random_effects(fit, mode, curvature, sp, undetermined)
     if reml and errors is of_model:
@@ -276,7 +279,7 @@ def _maximum(
     else:
         diagonals = penalty_diagonals(spec.layout)[:, reduction.free]
         search, sp = search_marginal(marginal, diagonals, sp, maxiter, tick)
-    # The steps that chose the smoothness do not count against maxiter.
+    # The steps that chose the smoothing parameters do not count against maxiter.
     done = search.iterations if chooses else 0
     search = replace(search, iterations=search.iterations - done)
     search, curvature = confirm_maximum(search, maxiter, tick)
@@ -300,39 +303,40 @@ def _status(mode: Mode, status: Status) -> Status:
     without_effects = penalised(problem, mode.marginal.penalty[: problem.size])
     if problem.family.odds and first_maximum(without_effects).status is Status.SEPARATED:
         return Status.SEPARATED  # Random effects cannot undo it.
-    if problem.family.has_limits and _is_hidden(mode):
+    if problem.family.has_limits and _is_unidentified(mode):
         return Status.UNIDENTIFIED
-    # Rounding ends the search to an infinite shape: it stalls, or even looks like a maximum.
+    # Rounding error ends a search whose shape diverges: it stalls, or even seems to converge.
     largest = mode.conditional.largest_shape(mode.added)
     if problem.sizes[SHAPE] and shape_diverges(largest, stuck=status is not Status.CONVERGED):
         return Status.UNBOUNDED
     return status
 
 
-def _is_hidden(mode: Mode) -> bool:
-    """Whether the fixed terms would slide on, with the effects as they are."""
+def _is_unidentified(mode: Mode) -> bool:
+    """Whether the fixed terms have no maximum, with the effects kept at their estimates."""
     problem, added = mode.marginal.problem, mode.on_rows[2]
     rows, is_free = problem.rows.in_memory(), mode.marginal.penalty[: problem.size] == 0
-    # Given their effects, rows in bands may all fit, though the marginal likelihood has a shape.
+    # Given the effects, interval-censored rows may all fit perfectly. A constant shape is still
+    # identified by the marginal likelihood.
     is_free[problem.parts[SHAPE]] &= not problem.has_one_shape
     offsets = tuple(b if o is None else o + b for o, b in zip(rows.offsets, added, strict=True))
     given_effects = replace(problem, rows=replace(rows, offsets=offsets))
-    return slides_on(given_effects, problem.params(mode.theta), is_free)
+    return lacks_maximum(given_effects, problem.params(mode.theta), is_free)
 
 
 def _lacks_a_shape(fit: Fit, solution: Solution) -> bool:
-    """Whether a coefficient of the shape rests only on rows that are fitted exactly."""
-    # If the fixed terms fit them, the restricted likelihood is flat, and any point passes for its
+    """Whether a coefficient of the shape depends only on rows that are fitted exactly."""
+    # If the fixed terms fit them, the restricted likelihood is flat, and any point looks like its
     # maximum. A penalised column fits no row exactly.
     is_restricted = fit.reml and fit.smoothing is None
     if is_restricted and not determines_shape(solution.problem.mean_and_shape()):
         return True
     # With one shape for all rows, only the effects can have made the likelihood unbounded.
     is_suspect = solution.status is Status.UNBOUNDED and solution.problem.has_one_shape
-    return (fit.converged or is_suspect) and _shape_runs_away(fit)
+    return (fit.converged or is_suspect) and _effects_fit_exactly(fit)
 
 
-def _shape_runs_away(fit: Fit) -> bool:
+def _effects_fit_exactly(fit: Fit) -> bool:
     """Whether the effects fit so many rows exactly that the others do not determine the shape.
 
     With few rows for each level, the marginal likelihood can level off at an infinite shape.
@@ -342,15 +346,16 @@ def _shape_runs_away(fit: Fit) -> bool:
     part = distribution.random_part(MEAN)
     if part is None or not fit.layout.parts[SHAPE].names:
         return False
-    with silenced():  # Of rows without weight, which are not among `rows`.
-        slope = distribution.inverse_link(MEAN).slope
-        weights = (fit.sample.counts * distribution.a * slope**2)[rows]
+    with silenced():  # Any warnings concern rows without weight, which are not among `rows`.
+        mean = distribution.inverse_link(MEAN)
+        information = fit.family.variance_function.expected_information(distribution.a, mean.value)
+        weights = (fit.sample.counts * information * mean.slope**2)[rows]
     # A row's leverage is at most 1 − 1/(1 + weight · z′Σz). The mean's terms come first.
-    spread = sum(
+    variance = sum(
         np.einsum("ij,ij->i", term.values[rows] @ estimate.cov, term.values[rows])
         for term, estimate in zip(fit.sample.designs[MEAN].random, fit.random.terms, strict=False)
     )
-    if not (weights * spread > 1 / _EXACT).any():
+    if not (weights * variance > 1 / _EXACT).any():
         return False
     z = part.matrix(fit.spec.nobs)[rows, :]
     free = (1 - weights * fit.random.own_covariance(z, z) > _EXACT) | (fit.sample.counts[rows] >= 2)

@@ -30,13 +30,13 @@ OPTIMIZERS = {
     "minimize": ("min_method", "tol", "gtol", "xtol", "ftol"),
 }
 
-# What steers GLM's own IRLS or its printing, and changes no estimate.
+# These options control GLM's own IRLS or its printing, and change no estimate.
 _TOLERANCES = ("tol", "atol", "rtol", "tol_criterion")
 GLM_STEERING = (*_TOLERANCES, "full_output", "disp", "max_start_irls", "wls_method")
 
 
 def optimizer_options_for(method: str, given: Options, arguments: Iterable[str]) -> Options:
-    """The options that `method` uses. An unknown one may be one of the `arguments`, misspelt."""
+    """The options that `method` uses. An unknown one may be a misspelling of the `arguments`."""
     check_choice("method", method, ("irls", *OPTIMIZERS))
     own = OPTIMIZERS.get(method, ())
     refuse_unknown(given, [*own, *GLM_STEERING, *arguments])
@@ -51,7 +51,7 @@ def solve(
     options: Mapping[str, object],
     tick: Tick,
 ) -> Solution:
-    """Maximise the likelihood. A given start is followed to its own maximum, and no further."""
+    """Maximise the likelihood. From a given start, only its own local maximum is sought."""
     start = None if start_params is None else problem.theta(start_params)
     if start is not None and not np.isfinite(problem.evaluate(start).value):
         raise ValueError(
@@ -108,7 +108,7 @@ def _optimize(
     value = float(problem.evaluate(theta).value)
     if not np.isfinite(value):
         return Solution.at(problem, start, Status.STALLED, iterations)
-    # For the gradient methods, flag 2 is a line search lost in rounding near the maximum.
+    # For the gradient methods, flag 2 means that rounding error stopped the line search.
     lost_in_rounding = report.get("warnflag") == 2 and method not in ("nm", "powell")
     if not report["converged"] and not lost_in_rounding:
         return Solution(problem, theta, value, Status.MAXITER, iterations)

@@ -1,4 +1,8 @@
-"""TODO."""
+"""The quasi-likelihood fits, for ordinary, smooth and random terms and for the elastic net.
+
+Each runs the `Alternation` of ``_numerics/pearson.py`` with the usual estimator of the mean at a
+known shape. The mean gets the standard errors of a GLM, and the shape a sandwich.
+"""
 
 from __future__ import annotations
 
@@ -51,7 +55,7 @@ from ..._numerics.solvers.maximize import is_large, maximize, refit
 from ..._numerics.solvers.newton import TOLERANCE_PER_ROW
 from ..._numerics.solvers.solution import PENALISED_MAXITER, Solution, Status
 from ..._typing import Array
-from ..covariances.mixed_clusters import clustered_errors
+from ..covariances.mixed_clusters import clustered_standard_errors
 from ..covariances.robust import CovarianceRequest, standard_errors
 from ..record import Fit, StandardErrors, described
 from ..specification import Specification
@@ -62,8 +66,8 @@ from .mixed import (
     as_solution,
     effects_of,
     final_estimate,
-    marginal_errors,
     marginal_of,
+    marginal_standard_errors,
     search_marginal,
     with_random_effects,
     with_satterthwaite,
@@ -72,14 +76,13 @@ from .optimizers import solve
 from .regularized import Tracer, checked_start
 from .smooths import BAYESIAN, penalty_diagonals, with_smoothing
 
-# ---
-# The quasi-likelihood fit of ordinary terms, and the standard errors of any quasi fit.
+# --- Ordinary terms, and the standard errors of any quasi-likelihood fit --------------------------
 
 
 def alternate(
     problem: Problem, first: Callable[[Problem], Solution] = maximize
 ) -> Agreement[FittedMean]:
-    """Solve both equations. `first` fits the mean at the first shape."""
+    """Solve the equations of the mean and the shape. `first` fits the mean in the first round."""
 
     def fit_mean(held: Problem, last: FittedMean | None) -> FittedMean:
         return FittedMean(first(held) if last is None else refit(held, last.params))
@@ -107,13 +110,13 @@ def fit_free(
     options: Mapping[str, object] | None = None,
     tick: Tick = no_tick,
 ) -> Fit:
-    """The arguments are those of `fit_likelihood`. The table of features has refused `reml`."""
+    """Fit without constraints. The arguments are those of `fit_likelihood`; `reml` is unused."""
     problem = spec.problem
     refuse_zero_cells(spec, problem)
     of_mean = None if start is None else start[problem.parts[MEAN]]
     steering = method, maxiter, options or {}, tick
     solution = alternate(problem, lambda held: solve(held, of_mean, *steering)).solution(problem)
-    return recorded(spec, solution, plain_errors(solution, spec, request), method)
+    return recorded(spec, solution, quasi_standard_errors(solution, spec, request), method)
 
 
 @serial_blas
@@ -125,7 +128,7 @@ def fit_constrained(
     maxiter: int,
     tick: Tick,
 ) -> Fit:
-    """The same under constraints, each of which is within one predictor."""
+    """Fit under constraints, each of which involves only one predictor."""
     reduction, problem = Reduction(spec.problem, constraints), spec.problem
     if len(reduction.ties.values):
         spec.require(Feature.TIES)
@@ -136,7 +139,7 @@ def fit_constrained(
     params = reduction.all_params(found.params)
     solution = Solution(problem, problem.theta(params), np.nan, found.status, found.iterations)
     inverse = partial(reduction.inverse_information, params)
-    errors = plain_errors(solution, spec, request, inverse, reduced.sizes[MEAN])
+    errors = quasi_standard_errors(solution, spec, request, inverse, reduced.sizes[MEAN])
     return replace(recorded(spec, solution, errors, "irls"), params=params, constraints=constraints)
 
 
@@ -163,14 +166,14 @@ def estimate_or_nan(problem: Problem, start: Array, reml: bool) -> Array | float
     return found.params if found.status is Status.CONVERGED else np.nan
 
 
-def plain_errors(
+def quasi_standard_errors(
     solution: Solution,
     spec: Specification,
     request: CovarianceRequest,
     inverse: Callable[[str], Covariance] | None = None,
     free: int | None = None,
 ) -> StandardErrors:
-    """A GLM's errors for the mean, and a sandwich for the shape.
+    """The standard errors of a GLM for the mean, and a sandwich for the shape.
 
     Under constraints, `inverse` gives the inverse of either information, and `free` counts the
     mean's free coefficients.
@@ -186,42 +189,43 @@ def plain_errors(
             of_shape = ShapeCovariance(problem, solution.params, inverse("observed"))
         return replace(errors, covariance=of_shape.of_sandwich(errors.covariance))
     of_mean = errors.covariance.mapped(sparse.eye(problem.sizes[MEAN], problem.size))
-    return with_shape_errors(replace(errors, covariance=of_mean), solution, inverse)
+    return with_shape_covariance(replace(errors, covariance=of_mean), solution, inverse)
 
 
-def shape_errors(
+def shape_covariance(
     solution: Solution, inverse: Callable[[str], Covariance] | None = None
 ) -> ShapeCovariance:
     inverse = inverse or partial(inverse_information, solution)
-    # With effects held, the observed information need not be definite under every link.
-    bread = observed if (observed := inverse("observed")).is_finite else inverse("expected")
+    # With the effects fixed, the observed information need not be definite under every link.
+    bread = inverse("observed")
+    if not bread.is_finite:
+        bread = inverse("expected")
     return ShapeCovariance(solution.problem, solution.params, bread)
 
 
-def with_shape_errors(
+def with_shape_covariance(
     of_mean: StandardErrors,
     solution: Solution,
     inverse: Callable[[str], Covariance] | None = None,
     is_linked: bool = True,
 ) -> StandardErrors:
-    """The mean's errors under the model, with a sandwich for the shape."""
+    """Add a sandwich for the shape to the mean's model-based covariance."""
     if not solution.problem.sizes[SHAPE]:
         return of_mean
     with np.errstate(all="ignore"):
-        covariance = shape_errors(solution, inverse).beside(of_mean.covariance, is_linked)
-    description = f"{of_mean.details['description']} Those of the shape are a sandwich's."
+        covariance = shape_covariance(solution, inverse).beside(of_mean.covariance, is_linked)
+    description = f"{of_mean.details['description']} The shape's come from a sandwich."
     details = {**of_mean.details, "description": description}
     return replace(of_mean, covariance=covariance, details=details)
 
 
-# ---
-# Quasi-likelihood with penalised terms: the usual fit at a known shape, in alternation.
+# --- Smooth terms ---------------------------------------------------------------------------------
 
 
 def unpenalised_start(spec: Specification, reduction: Reduction, sp: Array) -> Array:
-    """The fit without the penalised terms, whose residuals hold all that those could absorb.
+    """Start from the fit without smooth and random terms, whose shape is the smallest.
 
-    From a larger shape, a group can absorb one huge response and the alternation settles there.
+    From a larger shape, a group can absorb one huge response, and the alternation converges there.
     """
     free = ~np.concatenate([part.penalised for part in spec.layout.parts])
     unreached = (sp != 0) @ penalty_diagonals(spec.layout) == 0
@@ -266,7 +270,7 @@ def fit_smooths(
     maxiter: int,
     tick: Tick,
 ) -> Fit:
-    """The smoothing parameters that are NaN are chosen."""
+    """Fit with smooth terms, and choose each `sp` that is NaN."""
     diagonals, free = penalty_diagonals(spec.layout)[:, spec.layout.slices[MEAN]], np.isnan(sp)
     undetermined, fixed = undetermined_variances(spec, sp), sp[~free] @ diagonals[~free]
 
@@ -279,13 +283,14 @@ def fit_smooths(
         start = unpenalised_start(spec, Reduction(spec.problem, None), sp)
         found = alternation(spec, spec.problem, fit_mean).run(start)
     solution = found.solution(with_mean_penalty(spec.problem, found.mean.penalty))
-    errors = with_shape_errors(described(found.mean.covariance, "Bayesian", BAYESIAN), solution)
+    errors = with_shape_covariance(described(found.mean.covariance, "Bayesian", BAYESIAN), solution)
     fit = recorded(spec, solution, errors, "laml")
     if request.cov_type != "nonrobust":
-        if solution.problem.is_in_memory:  # The scores balance only with any stand-ins for zeros.
+        # The scores sum to zero only with any pseudo-responses in place.
+        if solution.problem.is_in_memory:
             y = found.mean.solution.problem.rows.head.y
             solution = replace(solution, problem=solution.problem.with_responses(y))
-        errors = plain_errors(solution, spec, request)
+        errors = quasi_standard_errors(solution, spec, request)
     fit = with_smoothing(fit, found.mean.point, sp, errors, unconditional)
     return with_warnings(with_undetermined(fit, undetermined))
 
@@ -294,8 +299,7 @@ def with_mean_penalty(problem: Problem, of_mean: Array) -> Problem:
     return penalised(problem, np.pad(of_mean, (0, problem.size - len(of_mean))))
 
 
-# ---
-# Quasi-likelihood with random terms: Laplace's fit at a known shape, in alternation.
+# --- Random terms, by Laplace's method at a known shape -------------------------------------------
 
 # Each restart follows a variance that has left zero, which seldom happens twice.
 _MOST_RESTARTS = 4
@@ -311,7 +315,7 @@ def fit_mixed(
     maxiter: int,
     tick: Tick,
 ) -> Fit:
-    """The mean and the variances maximise Laplace's marginal or restricted quasi-likelihood."""
+    """The mean and the variances maximise the marginal or restricted quasi-likelihood."""
     undetermined, reduction = undetermined_variances(spec, sp), Reduction(spec.problem, constraints)
     if len(reduction.ties.values):
         spec.require(Feature.TIES)
@@ -321,17 +325,22 @@ def fit_mixed(
     with np.errstate(all="ignore"):
         start = unpenalised_start(spec, reduction, sp)
         found, curvature = _confirmed(alternation(spec, problem, fit_mean), start, maxiter, tick)
-        # The shape's errors take the effects as known. They, more than the rows' scores, make the
-        # mean's coefficients vary, so the two predictors are taken to be independent.
+        # The shape's standard errors take the effects as known. The mean's coefficients vary more
+        # through the effects than through the rows' scores, so the two predictors are taken to be
+        # independent.
         mean, sp = found.mean, found.mean.sp
         given = found.solution(with_mean_penalty(mean.conditional(problem), mean.penalty))
         of_variances = _variance_root(problem, given, mean.search.point, curvature)
         if reml:
             found, curvature = _with_marginal_mean(found, curvature, maxiter, tick)
         mode = found.mean.search.point
-        of_model = with_shape_errors(marginal_errors(mode, curvature), given, is_linked=False)
+        of_model = with_shape_covariance(
+            marginal_standard_errors(mode, curvature), given, is_linked=False
+        )
         shares = _shape_shares(given) if request.cov_type == "cluster" else None
-        errors, curvature = clustered_errors(spec, request, of_model, mode, curvature, shares)
+        errors, curvature = clustered_standard_errors(
+            spec, request, of_model, mode, curvature, shares
+        )
     fit = as_fit_within(spec, reduction, found.solution(problem), errors, "laplace")
     fit = with_random_effects(replace(fit, reml=reml), mode, curvature, sp, undetermined)
     if errors is of_model:
@@ -363,7 +372,7 @@ def _mean_fitter(
 def _confirmed(
     alternation: Alternation[MixedMean], start: Array, maxiter: int, tick: Tick
 ) -> tuple[Agreement[MixedMean], Curvature]:
-    """Confirm the maximum by its Hessian. If that moves it, the shape must follow."""
+    """Run the alternation, check the maximum by its Hessian, and repeat if that moves it."""
     found = alternation.run(start)
     for _ in range(_MOST_RESTARTS):
         search, curvature = confirm_maximum(replace(found.mean.search, iterations=0), maxiter, tick)
@@ -377,25 +386,26 @@ def _confirmed(
 
 
 def _shape_shares(given: Solution) -> Array | None:
-    """Each row's share of the error of the shape's coefficients, if there are any."""
+    """Each row's contribution to the error of the shape's coefficients, if there are any."""
     if not given.problem.sizes[SHAPE]:
         return None
     rows = given.problem.rows.in_memory()
-    return rows.counts[:, None] * shape_errors(given).shares(rows)
+    return rows.counts[:, None] * shape_covariance(given).shares(rows)
 
 
 def _variance_root(problem: Problem, given: Solution, mode: Mode, curvature: Curvature) -> Array:
     """A root of the covariance of the shape's coefficients and of Λ, for degrees of freedom.
 
-    The shape's is that of normal errors, as in a GLM's F test: heavy tails widen the numerator of a
-    t statistic along with its denominator. The `curvature` is at a known shape, and along each axis
-    of the shape Λ follows by a Newton step.
+    The shape's covariance is that under normal errors, as in a GLM's F test, because heavy tails
+    widen the numerator of a t statistic along with its denominator. The `curvature` is at a known
+    shape. Along each axis of the shape, the change in Λ is found by a Newton step.
     """
     size, cheap = len(mode.theta), approximated(mode)
-    filled = problem.with_responses(mode.marginal.problem.rows.head.y)  # with any stand-ins
+    # These include any pseudo-responses.
+    filled = problem.with_responses(mode.marginal.problem.rows.head.y)
     shape, root = problem.parts[SHAPE], curvature.root
     columns = [np.pad(root[size:], [(problem.sizes[SHAPE], 0), (0, 0)])]
-    covariance = shape_errors(given).if_normal if problem.sizes[SHAPE] else np.empty((0, 0))
+    covariance = shape_covariance(given).if_normal if problem.sizes[SHAPE] else np.empty((0, 0))
     if not np.isfinite(covariance).all():
         return covariance
     for axis in symmetric_root(covariance).T:
@@ -410,7 +420,7 @@ def _variance_root(problem: Problem, given: Solution, mode: Mode, curvature: Cur
 def mixed_estimate_or_nan(
     problem: Problem, effects: Effects, start: Array, reml: bool
 ) -> Array | float:
-    """The coefficients for other rows."""
+    """Refit a mixed model on other rows. Return NaN if they do not determine the estimate."""
     if not positives_determine(problem):
         return np.nan
     none = np.empty((0, problem.sizes[MEAN])), np.empty(0)
@@ -425,11 +435,10 @@ def mixed_estimate_or_nan(
     return np.r_[of_mean, found.gamma] if np.ndim(of_mean) else np.nan
 
 
-# ---
-# The elastic net of a quasi-likelihood.
-#
-# The mean's objective is taken at a typical dispersion of one, as in a GLM: with a constant shape
-# it is convex, and alpha means what it does in glum. The shape's penalises its pseudo-likelihood.
+# --- The elastic net ------------------------------------------------------------------------------
+# The mean's objective is scaled to a typical dispersion of one, as in a GLM. With a constant shape
+# it is then convex, and alpha means what it does in glum. The shape's objective is its penalised
+# pseudo-likelihood.
 
 
 def _of_part(penalty: NetPenalty, problem: Problem, k: int) -> NetPenalty:
@@ -469,14 +478,14 @@ def _solve(
 def minimize_net(
     problem: Problem, penalty: NetPenalty, free: Array, start: Array | None, maxiter: int
 ) -> Solution:
-    """The estimate, sought from the fit of the `free` coefficients or from a `start`."""
+    """The estimate, starting at `start` or else at the fit of the `free` coefficients."""
     start = estimate_with_only(problem, free) if start is None else checked_start(problem, start)
     return _solve(problem, penalty, 1.0, start, maxiter, TOLERANCE_PER_ROW)
 
 
 @dataclass(frozen=True)
 class QuasiTracer(Tracer):
-    """Its grid is always one of alphas, and its score the mean quasi-deviance."""
+    """A path over a grid of alphas, scored by the mean quasi-deviance."""
 
     score_name = "deviance"
 
@@ -509,7 +518,10 @@ class QuasiTracer(Tracer):
         return max(of_mean, solver.least_alpha_for_null())
 
     def score(self, whole: Problem, test: Problem, params: Array) -> float:
-        """A zero's deviance is measured from the mean of all responses, which frees it of units."""
+        """The held-out deviance.
+
+        A zero is replaced by the mean response, so units do not matter.
+        """
         rows = whole.rows.in_memory()
         origin = np.average(rows.y, weights=rows.prior_weights)
         with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""TODO."""
+"""Fits with an elastic net: at one alpha, and along a path with cross-validation."""
 
 from __future__ import annotations
 
@@ -37,11 +37,10 @@ from ..._typing import Array, Seed, repeatable
 from ..record import Fit, Shrinkage, StandardErrors
 from ..specification import Specification
 from .all_zero_groups import refuse_zero_cells
-from .convergence import is_hidden, slides_on, warn_unless_converged
+from .convergence import is_unidentified, lacks_maximum, warn_unless_converged
 from .likelihood import as_fit
 
-# ---
-# Fits with an elastic net.
+# --- One alpha ------------------------------------------------------------------------------------
 
 Minimizer = Callable[[Problem, NetPenalty, Array, Array | None, int], Solution]
 
@@ -51,8 +50,9 @@ def intercepts(problem: Problem) -> Array:
     flags = np.zeros(problem.size, dtype=bool)
     for part, design in zip(problem.parts, problem.rows.head.designs, strict=True):
         numbers = as_coded(design).numbers
-        if len(numbers.columns) and (j := constant_column(numbers.array)) is not None:
-            flags[part.start + numbers.columns[j]] = True
+        column = constant_column(numbers.array) if len(numbers.columns) else None
+        if column is not None:
+            flags[part.start + numbers.columns[column]] = True
     return flags
 
 
@@ -94,7 +94,7 @@ def net_penalty(problem: Problem, weights: Array, l1_wt: float, standardize: boo
 
 
 def _standard_deviations(problem: Problem) -> Array:
-    """Of each column, with the frequency weights; one for a constant."""
+    """The standard deviation of each column, with frequency weights; one for a constant."""
 
     def sums(block: Rows) -> list[Array]:
         return [block.counts @ x for x in block.designs]
@@ -104,20 +104,19 @@ def _standard_deviations(problem: Problem) -> Array:
         return [centred_squares(x, total / nobs, block.counts) for x, total in pairs]
 
     nobs, totals = problem.nobs, problem.rows.sum(sums)
-    spreads = np.sqrt(np.concatenate(problem.rows.sum(squares)) / nobs)
-    return np.where(spreads > 1e-12 * np.abs(np.concatenate(totals)) / nobs, spreads, 1.0)
+    sds = np.sqrt(np.concatenate(problem.rows.sum(squares)) / nobs)
+    return np.where(sds > 1e-12 * np.abs(np.concatenate(totals)) / nobs, sds, 1.0)
 
 
 def minimize_net(
     problem: Problem, penalty: NetPenalty, free: Array, start: Array | None, maxiter: int
 ) -> Solution:
-    """The lowest finite minimum, sought from the fit of the `free` coefficients; or a `start`'s."""
+    """The lowest finite minimum, or with a `start` the minimum that it leads to."""
     if start is None:
         null = null_start(problem, free)
         return next(lowest_minima(problem, null, penalty, [1.0], maxiter, TOLERANCE_PER_ROW))
-    return ElasticNet(problem, checked_start(problem, start), penalty).solve(
-        1.0, maxiter, TOLERANCE_PER_ROW
-    )
+    solver = ElasticNet(problem, checked_start(problem, start), penalty)
+    return solver.solve(1.0, maxiter, TOLERANCE_PER_ROW)
 
 
 def checked_start(problem: Problem, start: Array) -> Array:
@@ -134,7 +133,7 @@ def fit_elastic_net(
     start: Array | None,
     maxiter: int,
 ) -> Fit:
-    """One `alpha` leaves the intercepts free."""
+    """Fit at one `alpha`. If that is a single number, the intercepts are not penalised."""
     problem, alpha = spec.problem.unconditioned(), np.asarray(shrinkage.alpha)
     constant = intercepts(problem)
     weights = alpha if alpha.ndim else np.where(constant, 0.0, alpha)
@@ -142,19 +141,23 @@ def fit_elastic_net(
     penalty = net_penalty(problem, weights, shrinkage.l1_wt, shrinkage.standardize)
     free = constant | (weights == 0) if spec.layout.full_rank else constant
     solution = minimize(problem, penalty, free, start, maxiter)
-    if solution.converged and slides_on(problem, solution.params, ~penalty.is_penalised):
+    if solution.converged and lacks_maximum(problem, solution.params, ~penalty.is_penalised):
         solution = replace(solution, status=Status.UNIDENTIFIED)
-    if not (solution.converged or spec.layout.family.has_likelihood) and spec.layout.full_rank:
-        refuse_zero_cells(spec, problem)  # A weak lasso does not hold up their mean.
+    if spec.layout.family.is_quasi and not solution.converged and spec.layout.full_rank:
+        # A weak lasso does not keep the mean of a group of zeros from falling to zero.
+        refuse_zero_cells(spec, problem)
     return shrunk_fit(spec, solution, shrinkage)
 
 
 def shrunk_fit(spec: Specification, solution: Solution, shrinkage: Shrinkage) -> Fit:
-    """The record of an elastic net. Its bands and intervals take the estimate as known."""
+    """The fit of an elastic net.
+
+    Its covariance is zero, so intervals take the estimate as known.
+    """
     problem = solution.problem
-    if spec.layout.family.has_likelihood:  # The solution's value has the penalty in it.
+    if not spec.layout.family.is_quasi:  # The solution's value has the penalty in it.
         solution = Solution.at(problem, solution.theta, solution.status, solution.iterations)
-    if is_hidden(solution, spec.layout):
+    if is_unidentified(solution, spec.layout):
         solution = replace(solution, status=Status.UNIDENTIFIED)
     errors = StandardErrors(Covariance(np.zeros((problem.size, 1))), "none")
     warn_unless_converged(solution, spec.layout, shrunk=True)
@@ -172,7 +175,7 @@ def selection_of(fit: Fit) -> Constraints | None:
 
 
 def _unselected(fit: Fit) -> Array:
-    """The positions that a refit holds at zero: the net's zeros, and what the rest span."""
+    """The coefficients that a refit holds at zero: those not selected, and any aliased ones."""
     problem, kept = fit.spec.problem, fit.params != 0
     designs = map(problem.informative_design, range(len(problem.parts)))
     if np.count_nonzero(kept) >= problem.nobs:
@@ -193,14 +196,14 @@ def _unselected(fit: Fit) -> Array:
     return np.flatnonzero(~kept | spanned)
 
 
-# ---
-# Paths of elastic nets, and the choice of alpha by cross-validation.
+# --- Paths, and the choice of alpha by cross-validation -------------------------------------------
 
-# Along a path, estimates are right to about 1e-5 in the linear predictors.
-_ON_A_PATH = 1e-8
-# A path goes on while the log score may still gain this much, a hundredth of a percent in density.
-_WORTH_GOING_ON = 1e-4
-# Each time by two powers of ten, and so to 1e-16 of its start, which columns' units can ask for.
+# The tolerance along a path, where linear predictors are then accurate to about 1e-5.
+_PATH_TOLERANCE = 1e-8
+# A path is extended while the log score may still gain this much, or 0.01% in density.
+_LEAST_GAIN = 1e-4
+# Each extension lowers alpha by two powers of ten, down to 1e-16 of its start. Columns in very
+# different units can need that.
 _EXTENSION, _MOST_EXTENSIONS = 1e-2, 6
 
 
@@ -215,7 +218,9 @@ class CrossValidation(NamedTuple):
 
 @dataclass(frozen=True)
 class Tracer:
-    """Follows a grid of alphas, or with `shape` one of alpha/shape, along which nothing jumps."""
+    """Follows a grid of alphas or, given `shape`, a grid of alpha/shape, whose path
+    is continuous.
+    """
 
     penalty: NetPenalty
     shape: TypicalShape | None
@@ -228,9 +233,8 @@ class Tracer:
         """The estimates, one in each row; NaN from the first that does not converge."""
         path = np.full((len(grid), problem.size), np.nan)
         start = self.null(problem) if start is None else start
-        for row, solution in zip(
-            path, self.solutions(problem, grid, start, _ON_A_PATH), strict=True
-        ):
+        solutions = self.solutions(problem, grid, start, _PATH_TOLERANCE)
+        for row, solution in zip(path, solutions, strict=True):
             if not solution.converged:
                 break
             row[:] = solution.theta
@@ -251,9 +255,8 @@ class Tracer:
 
     def polished(self, problem: Problem, value: float, start: Array) -> Solution:
         """An estimate on the path, to full precision."""
-        return ElasticNet(problem, start, self.penalty).solve(
-            value, self.maxiter, TOLERANCE_PER_ROW, self.shape
-        )
+        solver = ElasticNet(problem, start, self.penalty)
+        return solver.solve(value, self.maxiter, TOLERANCE_PER_ROW, self.shape)
 
     def top(self, problem: Problem) -> float:
         """The least value of the default grid that keeps all penalised coefficients at zero."""
@@ -277,7 +280,7 @@ class Tracer:
 
 
 class _Paths:
-    """The path on all rows, and the held-out scores of those without each fold."""
+    """The path on all rows, and the held-out scores of the paths without each fold."""
 
     def __init__(self, problem: Problem, tracer: Tracer, folds: list[Array]) -> None:
         self.problem, self.tracer, self.folds = problem, tracer, folds
@@ -315,7 +318,9 @@ class _Paths:
         return np.flatnonzero(scores.loss <= best.loss + np.nan_to_num(best.se))
 
     def may_improve(self) -> bool:
-        """Whether the score still falls, or is level because small columns have yet to enter."""
+        """Whether the score still falls, or is flat only because small columns have yet
+        to enter.
+        """
         last = len(self.grid) - 1
         if not (self.folds and self.valid.all() and last and last in self.near_the_best()):
             return False
@@ -323,7 +328,7 @@ class _Paths:
         if self.scores.loss.argmin() != last:
             # As in AIC, a new coefficient costs one.
             gain -= np.count_nonzero(self.path[last] == 0)
-        return gain > _WORTH_GOING_ON * self.problem.nobs
+        return gain > _LEAST_GAIN * self.problem.nobs
 
     def chosen(self, rule: str) -> int:
         if not self.folds:

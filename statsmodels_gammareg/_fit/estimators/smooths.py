@@ -50,10 +50,13 @@ def fixed_sp(layout: Layout, sp: Any) -> Array:
         given = dict(sp)
     elif np.ndim(sp) == 0:
         given = {} if sp is None else dict.fromkeys(chosen, sp)
-    elif len(values := np.ravel(np.asarray(sp, dtype=object)).tolist()) == len(chosen):
-        given = dict(zip(chosen, values, strict=True))
     else:
-        raise ValueError(f"sp has {len(values)} values, but the smooth terms are {list(chosen)}.")
+        values = np.ravel(np.asarray(sp, dtype=object)).tolist()
+        if len(values) != len(chosen):
+            raise ValueError(
+                f"sp has {len(values)} values, but the smooth terms are {list(chosen)}."
+            )
+        given = dict(zip(chosen, values, strict=True))
     for name, value in given.items():
         check_choice("In sp, the term", name, chosen)
         check_sp(value, name)
@@ -61,7 +64,7 @@ def fixed_sp(layout: Layout, sp: Any) -> Array:
 
 
 def smoothing_of(fit: Fit, bayesian: Covariance, sp: Array, penalty: Array) -> Smoothing:
-    """What a penalised fit records. Away from a maximum, edf could be negative and win on AIC."""
+    """The record of the smoothing. Without convergence the edf is NaN, as it could be negative."""
     edf = 1 - bayesian.variances * penalty if fit.converged else np.full(len(penalty), np.nan)
     return Smoothing(sp, penalty, edf)
 
@@ -99,7 +102,7 @@ def with_smoothing(
     unconditional: bool,
     fell_back: bool = False,
 ) -> Fit:
-    """A fit that has the Bayesian covariance, with its smoothness and the `errors` asked for."""
+    """Add the smoothing parameters and the requested `errors` to a fit with Bayesian ones."""
     free, sp = np.isnan(sp), sp.copy()
     sp[free] = np.exp(point.rho)
     penalty = sp @ penalty_diagonals(fit.layout)
@@ -129,7 +132,7 @@ def _allowing_for_smoothness(
     # As in mgcv, no more than the trace of 2F − F², where F shrinks the coefficients.
     squares = point.covariance.squared_traces(point.total[None])[0, 0]
     most = len(root) - squares - smoothing.edf[: len(root)].sum()
-    # A shape that the point's problem holds has no share in it.
+    # The rows of a shape that the point's problem holds fixed are zero.
     root = np.pad(root, [(0, len(smoothing.edf) - len(root)), (0, 0)])
     description = (
         "Standard errors and any AIC allow for the uncertainty of the smoothing parameters."
@@ -142,7 +145,7 @@ def _allowing_for_smoothness(
 
 
 def small_group_notes(fit: Fit) -> Iterator[str]:
-    """A penalised random effect biases the shape by about its edf over the rows."""
+    """Warn of small groups: s(g, bs="re") biases the shape by about its edf divided by n."""
     for name, term in fit.layout.smooths.items():
         if isinstance(term.block, RandomEffect) and fit.smoothing is not None:
             edf, count = fit.smoothing.edf[term.at].sum(), fit.spec.wnobs

@@ -1,4 +1,4 @@
-"""TODO."""
+"""Weighted sums of predictions, with their joint uncertainty, and the average prediction."""
 
 from __future__ import annotations
 
@@ -18,19 +18,16 @@ from ..._numerics.resources import row_blocks
 from ..._typing import Array
 from ..record import Fit, wald_limits
 from .distribution import Distribution
-from .from_draws import blocks_of_draws, is_unbounded, rests_on_few_draws, warn_of_few_draws
+from .from_draws import blocks_of_draws, is_dominated_by_few_draws, is_unbounded, warn_of_few_draws
 from .intervals import PredictionTable
 
-# ---
-# Several functions of a fit together, with what it takes to compare them.
-
-# A standard error this far below those of its summands is what rounding leaves of zero.
+# A standard error this far below those of its summands is zero, up to rounding error.
 _CANCELLED = 1e-10
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """`values`, with a row of `gradients` for each, or under a posterior a row of `draws`."""
+    """Several estimates, each with a row of `gradients` or, under a posterior, of `draws`."""
 
     fit: Fit
     values: Array
@@ -43,7 +40,7 @@ class Estimates:
         return cls(parts[0].fit, *map(np.concatenate, arrays))
 
     def combined(self, matrix: sparse.csr_array) -> Estimates:
-        """Linear combinations. A value of weight zero may be NaN."""
+        """Linear combinations of the estimates. An estimate with weight zero may be NaN."""
         return Estimates(self.fit, *(matrix @ a for a in (self.values, self.gradients, self.draws)))
 
     def logarithms(self) -> Estimates:
@@ -63,20 +60,21 @@ class Estimates:
         return self._unit * self._lengths(matrix, self.fit.root_of(self._unit_gradients))
 
     def df(self, matrix: sparse.csr_array) -> Array:
-        """Their degrees of freedom, which are infinite for a normal distribution."""
-        gradients = self.fit.at_known_spreads(self._unit_gradients)
+        """The degrees of freedom of linear combinations; infinite for a normal distribution."""
+        gradients = self.fit.without_variance_components(self._unit_gradients)
 
         def variances(of: Fit) -> Array:
             return self._lengths(matrix, of.root_of(gradients)) ** 2
 
         df = self.fit.df_of(variances) if self.fit.use_t else np.inf
-        return np.where(
-            np.isnan(matrix @ self.values) | (self.fit.shrinkage is not None), np.nan, df
-        )
+        has_none = np.isnan(matrix @ self.values) | (self.fit.shrinkage is not None)
+        return np.where(has_none, np.nan, df)
 
     @cached_property
     def _unit(self) -> float:
-        """Taken out, so that the square of a tiny or huge mean cannot leave the range of floats."""
+        """A scale to divide by, so that squares of tiny or huge means stay within
+        floating point.
+        """
         return float(np.abs(self.values[np.isfinite(self.values)]).max(initial=0.0)) or 1.0
 
     @property
@@ -103,12 +101,8 @@ def weighted_sums(
     for distributions in blocks_of_draws(distribution, fit.posterior.pooled):
         draws += by_column[:, distributions.block] @ distributions.select(which).T
     if is_unbounded(distribution, which):
-        warn_of_few_draws(rests_on_few_draws(draws.T))
+        warn_of_few_draws(is_dominated_by_few_draws(draws.T))
     return Estimates(fit, draws.mean(axis=1), np.empty((count, 0)), draws)
-
-
-# ---
-# The average of a prediction over rows.
 
 
 class AveragePrediction(PredictionTable):
@@ -137,21 +131,23 @@ class AveragePrediction(PredictionTable):
         self.se = self.se_mean = np.array([error])
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
-        """Limits of coverage 1 − `alpha`. They take the rows' covariates as fixed."""
+        """Confidence limits of coverage 1 − `alpha`. They take the rows' covariates as fixed."""
         check_alpha(alpha)
         if obs:
-            raise ValueError("An average has no interval for an observation. Use simulate().")
+            raise ValueError(
+                "An average has no prediction interval for an observation. Use simulate()."
+            )
         if self._draws is not None:
             return np.quantile(self._draws, [[alpha / 2, 1 - alpha / 2]])
         fit = self._fit
         distribution = fit.reference_distribution(
-            lambda of: self._variance(of, fit.at_known_spreads(self._gradient))
+            lambda of: self._variance(of, fit.without_variance_components(self._gradient))
         )
         return wald_limits(distribution, self.predicted, self.se, alpha)
 
 
 def _shares(distribution: Distribution, values: Array, agg_weights: ArrayLike) -> Array:
-    """As in statsmodels, `agg_weights` multiply the predictions and are not normalised."""
+    """Each row's weight in the average. As in statsmodels, `agg_weights` are not normalised."""
     rows, counts = distribution.rows, counts_of(distribution.rows)
     weights = np.ones(len(counts))
     if agg_weights is not None:

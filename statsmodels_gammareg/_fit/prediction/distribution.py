@@ -1,4 +1,4 @@
-"""TODO."""
+"""The linear predictors, parameters and distributions that a fit assigns to some rows."""
 
 from __future__ import annotations
 
@@ -26,40 +26,38 @@ from ..._numerics.quadrature.normal_predictor import NEGLIGIBLE_SHARE, Average, 
 from ..._typing import Array, Labelled
 from ..random_effects import RandomEffects, RandomPart
 
-# ---
-# The spread between groups, be they written with a bar or as ``s(g, bs="re")``.
+# --- The random effects of groups that the fit has not seen ---------------------------------------
 
 
-class Spread(NamedTuple):
-    """The covariance Σ of a term's effects, and along its last axis a root of Σ's uncertainty."""
+class EffectCovariance(NamedTuple):
+    """The covariance Σ of a term's effects. The last axis of `cov_root` is a root of its error."""
 
     cov: Array
     cov_root: Array
 
 
 class NewGroups:
-    """The effects that one predictor lacks on some rows, because their levels are new."""
+    """The unknown effects of the new levels of one predictor, on some rows."""
 
-    def __init__(self, spreads: Mapping[str, Spread], rows: NewRows, part: int) -> None:
+    def __init__(
+        self, effect_covariances: Mapping[str, EffectCovariance], rows: NewRows, part: int
+    ) -> None:
         self._rows = rows
-        # Each term, with zeros in the rows of known levels.
-        self._terms = {
-            name: (
-                spreads[name],
-                design,
-                np.where(is_new[:, None], np.nan_to_num(design.values), 0),
-            )
-            for name, design in (rows.groups(part) if spreads else {}).items()
-            if (is_new := design.codes >= design.levels).any()
-        }
+        # For each term with new levels: its Σ, its design, and z with zeros for known levels.
+        self._terms: dict[str, tuple[EffectCovariance, RandomDesign, Array]] = {}
         # A marginal mean averages z′Σz over its grid, which adds tr(Σ·Cov z) to that of the mean z.
-        self._within = [
-            (name, spread, np.nan_to_num(within))
-            for name, (spread, _, _) in self._terms.items()
-            if (within := rows.slope_covariances(name)) is not None
-        ]
-        for name, (spread, _, _) in self._terms.items():
-            if np.isinf(spread.cov).any():
+        self._within: list[tuple[str, EffectCovariance, Array]] = []
+        for name, design in (rows.groups(part) if effect_covariances else {}).items():
+            is_new = design.codes >= design.levels
+            if not is_new.any():
+                continue
+            z = np.where(is_new[:, None], np.nan_to_num(design.values), 0)
+            self._terms[name] = effect_covariances[name], design, z
+            within = rows.slope_covariances(name)
+            if within is not None:
+                self._within.append((name, effect_covariances[name], np.nan_to_num(within)))
+        for name, (sigma, _, _) in self._terms.items():
+            if np.isinf(sigma.cov).any():
                 raise ValueError(
                     f"{name} has sp=0, so its effects follow no distribution, and nothing is "
                     "known of a new level. Let the fit choose sp."
@@ -71,19 +69,19 @@ class NewGroups:
     def variance(self, term: str | None = None) -> Array:
         """z′Σz in each row, of one term or of all."""
         total = np.zeros(len(self._rows.index))
-        for name, (spread, _, z) in self._terms.items():
+        for name, (sigma, _, z) in self._terms.items():
             if term in (None, name):
-                total += np.einsum("ij,ij->i", z @ spread.cov, z)
-        for name, spread, within in self._within:
+                total += np.einsum("ij,ij->i", z @ sigma.cov, z)
+        for name, sigma, within in self._within:
             if term in (None, name):
-                total += np.einsum("iab,ab->i", within, spread.cov)
+                total += np.einsum("iab,ab->i", within, sigma.cov)
         return total
 
     def variance_root(self, block: slice) -> Array | float:
         """A root of the uncertainty of `variance`, with a row for each in the block."""
         roots = (
-            np.einsum("ia,ib,abk->ik", z[block], z[block], spread.cov_root, optimize=True)
-            for spread, _, z in self._terms.values()
+            np.einsum("ia,ib,abk->ik", z[block], z[block], sigma.cov_root, optimize=True)
+            for sigma, _, z in self._terms.values()
         )
         added = (np.tensordot(within[block], s.cov_root, 2) for _, s, within in self._within)
         return sum(roots, 0.0) + sum(added, 0.0)
@@ -91,27 +89,27 @@ class NewGroups:
     def gradient(self, weights: Array) -> Array | float:
         """The weighted sum of the rows of `variance_root`."""
         sums = (
-            np.einsum("ab,abk->k", z.T * weights @ z, spread.cov_root)
-            for spread, _, z in self._terms.values()
+            np.einsum("ab,abk->k", z.T * weights @ z, sigma.cov_root)
+            for sigma, _, z in self._terms.values()
         )
         added = (np.tensordot(np.tensordot(weights, c, 1), s.cov_root) for _, s, c in self._within)
         return sum(sums, 0.0) + sum(added, 0.0)
 
     def variance_of_sum(self, weights: Array) -> float:
-        """That of a weighted sum over the rows, of which those of one level share their effects."""
+        """The variance of a weighted sum over the rows. Rows of one level share their effects."""
         total = 0.0
-        for spread, design, z in self._terms.values():
+        for sigma, design, z in self._terms.values():
             sums = sums_by_level(design.codes, weights * z.T)
-            total += float(np.sum(sums @ spread.cov * sums))
+            total += float(np.sum(sums @ sigma.cov * sums))
         return total
 
     def draw(self, rng: np.random.Generator, count: int) -> Array | float:
         """`count` draws of what the effects add. Each level draws once for all its rows."""
         added: Array | float = 0.0
-        for name, (spread, design, z) in self._terms.items():
+        for name, (sigma, design, z) in self._terms.items():
             levels = self._levels(name, design)
-            scores = rng.standard_normal((count, levels.max() + 1, len(spread.cov)))
-            added = added + np.sum((scores @ symmetric_root(spread.cov).T)[:, levels] * z, axis=2)
+            scores = rng.standard_normal((count, levels.max() + 1, len(sigma.cov)))
+            added = added + np.sum((scores @ symmetric_root(sigma.cov).T)[:, levels] * z, axis=2)
         return added
 
     def _levels(self, name: str, design: RandomDesign) -> Array:
@@ -120,15 +118,15 @@ class NewGroups:
         return np.maximum(design.codes + 1 - design.levels, 0)
 
 
-# ---
-# The distributions that given coefficients assign to given rows.
+# --- Predictions for given groups -----------------------------------------------------------------
 
 
 class Distribution:
-    """The predictors and parameters of `rows`, on demand. `params` may have a vector in each row.
+    """The predictors and parameters of `rows`, computed on demand.
 
-    The quantities of a new level are those of the median group. Its distribution is the mixture
-    over the effects, whose covariances are in `spreads`.
+    `params` may be a matrix with one posterior draw in each row. For a new level, the predicted
+    quantities are those of the median group, and the predictive distribution is the mixture over
+    the effects.
     """
 
     def __init__(
@@ -137,19 +135,24 @@ class Distribution:
         rows: NewRows,
         params: Array,
         random: RandomEffects | None = None,
-        spreads: Mapping[str, Spread] | None = None,
+        effect_covariances: Mapping[str, EffectCovariance] | None = None,
         block: slice = slice(None),
     ) -> None:
         self.link_functions, self.rows, self.family = link_functions, rows, rows.layout.family
-        self.params, self.random, self.spreads, self.block = params, random, spreads or {}, block
+        self.params, self.random, self.effect_covariances, self.block = (
+            params,
+            random,
+            effect_covariances or {},
+            block,
+        )
         self._predictors: dict[int, NormalPredictor] = {}
         self._linear: dict[int, Array] = {}
         self._inverse_links: dict[int, InverseLink] = {}
 
     def random_part(self, k: int) -> RandomPart | None:
-        if self.random is None or not (designs := self.rows.design(k).random):
+        if self.random is None or not self.rows.design(k).random:
             return None
-        return RandomPart(self.random, self.rows.layout, k, designs)
+        return RandomPart(self.random, self.rows.layout, k, self.rows.design(k).random)
 
     def random_share(self, k: int) -> Array | float:
         """What the estimated random effects add to a predictor."""
@@ -159,7 +162,7 @@ class Distribution:
         return reduce(np.add, part.contributions())
 
     def new_groups(self, k: int) -> NewGroups:
-        return NewGroups(self.spreads, self.rows, k)
+        return NewGroups(self.effect_covariances, self.rows, k)
 
     def predictor(self, k: int) -> NormalPredictor:
         """A linear predictor as it varies over the effects of new levels."""
@@ -170,9 +173,7 @@ class Distribution:
         return self._predictors[k]
 
     def with_drawn_effects(self, rng: np.random.Generator, count: int) -> Distribution:
-        """The distributions in `count` draws of the effects of new levels, one in each row of the
-        arrays.
-        """
+        """The distributions for `count` draws of the effects of new levels, one in each row."""
         drawn = copy.copy(self)
         linear = {k: self._drawn_predictor(k, rng, count) for k in range(len(self.link_functions))}
         vars(drawn).update(_linear=linear, _inverse_links={})
@@ -181,8 +182,7 @@ class Distribution:
     def _drawn_predictor(self, k: int, rng: np.random.Generator, count: int) -> Array:
         eta = self.linear(k) + self.new_groups(k).draw(rng, count)
         if eta.ndim > 1 and isinstance(self.link_functions[k], PowerLink):
-            # A draw outside the link's range is made again, so that each row has the mixture's
-            # distribution.
+            # A draw outside the link's range is repeated, so that each row follows the mixture.
             outside = (eta <= 0) & (self.linear(k) > 0)
             eta[outside] = self.predictor(k).draw(rng, np.nonzero(outside)[1])
         return eta
@@ -206,7 +206,7 @@ class Distribution:
 
     def inverse_link(self, k: int) -> InverseLink:
         if k not in self._inverse_links:
-            # Odds must stay finite and positive, though the probability is 0 or 1 to all digits.
+            # The odds must stay finite and positive, even where the probability rounds to 0 or 1.
             eta = np.clip(self.linear(k), -600, 600) if k in self.family.odds else self.linear(k)
             link, name = self.link_functions[k], self.family.predictors[k]
             self._inverse_links[k] = checked_inverse(link, eta, name)
@@ -275,30 +275,33 @@ class Distribution:
     def gradient(self, which: str, weights: Array) -> Array:
         """The gradient of a weighted sum of a quantity. Rows of weight zero may be NaN.
 
-        It is in the coefficients, the random effects, and the axes of the spreads' uncertainty.
+        It is taken in the coefficients, the random effects, and the axes of the uncertainty of each
+        Σ.
         """
         used = slice(None) if weights.all() else weights != 0
         by_params = np.zeros(len(self.params))
         by_effects = np.zeros(0 if self.random is None else len(self.random.flat))
-        by_spreads = np.zeros(max((s.cov_root.shape[2] for s in self.spreads.values()), default=0))
+        by_covariances = np.zeros(
+            max((s.cov_root.shape[2] for s in self.effect_covariances.values()), default=0)
+        )
         for k, slope in self.slopes(which).items():
             by_params[self.rows.layout.slices[k]] = (weights * slope)[used] @ self.design(k)[used]
             part = self.random_part(k)
             if part is not None:
                 by_effects += np.where(weights != 0, weights * slope, 0) @ part.matrix(len(weights))
         for k, slope in self.slopes(which, "variance").items():
-            by_spreads += self.new_groups(k).gradient(np.where(weights != 0, weights * slope, 0))
-        return np.concatenate([by_params, by_effects, by_spreads])
+            by_covariances += self.new_groups(k).gradient(
+                np.where(weights != 0, weights * slope, 0)
+            )
+        return np.concatenate([by_params, by_effects, by_covariances])
 
-    def known_law(self) -> KnownDistribution:
-        """The distribution at the centre of each predictor, and so of a new level's
-        median group.
-        """
+    def conditional_distribution(self) -> KnownDistribution:
+        """The distribution given the random effects, which are zero for a new level."""
         return self.family.distribution(self.parameters, self.var_weights)
 
-    def distribution(self) -> ResponseDistribution:
+    def predictive_distribution(self) -> ResponseDistribution:
         """The distribution of a new observation, mixed over the effects of new levels."""
-        distribution, predictors = self.known_law(), range(len(self.link_functions))
+        distribution, predictors = self.conditional_distribution(), range(len(self.link_functions))
         if not any(map(self.new_groups, predictors)):
             return distribution
         return self.family.mixture([self.predictor(k) for k in predictors], self.var_weights)
@@ -338,12 +341,11 @@ def _warn_of_groups_outside(predictor: NormalPredictor, part: str) -> None:
         )
 
 
-# ---
-# Predictions for a group that has not been seen, which are averages over the effects.
+# --- Predictions that are averaged over new groups ------------------------------------------------
 
 
 class MarginalDistribution(Distribution):
-    """Each quantity is its mean over new groups, and "var" is the variance of their responses."""
+    """Each quantity is its mean over new groups, and "var" is the total variance of y."""
 
     @cached_property
     def _moments(self) -> dict[tuple[int, int], Dual]:
@@ -378,9 +380,9 @@ class MarginalDistribution(Distribution):
         count = predictor.lacks_moment(power).sum()
         if count:
             warn(
-                f"In {count} rows the average over new groups is NaN: it does not exist, since "
-                f"the link of the {self.family.predictors[k]} gives some groups values without "
-                "limit. Use the log link, or the quantiles of get_distribution().",
+                f"In {count} rows the average over new groups is NaN. It does not exist, because "
+                f"the link of the {self.family.predictors[k]} gives some groups unbounded values. "
+                "Use the log link, or the quantiles of get_distribution().",
                 DomainWarning,
             )
         return predictor.moment(power)

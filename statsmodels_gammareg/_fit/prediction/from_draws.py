@@ -1,4 +1,4 @@
-"""Predictions from draws, a block of rows at a time so that memory never holds draws × rows."""
+"""Predictions from posterior draws, computed in blocks of rows to limit the memory used."""
 
 from __future__ import annotations
 
@@ -23,9 +23,9 @@ _MIXED_DRAWS = 1000
 _FEW_DRAWS, _LARGE_SHARE = 0.01, 0.2
 
 
-def rests_on_few_draws(draws: Array) -> Array:
-    """For each column of draws, whether the largest few decide its mean."""
-    if _FEW_DRAWS * len(draws) < 1:  # Any one of so few draws is a large share.
+def is_dominated_by_few_draws(draws: Array) -> Array:
+    """For each column of draws, whether the largest few dominate its mean."""
+    if _FEW_DRAWS * len(draws) < 1:  # With so few draws, each is a large part of the total.
         return np.zeros(draws.shape[1], dtype=bool)
     sizes, count = np.abs(draws), math.ceil(_FEW_DRAWS * len(draws))
     totals = sizes.sum(axis=0)
@@ -36,7 +36,7 @@ def rests_on_few_draws(draws: Array) -> Array:
 
 
 def warn_of_few_draws(flags: Array) -> None:
-    """`flags` marks the posterior means that `rests_on_few_draws` has found."""
+    """`flags` marks the posterior means that `is_dominated_by_few_draws` has found."""
     count = np.count_nonzero(flags)
     if count:
         warn(
@@ -64,7 +64,7 @@ def blocks_of_draws(distribution: Distribution, draws: Array) -> Iterator[Distri
 def over_draws(
     distribution: Distribution, draws: Array, reduce: Callable[[Distribution], Array]
 ) -> Array:
-    """Join what `reduce` makes of each of those blocks; rows stay last."""
+    """Apply `reduce` to each block of rows, and join the results along the last axis."""
     return np.concatenate(list(map(reduce, blocks_of_draws(distribution, draws))), axis=-1)
 
 
@@ -83,7 +83,9 @@ class PosteriorPrediction(PredictionTable):
     def __init__(self, distribution: Distribution, which: str, draws: Array) -> None:
         self._distribution, self._which, self._draws = distribution, which, draws
         moments = self._summarise(
-            lambda v: np.array([v.mean(axis=0), v.std(axis=0, ddof=1), rests_on_few_draws(v)])
+            lambda v: np.array(
+                [v.mean(axis=0), v.std(axis=0, ddof=1), is_dominated_by_few_draws(v)]
+            )
         )
         if is_unbounded(distribution, which):
             warn_of_few_draws(moments[2])
@@ -113,6 +115,6 @@ class PosteriorPrediction(PredictionTable):
 
 
 def _predictive_quantiles(distribution: Distribution, probabilities: list[float]) -> Array:
-    by_draw, (draws, rows) = distribution.known_law(), distribution.mean.shape
+    by_draw, (draws, rows) = distribution.conditional_distribution(), distribution.mean.shape
     weights = np.full((draws, rows), 1 / draws)
     return np.array([by_draw.pooled_quantile(np.full(rows, p), weights) for p in probabilities])

@@ -1,4 +1,4 @@
-"""TODO."""
+"""Predictions with delta-method standard errors, confidence limits and prediction limits."""
 
 from __future__ import annotations
 
@@ -23,9 +23,6 @@ from ..record import Fit, wald_limits
 from ..summaries.fit_statistics import shape_correction
 from .distribution import Distribution
 
-# ---
-# The variance of a prediction in each row, by the delta method.
-
 
 def standard_errors_by_row(
     fit: Fit,
@@ -33,12 +30,13 @@ def standard_errors_by_row(
     slopes: Mapping[int, Array | float],
     variance_slopes: Mapping[int, Array] | None = None,
 ) -> Array:
-    """Of a quantity with these derivatives in the linear predictors, and in their variances.
+    """The standard error of a quantity in each row, by the delta method.
 
-    A new level's own predictor is uncertain by the spread between levels. An average over new
-    levels is not, but depends on the estimate of that spread.
+    `slopes` are its derivatives in the linear predictors, and `variance_slopes` those in their
+    variances over new groups. The predictor of one new level has the variance between levels added.
+    An average over new levels does not, but depends on the estimate of that variance.
     """
-    # Taken apart, so that the square of a tiny or huge mean cannot leave the range of floats.
+    # The scale is factored out, so that squares of tiny or huge means stay within floating point.
     scale = reduce(np.maximum, map(np.abs, slopes.values()))
     divisor = np.where(scale > 0, scale, 1.0)
     unit = {k: slope / divisor for k, slope in slopes.items()}
@@ -49,14 +47,14 @@ def standard_errors_by_row(
         variance += sum(unit[k] ** 2 * distribution.new_groups(k).variance() for k in slopes)
     if variance_slopes:
         by_variance = {k: slope / divisor for k, slope in variance_slopes.items()}
-        variance += _through_spreads(fit, distribution, unit, by_variance)
+        variance += _from_variance_components(fit, distribution, unit, by_variance)
     return scale * np.sqrt(np.maximum(variance, 0.0))
 
 
-def _through_spreads(
+def _from_variance_components(
     fit: Fit, distribution: Distribution, slopes: dict[int, Array], by_variance: dict[int, Array]
 ) -> Array:
-    """What the uncertainty of the spreads adds: its own variance, and twice the covariance."""
+    """What the uncertainty of the Σ adds: its own variance, and twice the covariance."""
     added = np.empty(len(distribution.rows.index))
     groups = {k: distribution.new_groups(k) for k in by_variance}
     x = {k: distribution.design(k) for k in slopes}
@@ -70,7 +68,7 @@ def _through_spreads(
 
 
 def _covariance(fit: Fit, distribution: Distribution, i: int, j: int) -> Array:
-    """Of the estimates of two linear predictors."""
+    """The covariance of the estimates of two linear predictors, in each row."""
     x, parts = {k: distribution.design(k) for k in (i, j)}, fit.layout.slices
     random = {k: distribution.random_part(k) for k in x}
     if fit.random is None or not any(random.values()):
@@ -87,22 +85,20 @@ def _covariance(fit: Fit, distribution: Distribution, i: int, j: int) -> Array:
     return total
 
 
-# ---
-# Predictions with their uncertainty.
-
-# The shape's correction is a first-order step, and runs away along wiggles that few rows determine.
+# The correction of the log shape is limited to this. It is a first-order step, which is unreliable
+# along directions of a smooth that few rows determine.
 _LONGEST_SHIFT = 0.5
 
 
 class PredictionTable:
-    """Predictions that can state their limits."""
+    """The base of prediction results: estimates, standard errors and a table of limits."""
 
     predicted: Array
     se: Array
     row_labels: pd.Index
     _which: str
-    with_observations = True  # whether the mean's table has the limits of an observation
-    has_law = True  # whether there can be such limits
+    with_observations = True  # whether the mean's table has the columns for an observation's limits
+    has_observation_limits = True  # whether the family has a distribution to compute them from
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
         raise NotImplementedError
@@ -119,7 +115,7 @@ class PredictionTable:
         if self._which != "mean" or not self.with_observations:
             return pd.DataFrame(table, self.row_labels, ["predicted", "se", "ci_lower", "ci_upper"])
         columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-        if not self.has_law:
+        if not self.has_observation_limits:
             return pd.DataFrame(table, self.row_labels, columns)
         table = np.hstack([table, self.conf_int(alpha, obs=True)])
         # A row that lacks only a covariate of the shape is NaN throughout too.
@@ -162,32 +158,33 @@ class PredictionResults(PredictionTable):
         alpha : float
             One minus the coverage.
         obs : bool
-            False for the predicted quantity, built on the scale of the link. True for a new
-            observation, with the uncertainty of the mean and of the shape included.
+            False for a confidence interval of the predicted quantity, built on the scale of the
+            link. True for a prediction interval of a new observation, which includes the
+            uncertainty of the mean and of the shape.
         """
         check_alpha(alpha)
         if obs:
             return self._observation_limits(alpha)
         distribution, which, predicted = self._distribution, self._which, self.predicted
-        limits = partial(wald_limits, self._law, alpha=alpha)
+        limits = partial(wald_limits, self._reference_distribution, alpha=alpha)
         if which in distribution.family.linear:
             return limits(predicted, self.se)
         quantity = distribution.family.quantities[which]
         if len(quantity.predictors) > 1 or distribution.slopes(which, "variance"):
-            # No one link gives the quantity, so its limits are symmetric in the log or the logit.
+            # The quantity has no single link, so its limits are symmetric in its log or its logit.
             margins = limits(np.zeros(len(predicted)), self.se / predicted)
             if quantity.is_probability:
                 return special.expit(special.logit(predicted) + margins.T / (1 - predicted)).T
             with np.errstate(over="ignore"):  # One degree of freedom may set no upper limit.
                 return predicted[:, None] * np.exp(margins)
         (k,) = quantity.predictors
-        eta = limits(distribution.linear(k), self._error_of(k))
+        eta = limits(distribution.linear(k), self._standard_error_of(k))
         with np.errstate(all="ignore"):
             ends = distribution.select_at(which, k, _invert(distribution.link_functions[k], eta))
         return np.where(np.isnan(predicted[:, None]), np.nan, np.sort(ends, axis=1))
 
     @cached_property
-    def _law(self) -> Frozen:
+    def _reference_distribution(self) -> Frozen:
         rows, slopes = self._distribution.rows, self._distribution.slopes(self._which)
         scale = np.where(self.se > 0, self.se, 1.0)  # The square of a tiny mean could underflow.
 
@@ -196,7 +193,7 @@ class PredictionResults(PredictionTable):
 
         return self._fit.reference_distribution(variances)
 
-    def _error_of(self, k: int) -> Array:
+    def _standard_error_of(self, k: int) -> Array:
         return standard_errors_by_row(self._fit, self._distribution, {k: 1.0})
 
     def _observation_limits(self, alpha: float) -> Array:
@@ -215,10 +212,14 @@ class PredictionResults(PredictionTable):
         return np.column_stack([quantile(tail, predictors, weights, is_new) for tail in tails])
 
     def _uncertain(self, k: int) -> NormalPredictor:
-        """A linear predictor, with the error of its estimate and the spread of new levels."""
-        predictor, error = self._distribution.predictor(k), self._error_of(k)
-        has_spread = self._distribution.rows.random_effects == "fitted"
-        return replace(predictor, sd=error if has_spread else np.hypot(error, predictor.sd))
+        """A linear predictor, with the variance of its estimate and of the effects of
+        new levels.
+        """
+        predictor, error = self._distribution.predictor(k), self._standard_error_of(k)
+        includes_new_effects = self._distribution.rows.random_effects == "fitted"
+        return replace(
+            predictor, sd=error if includes_new_effects else np.hypot(error, predictor.sd)
+        )
 
 
 def _invert(link: LinkFunction, eta: Array) -> Array:

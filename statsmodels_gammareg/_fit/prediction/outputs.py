@@ -1,4 +1,4 @@
-"""TODO."""
+"""The outputs of prediction: values, contributions of terms, simulations and expected payments."""
 
 from __future__ import annotations
 
@@ -12,11 +12,15 @@ from ..._numerics.resources import check_memory
 from ..._typing import Array, Labelled
 from ..record import Fit
 from .distribution import Distribution
-from .from_draws import PosteriorPrediction, over_draws, rests_on_few_draws, warn_of_few_draws
+from .from_draws import (
+    PosteriorPrediction,
+    is_dominated_by_few_draws,
+    over_draws,
+    warn_of_few_draws,
+)
 from .intervals import PredictionResults, PredictionTable
 
-# ---
-# Each term's share of its linear predictor, with standard errors.
+# --- Each term's contribution to its linear predictor ---------------------------------------------
 
 
 class TermPrediction:
@@ -79,7 +83,7 @@ class TermPrediction:
         return pd.DataFrame(columns, self.row_labels).clip(lower=0)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """For each term: its share, standard error and limits of coverage 1 − `alpha`."""
+        """For each term: its contribution, standard error and limits of coverage 1 − `alpha`."""
         check_alpha(alpha)
         distribution = self._fit.reference_distribution(lambda fit: self._variances(fit).to_numpy())
         margin = self.se * distribution.isf(alpha / 2)
@@ -88,8 +92,7 @@ class TermPrediction:
         return pd.concat(tables, axis=1).swaplevel(axis=1)[list(self.predicted)]
 
 
-# ---
-# Which kind of prediction or simulation a fit gives for a request.
+# --- Predictions, simulations and payments --------------------------------------------------------
 
 
 def without_alias(which: str, random_effects: str) -> tuple[str, str]:
@@ -125,26 +128,30 @@ def simulate(fit: Fit, distribution: Distribution, count: int, rng: np.random.Ge
     # The standard gamma draws are scaled into a second array.
     way_out = "Lower nsim, or draw in batches from one np.random.Generator."
     check_memory((len(distribution.rows.index), count), "A table of draws", way_out, copies=2)
-    if fit.spreads:
+    if fit.effect_covariances:
         distribution = distribution.with_drawn_effects(rng, count)
     if fit.posterior is None:
-        return distribution.known_law().draw(rng, (count, len(distribution.rows.index)))
+        return distribution.conditional_distribution().draw(
+            rng, (count, len(distribution.rows.index))
+        )
     pooled = fit.posterior.pooled
     chosen = rng.choice(pooled, count, replace=count > len(pooled))
-    return over_draws(distribution, chosen, lambda block: block.known_law().draw(rng))
+    return over_draws(
+        distribution, chosen, lambda block: block.conditional_distribution().draw(rng)
+    )
 
 
 def expected_payment(
     fit: Fit, distribution: Distribution, deductible: ArrayLike, limit: ArrayLike
 ) -> Labelled:
-    """The mean of the layer between two amounts; under a posterior, averaged over the draws."""
+    """The expected payment between a deductible and a limit, averaged over any posterior draws."""
     low = distribution.rows.numbers(deductible, "deductible")
     high = distribution.rows.numbers(limit, "limit")
     if (low < 0).any() or (high < low).any():
         raise ValueError("Amounts must satisfy 0 <= deductible <= limit; the limit is on the loss.")
 
     def layer(block: Distribution) -> Array:
-        return block.distribution().layer(low[block.block], high[block.block])
+        return block.predictive_distribution().layer(low[block.block], high[block.block])
 
     if fit.posterior is None:
         return distribution.labelled(layer(distribution))
@@ -152,7 +159,7 @@ def expected_payment(
     def summaries(block: Distribution) -> Array:
         payments = layer(block)
         # A limit bounds the payments, so that no draw can be huge.
-        flags = rests_on_few_draws(payments) & np.isinf(high[block.block])
+        flags = is_dominated_by_few_draws(payments) & np.isinf(high[block.block])
         return np.array([payments.mean(axis=0), flags])
 
     means, flags = over_draws(distribution, fit.posterior.pooled, summaries)

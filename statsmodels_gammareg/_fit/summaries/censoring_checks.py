@@ -1,4 +1,4 @@
-"""What a summary says of censored and truncated rows: their numbers, and reasons for doubt."""
+"""Checks of a fit to censored or truncated rows, and the counts that its summary shows."""
 
 from __future__ import annotations
 
@@ -19,16 +19,18 @@ from ..._numerics.rows import Rows
 from ..._typing import Array
 from ..record import Fit, saved_as
 
-# Fits to real costs that missed half of the mean were further off than this, and most others less.
-_PLAIN_DISTANCE, _JUDGED_ROWS = 0.035, 20_000
-# Times 1/√n, it is passed by one in a thousand samples of a known distribution, and fewer of a
-# fitted one.
-_BY_CHANCE = 1.95
+# The Kolmogorov distance that is reported. Fits to real costs that missed half of the mean exceeded
+# it, and most others did not. The distance is computed on at most this many rows.
+_LEAST_DISTANCE, _CHECKED_ROWS = 0.035, 20_000
+# The distance must also exceed this over √n. One in a thousand samples of a known distribution
+# does, and fewer do for a fitted one.
+_CRITICAL_VALUE = 1.95
 # Where the estimated shift was below this, the true one was under half a standard error.
-_PLAIN_SHIFT = 0.03
-# With more than nine rows hidden for each that is seen, the data shows only a tail.
+_LEAST_SHIFT = 0.03
+# If more than this fraction of all rows is truncated away, the data show only a tail.
 _NEARLY_ALL = 0.9
-# For that warning, one row stands for at most this many hidden rows, so that no few rows decide it.
+# For that warning, an observed row represents at most this many truncated ones, so that a few rows
+# cannot cause it.
 _MOST_FOR_A_ROW = 100.0
 
 
@@ -48,36 +50,36 @@ def row_counts(fit: Fit) -> dict[str, float]:
 
 @saved_as("law_misfit")
 def gamma_misfit(fit: Fit) -> float:
-    """Kolmogorov's distance of the quantile residuals if that is plainly not zero, and else zero.
+    """The Kolmogorov distance of the quantile residuals, or zero unless it is clearly too large.
 
-    Fitted random effects make residuals too small, so such fits are not judged.
+    Fitted random effects make residuals too small, so such fits are not checked.
     """
     if fit.random is not None:
         return 0.0
     problem = fit.spec.problem.unconditioned().mean_and_shape()
-    rows = problem.rows.head.sample(_JUDGED_ROWS)
+    rows = problem.rows.head.sample(_CHECKED_ROWS)
     assert rows.limits is not None
-    distribution = fit.family.inner.distribution_at(problem, fit.params, rows).observed_within(
-        rows.limits
-    )
+    fitted = fit.family.inner.distribution_at(problem, fit.params, rows)
+    distribution = fitted.observed_within(rows.limits)
     probabilities = special.ndtr(distribution.residuals(rows.y, "quantile"))
     order, shares = np.argsort(probabilities), rows.counts / rows.nobs
     distance = np.abs(np.cumsum(shares[order]) - shares[order] / 2 - probabilities[order]).max()
-    is_plain = distance > max(_PLAIN_DISTANCE, _BY_CHANCE * np.sqrt(shares @ shares))
-    return float(distance) if is_plain else 0.0
+    is_clear = distance > max(_LEAST_DISTANCE, _CRITICAL_VALUE * np.sqrt(shares @ shares))
+    return float(distance) if is_clear else 0.0
 
 
 @saved_as("selection_shift")
 def selection_shift(fit: Fit) -> float:
-    """About how far the log means are off, if truncation has thinned some groups more than others.
+    """The approximate bias of the log means, if truncation thins some groups more than others.
 
-    The likelihood gives the effects b of the seen rows their normal distribution. If hidden rows
-    just drop out, that distribution is weighted by the probability P(b) to be seen, which to first
-    order moves a group's effect by its conditional variance times the slope of log P. That variance
-    is about 1/n in a group of n rows, so as a row's weight it counts groups alike, as the intercept
-    does.
+    The likelihood takes the effects b of the observed rows to be normal. If truncated rows simply
+    drop out, that distribution is weighted by the probability P(b) of being observed. To first
+    order, this shifts a group's effect by its conditional variance times the slope of log P. That
+    variance is about 1/n in a group of n rows, so using it as the rows' weight gives each group the
+    same weight, as the intercept does.
     """
-    if fit.random is None or (limits := fit.sample.limits) is None or not limits.is_truncated.any():
+    limits = None if fit.random is None else fit.sample.limits
+    if fit.random is None or limits is None or not limits.is_truncated.any():
         return 0.0
     part = fit.distribution().random_part(MEAN)
     if part is None:
@@ -90,17 +92,17 @@ def selection_shift(fit: Fit) -> float:
     variances = fit.random.own_covariance(z, z)[own]
     slopes = log_probability(rows.limits.floor, rows.limits.ceiling, mean.value, terms.a).by_mean
     weights = rows.counts * variances
-    # The first order fails for a mean near the end of its link's range, whose shift has no bound.
+    # The approximation fails for a mean near the end of its link's range, so the shift is bounded.
     shifts = np.clip(mean.expected(variances) * slopes, -1.0, 1.0)
     return float(weights @ shifts / max(weights.sum(), TINY))
 
 
 @saved_as("unseen_share")
-def unseen_share(fit: Fit) -> tuple[float, bool]:
-    """The share of all rows that the fit takes truncation to hide, and whether it is nearly all.
+def truncated_share(fit: Fit) -> tuple[float, bool]:
+    """The estimated fraction of all rows that truncation removes, and whether it is nearly all.
 
-    A row that is seen with probability P stands for 1/P rows, as in the Horvitz–Thompson estimator.
-    Of a hurdle, only the positive rows count.
+    A row that is observed with probability P represents 1/P rows, as in the Horvitz–Thompson
+    estimator. In a hurdle, only the positive rows count.
     """
     is_truncated = fit.layout.extras.keys() & TRUNCATIONS
     if not (is_truncated and fit.converged and fit.spec.has_rows):  # Earlier files may lack it.
@@ -122,42 +124,43 @@ def unseen_share(fit: Fit) -> tuple[float, bool]:
     return float(share), bool(robust_share > _NEARLY_ALL)
 
 
-def limit_notes(fit: Fit) -> Iterator[str]:
+def censoring_notes(fit: Fit) -> Iterator[str]:
     """Why the estimates of a fit with limits may be off."""
-    if fit.family.has_limits and fit.converged and (distance := gamma_misfit(fit)):
+    distance = gamma_misfit(fit) if fit.family.has_limits and fit.converged else 0.0
+    if distance:
         yield (
-            "The rows that were seen do not follow a gamma distribution: its probabilities are "
-            f"off by up to {distance:.0%}. So the mean, and all else beyond the limits, may be "
-            "far off. See plot_survival or plot_diagnostics."
+            "The observed rows do not follow a gamma distribution: its probabilities are off by up "
+            f"to {distance:.0%}. So the mean, and anything else that depends on values beyond the "
+            "limits, may be far off. See plot_survival or plot_diagnostics."
         )
-    share, is_nearly_all = unseen_share(fit)
+    share, is_nearly_all = truncated_share(fit)
     if share and not is_nearly_all:
         yield f"The fit implies that truncation hides {share:.0%} of all rows."
     yield from _truncation_warnings(fit)
 
 
 def _truncation_warnings(fit: Fit) -> Iterator[str]:
-    share, is_nearly_all = unseen_share(fit)
+    share, is_nearly_all = truncated_share(fit)
     if is_nearly_all:
         yield (
-            f"The fit implies that truncation hides {share:.1%} of all rows. "
-            "The mean is then an extrapolation, and a tail that is not the gamma's, such as the "
-            "lognormal's, makes it wrong many times over. If so many are not hidden, model the "
-            "rows that were seen: leave the truncation out, and fit the amount above a deductible "
-            "with family=GammaQL()."
+            f"The fit implies that truncation hides {share:.1%} of all rows. The mean is then an "
+            "extrapolation, and can be wrong many times over if the tail is not that of a gamma "
+            "distribution, as with lognormal data. If that many rows cannot be missing, model "
+            "the observed rows: leave the truncation out, and fit the amount above the "
+            "deductible with family=GammaQL()."
         )
     shift = selection_shift(fit) if fit.family.has_limits and fit.converged else 0.0
-    if abs(shift) > _PLAIN_SHIFT:
+    if abs(shift) > _LEAST_SHIFT:
         yield (
             "The fit assumes that a group's effect has no bearing on how many of its rows are "
-            "seen. If truncation has thinned or removed groups, as a deductible does, the means "
-            f"may be too {'high' if shift > 0 else 'low'} by {np.expm1(abs(shift)):.0%} or more, "
-            "and the groups' spread too small. Ratios suffer less. Explain more of that spread by "
-            "other terms, or make large groups a fixed factor."
+            "observed. If truncation has thinned or removed groups, as a deductible does, the "
+            f"means may be too {'high' if shift > 0 else 'low'} by {np.expm1(abs(shift)):.0%} or "
+            "more, and the variance between groups too small. Ratios of means are less affected. "
+            "Explain more of that variance by other terms, or make large groups a fixed factor."
         )
 
 
 def warn_of_truncation(fit: Fit) -> None:
-    """The rows that are hidden are not known, so no fit can allow for them."""
+    """Warn if truncation removes nearly all rows, or biases the random effects."""
     for note in _truncation_warnings(fit):
         warn(note, SpecificationWarning)

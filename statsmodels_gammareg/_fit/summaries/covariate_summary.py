@@ -1,23 +1,22 @@
-"""TODO."""
+"""The one summary of the fitted covariates, and what marginal effects take from it.
+
+`CovariateSummary` is the only code that describes the covariates of the fitted rows: which are
+factors, their levels, their means and ranges, and how often combinations of levels occur. Three
+small, saved views follow from it: the kinds of variables below, the reference grid of
+``reference_grid.py``, and the rating cells of ``tariff_cells.py``.
+"""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
-from graphlib import TopologicalSorter
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from ..._design.averaged_rows import (
-    extra_names,
-    reading_factor_columns,
-    terms_with_columns,
-    with_factor_columns,
-)
+from ..._caching import cached_property
+from ..._design.averaged_rows import extra_names, reading_factor_columns, with_factor_columns
 from ..._design.columns import kind_of, to_numbers
 from ..._design.formula.factors import Categories, Value, evaluate
 from ..._design.formula.recipe import Recipe, merged
@@ -30,17 +29,29 @@ from ..._typing import Array
 from ..covariates import levels_of, with_values
 from ..record import Fit, saved_as
 
-# ---
-# What marginal effects and tests need to know of the fitted covariates. It outlasts the rows.
-
+# A numeric covariate with at most this many values can define subgroups.
+FEW_VALUES = 10
+# This many rows nearly always show that a covariate has many values, or that factors are crossed.
+FIRST_ROWS = 1000
 # A variable that acts in more steps than this gets one effect, and not one for each step.
 _MOST_STEPS = 30
+
+# For some rows, each table to be made: the level codes of its factors, and the rows' weights.
+Tabulator = Callable[[Sample], Iterable[tuple[list[Array], Array]]]
+
+
+class NumericCovariate(TypedDict):
+    """The mean and the range of a numeric or time covariate, and its `values` if they are few."""
+
+    mean: Any
+    ends: list[Any]
+    values: list[Any]
 
 
 class Variable(TypedDict, total=False):
     """A column of the data, as some formulas read it. A factor has only `levels`."""
 
-    levels: list[Hashable]  # of a number, where each of its steps begins, if they are few
+    levels: list[Hashable]  # for a numeric covariate that acts in a few steps, where each begins
     is_binary: bool
     is_count: bool
     is_positive: bool
@@ -49,13 +60,137 @@ class Variable(TypedDict, total=False):
     has_jumps: bool  # some terms act in steps, and others do not
 
 
-class Columns(TypedDict):
-    """Flags for the columns of a design."""
+class CovariateSummary:
+    """The covariates of a fit's rows.
 
-    varies: Array
-    is_binary: Array
-    is_count: Array
-    is_exclusive: Array  # no row has two of its term's columns
+    Each of the `computed` factors, such as ``C(day.dt.quarter)``, counts as a covariate in place
+    of the columns that it reads. On Dask, kinds, levels and ranges come from the pilot sample,
+    which has every level and every extreme. Means and tables come from one pass over all rows.
+    """
+
+    def __init__(self, fit: Fit, computed: Sequence[str] = ()) -> None:
+        self._spec = fit.spec
+        self._with_computed = partial(with_factor_columns, layout=fit.layout, codes=computed)
+        self.layout = reading_factor_columns(fit.layout, computed)
+        self.sample = self._with_computed(fit.spec.rows_in_memory)
+
+    @cached_property
+    def columns(self) -> dict[Hashable, pd.Series]:
+        """The `covariate_columns` of the rows in memory."""
+        return covariate_columns(self.layout, self.sample)
+
+    def is_factor(self, name: Hashable, recipe: Recipe) -> bool:
+        """Whether a covariate takes only its levels: by its type, or because `recipe` says so."""
+        return recipe.is_factor(name) or not has_mean(self.columns[name])
+
+    def levels(self, name: Hashable, recipe: Recipe) -> list[Hashable]:
+        """The levels that occur, in the order that `recipe` gives them if it gives one.
+
+        A missing value that the formulas accept has the level None.
+        """
+        values = self.columns[name]
+        found = levels_of(values.drop_duplicates())
+        for code in recipe.readers(name):
+            if recipe.expressions[code].is_plain and code in recipe.levels:
+                present = set(found)
+                return [level for level in recipe.levels[code] if level in present]
+        return found + [None] * values.hasnans
+
+    def is_continuous(self, name: Hashable, recipe: Recipe) -> bool:
+        """Whether a prediction has a derivative in a covariate, as it has not in a time."""
+        return not self.is_factor(name, recipe) and self.columns[name].dtype.kind not in "mM"
+
+    def kind(self, name: Hashable, recipe: Recipe) -> Variable:
+        """What a marginal effect needs to know. It covers rows of weight zero too."""
+        known = self.sample.frame[name].dropna()
+        if not self.is_continuous(name, recipe):
+            return Variable(levels=levels_of(known))
+        x = to_numbers(known, repr(name))
+        is_binary, is_positive = bool(np.isin(x, (0, 1)).all()), bool(x.min() >= 0)
+        return Variable(
+            is_binary=is_binary,
+            is_count=is_positive and not is_binary and not (x % 1).any(),
+            is_positive=is_positive,
+            # It is rounded, so that a saved fit holds no row's own value.
+            width=float(f"{np.ptp(x) or abs(x[0]) or 1:.3g}"),
+        )
+
+    def summarise(
+        self, numeric: Sequence[Hashable], tabulator: Tabulator
+    ) -> tuple[dict[Hashable, NumericCovariate], list[pd.Series]]:
+        """Summaries of the `numeric` covariates, and the tables that `tabulator` asks for.
+
+        A table gives the total weight of each combination of level codes that occurs.
+        """
+        layout, with_computed = self.layout, self._with_computed
+        origins = {name: self.columns[name].min() for name in numeric}
+
+        def sums(sample: Sample) -> list[Any]:
+            sample = with_computed(sample)
+            columns = covariate_columns(layout, sample) if origins else {}
+            counts, totals = sample.counts[sample.counted], []
+            for name, origin in origins.items():
+                x = _from_origin(columns[name], origin)
+                totals.append([counts @ np.where(np.isfinite(x), x, 0), counts @ np.isfinite(x)])
+            # Lists are joined over the partitions, and the pieces of each table are added below.
+            tables = [[pd.Series(w).groupby(codes).sum()] for codes, w in tabulator(sample)]
+            return [np.array(totals), *tables]
+
+        totals, *pieces = self._spec.add_up(sums)
+        covariates = {
+            name: _numeric_covariate(self.columns[name], total / count)
+            for name, (total, count) in zip(numeric, totals, strict=True)
+        }
+        stacked = map(pd.concat, pieces)
+        return covariates, [t.groupby(level=[*range(t.index.nlevels)]).sum() for t in stacked]
+
+
+def covariate_columns(layout: Layout, sample: Sample) -> dict[Hashable, pd.Series]:
+    """The formulas' variables, the offsets and the weights, in the rows with positive weight."""
+    frame = sample.frame
+    found = {name: frame[name] for name in merged(layout.recipes).variables}
+    for argument, name in extra_names(layout).items():
+        found.setdefault(name, pd.Series(sample.extras[argument]))
+    return {name: values.iloc[sample.counted] for name, values in found.items()}
+
+
+def has_mean(values: pd.Series) -> bool:
+    """Whether a column is numeric or holds times, and is not missing throughout."""
+    is_numeric = values.dtype.kind in "mM" or kind_of(values) in ("integer", "float")
+    return is_numeric and bool(values.notna().any())
+
+
+def most_levels(recipe: Recipe) -> int:
+    """The most distinct values that a saved summary may hold without listing the rows."""
+    return max([_MOST_STEPS, *map(len, recipe.levels.values())])
+
+
+def _from_origin(values: pd.Series, origin: object) -> Array:
+    """Numbers as they are, and times as seconds since `origin`."""
+    if values.dtype.kind in "mM":
+        spans = values - origin
+        if isinstance(spans.dtype, pd.ArrowDtype):  # In pandas 2.0 these have no seconds.
+            spans = pd.to_timedelta(spans.astype(object))
+        return spans.dt.total_seconds().to_numpy(dtype=float)
+    return to_numbers(values, repr(values.name))
+
+
+def _numeric_covariate(values: pd.Series, mean: float) -> NumericCovariate:
+    origin = values.min()
+    x = _from_origin(values, origin)
+    x = x[np.isfinite(x)]
+    # The ends are rounded inwards, to four digits of the range, so that a saved fit holds no row's
+    # own value.
+    step = 10 ** np.floor(np.log10(np.ptp(x) or 1.0) - 3)
+    low, high = np.round([x.min() / step, x.max() / step], 6)
+    ends = [float(f"{end * step:.12g}") for end in (np.ceil(low), np.floor(high))]
+    few = levels_of(values) if len(pd.unique(x[:FIRST_ROWS])) <= FEW_VALUES else []
+    if values.dtype.kind in "mM":
+        mean, *ends = (origin + pd.Timedelta(seconds=round(s)) for s in (mean, *ends))
+    return NumericCovariate(mean=mean, ends=ends, values=few if len(few) <= FEW_VALUES else [])
+
+
+# --- How the formulas read a variable, for marginal effects ---------------------------------------
 
 
 def recipe_of(layout: Layout, which: str) -> Recipe:
@@ -69,47 +204,39 @@ def variable_summary(fit: Fit, recipe: Recipe, name: Hashable) -> Variable:
     return _variable(fit, name, *recipe.readers(name))
 
 
-def most_levels(recipe: Recipe) -> int:
-    """A column with more distinct values than this would list the rows in a saved fit."""
-    return max([_MOST_STEPS, *map(len, recipe.levels.values())])
-
-
 def keep_variable_summary(fit: Fit, name: Hashable) -> None:
-    """Compute it for each quantity, unless it would list the rows, as that of a date does."""
-    values = fit.spec.rows_at_hand.frame[name]
+    """Save a variable's summary for each quantity, unless it would list the rows, as dates do."""
+    summary = CovariateSummary(fit)
     for which in fit.family.quantities:
         recipe = recipe_of(fit.layout, which)
-        if name in recipe.variables and not recipe.is_random(name):
-            is_number = kind_of(values) in ("integer", "float") and not recipe.is_factor(name)
-            if is_number or values.nunique() <= most_levels(recipe):
-                variable_summary(fit, recipe, name)
+        if name not in recipe.variables or recipe.is_random(name):
+            continue
+        if summary.is_continuous(name, recipe) or (
+            summary.sample.frame[name].nunique() <= most_levels(recipe)
+        ):
+            variable_summary(fit, recipe, name)
 
 
 @saved_as("_variable")
 def _variable(fit: Fit, name: Hashable, *codes: str) -> Variable:
-    whole = merged(fit.layout.recipes)
+    """The kind of a variable, and whether the factors `codes` are step functions of it."""
+    summary, whole = CovariateSummary(fit), merged(fit.layout.recipes)
     recipe = Recipe("", {c: whole.expressions[c] for c in codes}, whole.levels, whole.coding)
-    frame = fit.spec.rows_at_hand.frame[recipe.variables]
-    known = frame[name].dropna()
-    if kind_of(known) not in ("integer", "float") or recipe.is_factor(name):
-        return Variable(levels=levels_of(known))
-    seen = to_numbers(known, repr(name))
-    binary, positive = bool(np.isin(seen, (0, 1)).all()), bool(seen.min() >= 0)
-    found = Variable(
-        is_binary=binary,
-        is_count=positive and not binary and not (seen % 1).any(),
-        is_positive=positive,
-        width=float(f"{np.ptp(seen) or abs(seen[0]) or 1:.3g}"),  # rounded: no row's own value
-    )
+    found = summary.kind(name, recipe)
+    if "levels" in found:
+        return found
+    frame = summary.sample.frame[recipe.variables]
     flat = _flat_factors(recipe, name, frame, found)
     found["acts_in_steps"], found["has_jumps"] = flat == len(codes), 0 < flat < len(codes)
-    if flat == len(codes) and len(levels := _step_levels(recipe, name, frame)) <= _MOST_STEPS:
-        found["levels"] = levels
+    if found["acts_in_steps"]:
+        levels = _step_levels(recipe, name, frame)
+        if len(levels) <= _MOST_STEPS:
+            found["levels"] = levels
     return found
 
 
 def small_step(x: Array, variable: Variable) -> Array:
-    """Small beside the variable's range, and beside its value where a logarithm may be taken."""
+    """A finite-difference step: small relative to the range, and to a positive value itself."""
     width = variable["width"]
     return 1e-5 * np.where(variable["is_positive"] & (x > 0), np.minimum(x, width), width)
 
@@ -137,7 +264,7 @@ def _flat_factors(recipe: Recipe, name: Hashable, frame: pd.DataFrame, variable:
 
 
 def _step_levels(recipe: Recipe, name: Hashable, frame: pd.DataFrame) -> list[Hashable]:
-    """The lowest value of the variable in each stretch that the terms tell apart."""
+    """The lowest value of the variable in each interval that the terms distinguish."""
     rows = frame[frame[name].notna()].sort_values(name)
     if len(recipe.variables) > 1:
         return levels_of(rows[name])
@@ -145,10 +272,22 @@ def _step_levels(recipe: Recipe, name: Hashable, frame: pd.DataFrame) -> list[Ha
     return rows[name][~pd.DataFrame(np.column_stack(keys)).duplicated().to_numpy()].tolist()
 
 
+# --- The columns of a design, for effects by column and for tests ---------------------------------
+
+
+class Columns(TypedDict):
+    """Flags for the columns of a design."""
+
+    varies: Array
+    is_binary: Array
+    is_count: Array
+    is_exclusive: Array  # no row has two of its term's columns
+
+
 @saved_as("column_summary")
 def column_summary(fit: Fit, part: int) -> Columns:
     """Which columns of a predictor's design are dummies, counts or constant."""
-    design = fit.spec.rows_at_hand.designs[part].matrix
+    design = fit.spec.rows_in_memory.designs[part].matrix
     low, high, fractional = np.zeros((3, design.shape[1]))
     for group in as_coded(design).used:
         low[group.columns], high[group.columns], fractional[group.columns] = _ranges(group)
@@ -165,7 +304,7 @@ def column_summary(fit: Fit, part: int) -> Columns:
 def _ranges(group: Group) -> tuple[Array, Array, Array]:
     """Each column's least and largest value, and whether it has fractions."""
     if isinstance(group, Numbers):
-        # The first rows settle it for nearly every column that has fractions.
+        # The first rows decide it for nearly every column that has fractions.
         fractional = np.array([(c[:100] % 1).any() or (c % 1).any() for c in group.array.T])
         return group.array.min(axis=0), group.array.max(axis=0), fractional
     matrix = group.as_sparse()
@@ -180,284 +319,12 @@ def centred_terms(fit: Fit) -> list[str]:
     crossed = {(t.part, code) for t in terms.values() if len(t.factors) > 1 for code in t.factors}
     for name, term in terms.items():
         if any((term.part, code) in crossed for code in term.factors):
-            sample = fit.spec.rows_at_hand
+            sample = fit.spec.rows_in_memory
             x, shares = sample.designs[term.part].matrix[:, term.columns], sample.counts
             distinct = x[np.unique(row_keys(x), return_index=True)[1]]
             ones = np.ones(len(distinct))
             by_level = (np.abs(ones @ distinct) <= 1e-8 * (ones @ abs(distinct))).all()
-            # A mean within 5% of a typical value also passes a Dask frame's pilot as centred.
+            # The tolerance of 5% lets the pilot sample of a Dask frame count as centred too.
             if by_level or (np.abs(shares @ x) < 0.05 * (shares @ abs(x))).all():
                 found.append(name)
     return found
-
-
-# ---
-# What a reference grid needs to know of the fitted covariates. It outlasts the rows.
-
-# A number with no more values than this can make subgroups.
-FEW_VALUES = 10
-# Factors that are crossed nearly always show it in this many rows.
-_FIRST_ROWS = 1000
-
-Levels = dict[Hashable, list[Hashable]]
-Nests = dict[Hashable, list[Hashable]]
-
-
-class Number(TypedDict):
-    """A number or a time. It has `values` if they are few."""
-
-    mean: Any
-    ends: list[Any]
-    values: list[Any]
-
-
-class Frequencies(TypedDict):
-    """The combinations of some factors that occur, as positions in their levels, with counts."""
-
-    names: list[Hashable]
-    codes: Array
-    weights: Array
-
-
-class GridVariables(TypedDict):
-    """`nests` gives the factors that each is nested in, and `implied` those that its level fixes.
-
-    One of the `tables` has each factor with its nests, and one those of each term.
-    """
-
-    numbers: dict[Hashable, Number]
-    levels: Levels
-    nests: Nests
-    implied: Nests
-    tables: list[Frequencies]
-
-
-def fixed_factors(layout: Layout) -> Recipe:
-    """The factors of all formulas, apart from those that only make groups."""
-    whole = merged(layout.recipes)
-    groups = whole.open_levels & whole.levels.keys()
-    return replace(
-        whole, expressions={c: e for c, e in whole.expressions.items() if c not in groups}
-    )
-
-
-def groupings_of(layout: Layout) -> list[Hashable]:
-    """The columns that make groups and do nothing else."""
-    whole = merged(layout.recipes)
-    return list(filter(whole.is_random, whole.variables))
-
-
-def variables_by_term(layout: Layout, parts: Iterable[int]) -> list[list[Hashable]]:
-    """What each term or offset of some predictors reads; of a random term, its slopes."""
-    fixed, found = fixed_factors(layout), []
-    for k in parts:
-        recipe = layout.recipes[k]
-        terms = [factors for factors, _ in terms_with_columns(recipe)]
-        terms += [term.factors for term in recipe.random] + [[code] for code in recipe.offsets]
-        found += [fixed.variables_of(factors) for factors in terms]
-    return found
-
-
-def with_nests(names: Iterable[Hashable], nests: Nests) -> list[Hashable]:
-    """Some factors and all that they are nested in, the outermost first."""
-    graph, waiting = {}, list(names)
-    for name in waiting:
-        if name not in graph:
-            graph[name] = nests.get(name, [])
-            waiting += graph[name]
-    return list(TopologicalSorter(graph).static_order())
-
-
-@saved_as("grid_variables")
-def grid_variables(fit: Fit, with_groupings: bool, *factors: str) -> GridVariables:
-    """The variables of the formulas, the offsets and the weights. On Dask it takes one pass.
-
-    Each of the `factors`, which the formulas make, stands in place of the columns that it reads.
-    """
-    extended = partial(with_factor_columns, layout=fit.layout, codes=factors)
-    layout, at_hand = reading_factor_columns(fit.layout, factors), extended(fit.spec.rows_at_hand)
-    groupings = groupings_of(layout) if with_groupings else []
-    columns, fixed = _columns(layout, groupings, at_hand), fixed_factors(layout)
-    levels = {
-        name: _levels(fixed, name, values)
-        for name, values in columns.items()
-        if name in groupings or fixed.is_factor(name) or not is_number(values)
-    }
-    codes = {name: level_codes(columns[name], own) for name, own in levels.items()}
-    implied = _implied(codes, levels, groupings, _read_whole(fixed) | {*groupings})
-    by_formula = _nested_by_formula(layout, levels, implied)
-    nests = {name: implied[name] + by_formula[name] for name in levels}
-    origins = {name: values.min() for name, values in columns.items() if name not in levels}
-    sums = partial(_sums, layout, levels, _tabled(layout, nests), origins)
-    totals, *pieces = fit.spec.add_up(lambda sample: sums(extended(sample)))
-    tables = [_frequencies(own) for own in pieces]
-    # The pilot of a Dask frame can suggest a nest that the other rows refute.
-    implied = {
-        n: [p for p in own if _is_within(*_pair(tables, n, p))] for n, own in implied.items()
-    }
-    return GridVariables(
-        numbers={n: _number(columns[n], t) for n, t in zip(origins, totals, strict=True)},
-        levels=levels,
-        nests={name: implied[name] + by_formula[name] for name in levels},
-        implied=implied,
-        tables=tables,
-    )
-
-
-def lists_rows(layout: Layout, variables: GridVariables) -> bool:
-    """Whether a column has many more values than the model keeps, as text that is cut short has."""
-    most = most_levels(merged(layout.recipes))
-    return any(len(own) > most for own in variables["levels"].values())
-
-
-def frequencies(tables: Sequence[Frequencies], names: Sequence[Hashable]) -> tuple[Array, Array]:
-    """The combinations of some factors that occur, and how many rows have each."""
-    table = next(table for table in tables if set(names) <= set(table["names"]))
-    own = table["codes"][:, [table["names"].index(name) for name in names]]
-    codes, places = np.unique(own, axis=0, return_inverse=True)
-    return codes, np.bincount(places.ravel(), table["weights"])
-
-
-def is_number(values: pd.Series) -> bool:
-    """Whether a column has a mean. A time does."""
-    has_a_mean = values.dtype.kind in "mM" or kind_of(values) in ("integer", "float")
-    return has_a_mean and bool(values.notna().any())
-
-
-def level_codes(values: pd.Series, levels: Sequence[Hashable]) -> Array:
-    """Positions in `levels`, or −1. A missing value has the level None."""
-    codes, distinct = pd.factorize(values)
-    position = {level: j for j, level in enumerate(levels)}
-    return np.array([position.get(level, -1) for level in [*distinct.tolist(), None]])[codes]
-
-
-def _columns(
-    layout: Layout, groupings: Collection[Hashable], sample: Sample
-) -> dict[Hashable, pd.Series]:
-    """Each variable, in the rows that count."""
-    frame, extras = sample.frame, extra_names(layout)
-    found = {name: frame[name] for name in [*fixed_factors(layout).variables, *groupings]}
-    for argument, name in extras.items():
-        found.setdefault(name, pd.Series(sample.extras[argument]))
-    return {name: values.iloc[sample.counted] for name, values in found.items()}
-
-
-def _levels(fixed: Recipe, name: Hashable, values: pd.Series) -> list[Hashable]:
-    """In the order that a formula gives them, if one does."""
-    found = levels_of(values.drop_duplicates())
-    for code in fixed.readers(name):
-        if fixed.expressions[code].is_plain and code in fixed.levels:
-            present = set(found)
-            return [level for level in fixed.levels[code] if level in present]
-    return found + [None] * values.hasnans
-
-
-def _is_within(inner: Array, outer: Array) -> bool:
-    """Whether each level of the first occurs with only one level of the second."""
-    of_level = np.empty(inner.max() + 1, dtype=outer.dtype)
-    of_level[inner] = outer
-    return bool((of_level[inner] == outer).all())
-
-
-def _pair(tables: Sequence[Frequencies], inner: Hashable, outer: Hashable) -> Array:
-    return frequencies(tables, [inner, outer])[0].T
-
-
-def _read_whole(fixed: Recipe) -> set[Hashable]:
-    """The columns whose every level the model tells apart, as it does not for ``zip.str[:2]``."""
-    return {name for own in fixed.expressions.values() if own.is_plain for name in own.columns}
-
-
-def _implied(
-    codes: Mapping[Hashable, Array], levels: Levels, groupings: list[Hashable], whole: set[Hashable]
-) -> Nests:
-    """Of two names for the same factor, the later is nested. No fixed factor is in a grouping."""
-    found: Nests = {name: [] for name in levels}
-    by_size = sorted((n for n in levels if len(levels[n]) > 1), key=lambda n: len(levels[n]))
-    for outer, inner in itertools.combinations(by_size, 2):
-        can_nest = inner in whole and (inner in groupings or outer not in groupings)
-        pair = codes[inner], codes[outer]
-        if can_nest and _is_within(*(own[:_FIRST_ROWS] for own in pair)) and _is_within(*pair):
-            found[inner].append(outer)
-    return found
-
-
-def _nested_by_formula(layout: Layout, levels: Levels, implied: Nests) -> Nests:
-    """As b is in a / b: it never comes without a, which in those predictors comes without it."""
-    by_part = [variables_by_term(layout, [k]) for k in range(len(layout.parts))]
-    within = {
-        name: [{j for j, term in enumerate(terms) if name in term} for terms in by_part]
-        for name in levels
-    }
-    found: Nests = {name: [] for name in levels}
-    for inner, outer in itertools.permutations(levels, 2):
-        pairs = zip(within[inner], within[outer], strict=True)
-        is_inside = [own < other for own, other in pairs if own]
-        if (
-            is_inside
-            and all(is_inside)
-            and not (outer in implied[inner] or inner in implied[outer])
-        ):
-            found[inner].append(outer)
-    return found
-
-
-def _tabled(layout: Layout, nests: Nests) -> list[list[Hashable]]:
-    """The sets of factors that are counted together. None lies in another."""
-    terms = variables_by_term(layout, range(len(layout.parts))) + [[name] for name in nests]
-    wanted = [with_nests([name for name in term if name in nests], nests) for term in terms]
-    found: list[list[Hashable]] = []
-    for names in sorted(filter(None, wanted), key=len, reverse=True):
-        if not any(set(names) <= set(other) for other in found):
-            found.append(names)
-    return found
-
-
-def _from_origin(values: pd.Series, origin: object) -> Array:
-    if values.dtype.kind in "mM":
-        spans = values - origin
-        if isinstance(spans.dtype, pd.ArrowDtype):  # In pandas 2.0 these have no seconds.
-            spans = pd.to_timedelta(spans.astype(object))
-        return spans.dt.total_seconds().to_numpy(dtype=float)
-    return to_numbers(values, repr(values.name))
-
-
-def _sums(
-    layout: Layout,
-    levels: Levels,
-    tabled: list[list[Hashable]],
-    origins: Mapping[Hashable, object],
-    sample: Sample,
-) -> list[Any]:
-    """Each number's total and count, and then the counts of each table's combinations."""
-    columns = _columns(layout, [name for name in groupings_of(layout) if name in levels], sample)
-    counts = sample.counts[sample.counted]
-    numbers = [_from_origin(columns[name], origin) for name, origin in origins.items()]
-    totals = [[counts @ np.where(np.isfinite(x), x, 0), counts @ np.isfinite(x)] for x in numbers]
-    codes = {name: level_codes(columns[name], own) for name, own in levels.items()}
-    tables = (
-        [(names, pd.Series(counts).groupby([codes[n] for n in names]).sum())] for names in tabled
-    )
-    return [np.array(totals), *tables]
-
-
-def _frequencies(pieces: list[tuple[list[Hashable], pd.Series]]) -> Frequencies:
-    names = pieces[0][0]
-    total = pd.concat([weights for _, weights in pieces]).groupby(level=[*range(len(names))]).sum()
-    codes = total.index.to_frame().to_numpy()
-    known = (codes >= 0).all(axis=1)
-    return Frequencies(names=names, codes=codes[known], weights=total.to_numpy()[known])
-
-
-def _number(values: pd.Series, totals: Array) -> Number:
-    origin, mean = values.min(), totals[0] / totals[1]
-    x = _from_origin(values, origin)
-    x = x[np.isfinite(x)]
-    # Rounded inwards, to four digits of the range: a saved fit holds no row's own value.
-    step = 10 ** np.floor(np.log10(np.ptp(x) or 1.0) - 3)
-    low, high = np.round([x.min() / step, x.max() / step], 6)
-    ends = [float(f"{end * step:.12g}") for end in (np.ceil(low), np.floor(high))]
-    few = levels_of(values) if len(pd.unique(x[:_FIRST_ROWS])) <= FEW_VALUES else []
-    if values.dtype.kind in "mM":
-        mean, *ends = (origin + pd.Timedelta(seconds=round(s)) for s in (mean, *ends))
-    return Number(mean=mean, ends=ends, values=few if len(few) <= FEW_VALUES else [])

@@ -1,4 +1,4 @@
-"""TODO."""
+"""Statistics of a fit that need its rows, and that `remove_data` therefore computes first."""
 
 from __future__ import annotations
 
@@ -28,9 +28,6 @@ from ..lazy_values import for_plots, on_sample
 from ..prediction.distribution import Distribution
 from ..record import Fit, saved_as
 
-# ---
-# Statistics of a fit that need its rows, and that `remove_data` computes first.
-
 
 @saved_as("null_llf")
 def null_llf(fit: Fit) -> float:
@@ -48,7 +45,7 @@ def null_llf(fit: Fit) -> float:
 def shape_correction(fit: Fit) -> Array:
     """One scoring step from the shape's coefficients towards their REML values."""
     shape, step = fit.layout.slices[SHAPE], np.zeros(len(fit.params))
-    is_ml = fit.family.has_likelihood and not fit.reml and fit.shrinkage is None
+    is_ml = not fit.family.is_quasi and not fit.reml and fit.shrinkage is None
     if is_ml and fit.random is None and len(step[shape]):
         problem, covariance = fit.spec.problem.unconditioned(), fit.model_covariance
         step[shape] = log_det_gradient(problem, fit.params, covariance)[shape]
@@ -58,9 +55,9 @@ def shape_correction(fit: Fit) -> Array:
 
 @saved_as("variance_ratio")
 def variance_ratio(fit: Fit) -> float:
-    """The Pearson statistic over its mean if that is plainly not one, and else one."""
-    # Files of format 1 without rows do not hold it, and the Pearson equation makes it one.
-    if not (fit.spec.has_rows and fit.family.has_likelihood):
+    """The Pearson statistic divided by its mean, or exactly one unless the two clearly differ."""
+    # Files of format 1 without rows do not hold it, and in a quasi fit it is one by construction.
+    if fit.family.is_quasi or not fit.spec.has_rows:
         return 1.0
     ratio = pearson_ratio(fit.conditional, fit.params, edf_of_effects(fit))
     # With random effects that mean is approximate, and a low statistic does not mislead.
@@ -68,7 +65,7 @@ def variance_ratio(fit: Fit) -> float:
 
 
 def edf_of_effects(fit: Fit) -> float:
-    """Of the mean's random terms. The variances' own equations make it about Σ b′Σ⁻¹b."""
+    """The edf of the mean's random terms. At the estimated variances it is about Σ b′Σ⁻¹b."""
     terms = zip(fit.layout.random.values(), fit.random.terms if fit.random else [], strict=True)
     own = [term for (k, _), term in terms if k == MEAN and fit.converged]
     return sum(np.sum(t.effects @ np.linalg.pinv(t.cov, hermitian=True) * t.effects) for t in own)
@@ -76,7 +73,7 @@ def edf_of_effects(fit: Fit) -> float:
 
 @saved_as("deviance_explained")
 def deviance_explained(fit: Fit) -> float:
-    """One less the deviance over that of one mean for all rows, both at the fitted shapes."""
+    """One minus the deviance divided by that of a constant mean, both at the fitted shapes."""
     problem, params = fit.conditional.mean_and_shape(), fit.params
     if not (fit.offers(Feature.DEVIANCE_EXPLAINED) and problem.rows.head.y.all()):
         return np.nan  # The deviance of a zero is infinite.
@@ -99,14 +96,14 @@ def _scaled_deviance(problem: Problem, params: Array) -> float:
 
 
 @saved_as("mean_misfit")
-def mean_misfit(fit: Fit) -> Array:
+def deviance_and_pearson(fit: Fit) -> Array:
     """The deviance and the Pearson statistic as a GLM has them: weighted, but not by the shape."""
     measures = MeanFit(fit.conditional, fit.params)
     return np.array([_reported_deviance(measures), measures.pearson])
 
 
 def _reported_deviance(measures: MeanFit) -> float:
-    """With zeros, on the same footing as that of `GammaQL` in a GLM."""
+    """The deviance. With zeros it is defined as that of `GammaQL` in a GLM is."""
     rows = measures.problem.rows
     if rows.head.y.all():
         return float(measures.deviance)
@@ -115,13 +112,14 @@ def _reported_deviance(measures: MeanFit) -> float:
 
 
 @saved_as("pearson_facts")
-def pearson_facts(fit: Fit) -> Array:
-    """The dispersion, or NaN if the rows share none; and the largest row's share of X²."""
+def pearson_summary(fit: Fit) -> Array:
+    """The constant dispersion, or NaN if it varies; and the largest row's fraction of X²."""
     problem, params = fit.conditional, fit.params
 
     def block_sums(block: Rows) -> tuple[Array, list[Array]]:
         terms = problem.terms(params, block)
-        squares = terms.a * (terms.ratio - 1) ** 2
+        mean = terms.inverse_links[MEAN].value
+        squares = terms.a * fit.family.variance_function.pearson_residuals(block.y, mean) ** 2
         return block.counts @ squares, [squares.max()]
 
     total, largest = problem.rows.sum(block_sums)
@@ -133,7 +131,7 @@ def pearson_facts(fit: Fit) -> Array:
 
 @saved_as("null_deviance")
 def null_deviance(fit: Fit) -> float:
-    """That deviance for one mean in all rows; offsets and weights are kept."""
+    """The deviance of a constant mean. Offsets and weights are kept."""
     null = maximize(fit.spec.problem.intercept_only(MEAN).fixing(SHAPE, 1.0))
     return _reported_deviance(MeanFit(null.problem, null.theta)) if null.converged else np.nan
 
@@ -167,9 +165,9 @@ def smooth_tests(fit: Fit) -> Array:
 
 @saved_as("smooth_baselines")
 def smooth_baselines(fit: Fit) -> dict[str, float]:
-    """For each smooth, the average of the rest of its linear predictor over the rows that it has.
+    """For each smooth, the average of the rest of its linear predictor where the smooth applies.
 
-    Offsets count, and random terms with a bar do not, as for the median group.
+    Offsets are included. Terms such as ``(1 | g)`` are not, so this describes the median group.
     """
     sample, baselines = for_plots(fit).sample, {}
     etas = fit.spec.problem.unconditioned().linear(sample.rows, fit.params)
@@ -182,7 +180,7 @@ def smooth_baselines(fit: Fit) -> dict[str, float]:
 
 
 def _as_f_test(fit: Fit, pvalue: float, rank: float, at: Array, information: Array) -> float:
-    """The p-value of a χ² test, once the curve's average variance has its degrees of freedom."""
+    """Convert a χ² test's p-value to an F test's, with the df of the curve's average variance."""
     df = fit.df_of(lambda of: np.sum(information * of.covariance.block(at, at)))
     rank = max(rank, 1)
     return float(stats.f.sf(stats.chi2.isf(pvalue, rank) / rank, rank, df))
@@ -198,45 +196,28 @@ def _own_information(problem: Problem, params: Array, term: Placed, kind: str) -
 
 
 def variance_advice(fit: Fit) -> str:
-    """What to do about a variance that is not the gamma's."""
-    if fit.family.has_limits:
-        return (
-            "With limits the estimates rest on the distribution too, so see plot_survival, and "
-            "model the shape. Errors by cov_type='HC1' or 'cluster' allow for the variance alone."
-        )
-    quasi = "family=GammaQL()" + (" in place of zero_formula" if fit.family.odds else "")
-    if fit.layout.smooths or fit.layout.random:
-        harm = "take noise for structure" if variance_ratio(fit) > 1 else "shrink too much"
-        if fit.family.odds:  # On all rows, such terms can run away in a region of zeros.
-            return (
-                f"Smooth and random terms then {harm}. Fit the positive rows alone with "
-                "family=GammaQL(), and multiply its mean by one less this fit's "
-                "predict(which='prob-zero')."
-            )
-        return (
-            f"Smooth and random terms then {harm}. Refit with {quasi}, which assumes no "
-            "distribution."
-        )
-    return (
-        "Refit with cov_type='HC1', or 'cluster' for repeated subjects, and use Wald tests; or "
-        f"with {quasi}."
-    )
+    """What to do about a variance that is not that of the fitted gamma distribution."""
+    if not (fit.layout.smooths or fit.layout.random):
+        return fit.family.variance_advice(None)
+    harm = "mistake noise for structure" if variance_ratio(fit) > 1 else "shrink too much"
+    return fit.family.variance_advice(f"Smooth and random terms then {harm}.")
 
 
 def warn_of_heavy_tails(fit: Fit) -> None:
-    """Robust errors cannot mend a fit whose penalties were chosen at far too large a shape."""
-    is_penalised = fit.layout.smooths or fit.layout.random
-    if is_penalised and fit.converged and (ratio := variance_ratio(fit)) > 1:
+    """Warn if penalties were chosen at far too large a shape, which no sandwich can repair."""
+    if not ((fit.layout.smooths or fit.layout.random) and fit.converged):
+        return
+    ratio = variance_ratio(fit)
+    if ratio > 1:
         warn(variance_note(ratio, variance_advice(fit)), SpecificationWarning)
 
 
-# ---
-# The variance of log y in three parts (Nakagawa, Johnson and Schielzeth 2017).
+# --- The variance of log y in three parts (Nakagawa, Johnson and Schielzeth 2017) -----------------
 
 
 @saved_as("variance_parts")
 def variance_parts(fit: Fit) -> Array:
-    """That of the fixed terms, of the groups and of the rows, where the response is positive."""
+    """The variances of the fixed terms, the groups and the residuals, among positive responses."""
     fit.require(Feature.VARIANCE_EXPLAINED)
     if not isinstance(fit.spec.link_functions[MEAN], LogLink):
         raise UnavailableError(
@@ -248,9 +229,9 @@ def variance_parts(fit: Fit) -> Array:
 
 
 def _sums(bare: Fit, sample: Sample) -> list[float]:
-    """Offsets are known, and so explain nothing."""
+    """The count, and the sums for each part. Offsets are known, and so explain nothing."""
     fit, rows = on_sample(bare, sample), sample.informative(MEAN)
-    with silenced():  # of rows that do not count
+    with silenced():  # Any warnings concern rows of weight zero.
         new = fit.distribution(random_effects="new")
         fixed = new.design(MEAN) @ fit.params[fit.layout.slices[MEAN]]
         parts = fixed, fixed**2, new.new_groups(MEAN).variance(), _row_variances(new)
@@ -261,7 +242,7 @@ def _sums(bare: Fit, sample: Sample) -> list[float]:
 def _row_variances(new: Distribution) -> Array:
     """The variance of log y given the mean, ψ′(a), averaged over the shape's random effects.
 
-    The fitted effects would not do: they are shrunken, and ψ′ is convex in log a.
+    The fitted effects cannot be used instead: they are shrunken, and ψ′ is convex in log a.
     """
     shape, variances = new.predictor(SHAPE), np.empty(len(new.rows.index))
     for rows in row_blocks(len(variances)):

@@ -1,4 +1,4 @@
-"""The check that every fit passes through: do its fitted means add up to the observed total?
+"""The check, made after every fit, that the fitted means add up to the observed total.
 
 A gamma fit balances relative errors, y/μ − 1, and not amounts. The two totals therefore agree only
 if the model of the mean is right, and nothing in the search notices when they do not.
@@ -40,7 +40,7 @@ _NOT_SIGNIFICANT = (
 
 
 def check_against_data(fit: Fit) -> None:
-    """Warn of each way in which the data plainly contradicts a new fit."""
+    """Warn of each way in which the data clearly contradict a new fit."""
     if fit.posterior is None and fit.shrinkage is None:
         warn_of_heavy_tails(fit)
     warn_of_truncation(fit)
@@ -92,13 +92,19 @@ def compare_totals(
         y, mean = (v * (weights / unit) for v in _responses_and_means(problem, theta, block))
         return (np.array([block.weigh(values).sum() for values in (y, mean, (y - mean) ** 2)]),)
 
+    def information_sum(block: Rows) -> tuple[Array]:
+        terms = problem.terms(theta, block)
+        mean = terms.inverse_links[MEAN].value
+        information = problem.family.variance_function.expected_information(terms.a, mean)
+        return (block.weigh(information).sum(),)
+
     observed, fitted, squares = problem.rows.sum(block_sums)[0]
     ratio = float(fitted / observed)
     if ratio < 1 / _RELEVANT_RATIO and edf_of_effects:
         # Shrinkage leaves each group's total short by μ·b/(a·σ²), and Σ b²/σ² is about the edf of
         # the effects b. So a correct model falls short by a factor of about exp(edf/Σa).
-        shapes = problem.rows.sum(lambda b: (b.weigh(problem.terms(theta, b).a).sum(),))[0]
-        fitted *= np.exp(min(edf_of_effects / shapes, -np.log(ratio)))
+        information = problem.rows.sum(information_sum)[0]
+        fitted *= np.exp(min(edf_of_effects / information, -np.log(ratio)))
     # The residuals give the standard error, which therefore holds whatever the variance is.
     is_certain = abs(fitted - observed) > _SIGNIFICANT * np.sqrt(squares)
     is_absurd = fitted > _ABSURD_RATIO * observed or observed > _ABSURD_RATIO * fitted
@@ -110,7 +116,7 @@ def _is_relevant(ratio: float) -> bool:
 
 
 def _responses_and_means(problem: Problem, theta: Array, block: Rows) -> tuple[Array, Array]:
-    """A censored response counts as its conditional mean, and a truncated row has its own mean."""
+    """The responses and their means. A censored response is replaced by its conditional mean."""
     assert isinstance(problem.family, Family)
     distribution = problem.family.distribution_at(problem, theta, block)
     if block.limits is None:
@@ -133,7 +139,10 @@ def _offset_is_rejected(fit: Fit) -> bool:
         assert own is not None
         with np.errstate(all="ignore"):
             y, mean = _responses_and_means(problem, bare.params, rows)
-            scores = (y / mean - 1) * (own - centre) * rows.prior_weights
+            weights = problem.family.variance_function.expected_information(
+                rows.prior_weights, mean
+            )
+            scores = (y / mean - 1) * (own - centre) * weights
         return scores.sum(), np.sum(scores**2 / rows.counts)
 
     score, variance = fit.spec.add_up(sums)
@@ -160,7 +169,7 @@ def _advice(fit: Fit, ratio: float) -> str:
         return "The constraints may contradict the data. Compare the fit without them."
     if fit.shrinkage is not None and ratio < 1:
         return ""  # Flatter relativities lower the total, and the user has asked for them.
-    fits_zeros = not (fit.family.odds or fit.family.has_limits or fit.spec.rows_at_hand.y.all())
+    fits_zeros = not (fit.family.odds or fit.family.has_limits or fit.spec.rows_in_memory.y.all())
     is_flexible = fit.layout.smooths or fit.layout.random
     if fits_zeros and ratio > (1 if is_flexible else _ABSURD_RATIO):
         return ZERO_REGION_ADVICE

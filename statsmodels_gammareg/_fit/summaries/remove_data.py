@@ -1,4 +1,4 @@
-"""A fit without its rows, and what it keeps of them."""
+"""`remove_data`: compute what later outputs need from the rows, and then discard the rows."""
 
 from __future__ import annotations
 
@@ -18,26 +18,20 @@ from ..estimators.all_zero_groups import zero_level_counts
 from ..lazy_values import on_sample
 from ..record import Fit
 from . import fit_statistics
-from .censoring_checks import gamma_misfit, row_counts, selection_shift, unseen_share
-from .covariate_summary import (
-    centred_terms,
-    column_summary,
-    grid_variables,
-    groupings_of,
-    keep_variable_summary,
-    lists_rows,
-)
+from .censoring_checks import gamma_misfit, row_counts, selection_shift, truncated_share
+from .covariate_summary import centred_terms, column_summary, keep_variable_summary
 from .fit_statistics import variance_parts
 from .fitted_total import fitted_total
+from .reference_grid import grid_variables, groupings_of, lists_rows
 from .tariff_cells import level_weights, tariff
 
-# Linked factors can have a cell for nearly each row. A tariff with more cells than this, and than
-# coefficients, would be a copy of the data.
+# Linked factors can have a cell for nearly every row. Rating cells are not kept if they outnumber
+# the coefficients by more than this, as they would be a copy of the data.
 _MOST_CELLS = 10_000
 
 
 def without_rows(fit: Fit) -> Fit:
-    """The fit with no training row, once everything that should outlast them is known."""
+    """The fit without its rows, after the summaries that are kept have been computed."""
     if not fit.spec.has_rows:
         return fit
     for compute in _statistics(fit):
@@ -59,7 +53,7 @@ def without_rows(fit: Fit) -> Fit:
 
 
 def _statistics(fit: Fit) -> list[Callable[[Fit], object]]:
-    of_limits = row_counts, gamma_misfit, selection_shift, unseen_share
+    of_limits = row_counts, gamma_misfit, selection_shift, truncated_share
     needed: list[Callable[[Fit], object]] = [*of_limits] if fit.family.has_limits else []
     needed.append(fitted_total)
     if fit.posterior is not None:
@@ -68,15 +62,15 @@ def _statistics(fit: Fit) -> list[Callable[[Fit], object]]:
     if fit.shrinkage is not None:
         return needed
     needed.append(fit_statistics.variance_ratio)
-    if not fit.family.has_likelihood:
-        needed += [fit_statistics.pearson_facts, zero_level_counts]
+    if fit.family.is_quasi:
+        needed += [fit_statistics.pearson_summary, zero_level_counts]
     if fit.smoothing is not None or fit.random is not None:
         needed += [fit_statistics.deviance_explained, fit_statistics.smooth_tests]
-    if fit.spec.partitions is None:  # On Dask, saving does not pay for fitting null models.
+    if fit.spec.partitions is None:  # On Dask, fitting the null models would make saving too slow.
         if fit.offers(Feature.NULL_MODEL):
             needed.append(fit_statistics.null_llf)
         if fit.offers(Feature.DEVIANCE):
-            needed += [fit_statistics.mean_misfit, fit_statistics.null_deviance]
+            needed += [fit_statistics.deviance_and_pearson, fit_statistics.null_deviance]
     return needed
 
 
@@ -96,7 +90,9 @@ def _for_reports(fit: Fit) -> Iterator[Callable[[], object]]:
 
 
 def _for_grids(fit: Fit) -> Iterator[Callable[[], object]]:
-    """The grids in which all, or none, or all but one column's formula factors are averaged."""
+    """The reference grids in which no variable, every variable or one variable is set by
+    the user.
+    """
     chosen = [[], variables_of(fit), *([name] for name in variables_of(fit))]
     by_groups = groupings_of(fit.layout) and len(fit.params) + _effects(fit) <= _MOST_CELLS
     for factors in dict.fromkeys(tuple(formula_factors(fit.layout, own)) for own in chosen):
@@ -110,7 +106,7 @@ def _effects(fit: Fit) -> int:
 
 
 def _warn_if_rows_remain(layout: Layout, nobs: int) -> None:
-    """A function that a formula calls may hold the data, and would carry it into a file."""
+    """Warn if a function that a formula calls holds the data, and would carry it into a file."""
     expressions = [e for recipe in layout.recipes for e in recipe.expressions.values()]
     carriers = [
         e.code

@@ -1,9 +1,8 @@
-"""The rows of a table of relativities, with their designs and weights. They outlast the data."""
+"""The rating cells: the rows of a table of relativities, with their designs and weights."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping
-from functools import partial
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -19,10 +18,14 @@ from ..._numerics.likelihood import MEAN
 from ..._typing import Array
 from ..covariates import factor_values
 from ..record import Fit, saved_as
+from .covariate_summary import CovariateSummary
 
 
 class Cells(TypedDict):
-    """The combinations of levels of `factors` that occur. One unit of a number has no factors."""
+    """The combinations of levels of `factors` that occur.
+
+    A linear term has no factors, and one cell, which stands for one unit of its covariate.
+    """
 
     factors: list[str]
     codes: Array  # cells by factors
@@ -33,14 +36,14 @@ class Cells(TypedDict):
 
 
 class Tariff(TypedDict):
-    """The cells by the name of their variables, and what a user must be told of them."""
+    """The cells by the name of their variables, and the warnings that go with them."""
 
     cells: dict[str, Cells]
-    doubts: list[str]
+    doubts: list[str]  # the warnings; saved files have this key
 
 
 class Linked(NamedTuple):
-    """Terms that cannot change apart, with their factors and columns."""
+    """Terms that cannot be changed separately, with their factors and columns."""
 
     terms: list[str]
     codes: list[str]
@@ -53,54 +56,64 @@ class Linked(NamedTuple):
 
 @saved_as("tariff")
 def tariff(fit: Fit, k: int) -> Tariff:
-    """The cells of predictor `k`: of each factor, of those that are linked, and of each number."""
-    layout, recipe, sample = fit.layout, fit.layout.recipes[k], fit.spec.rows_at_hand
-    found = Tariff(cells={}, doubts=doubts_of_numbers(layout, k))
+    """The cells of predictor `k`: of each factor or set of linked factors, and each linear term."""
+    layout, recipe = fit.layout, fit.layout.recipes[k]
+    summary = CovariateSummary(fit)
+    found = Tariff(cells={}, doubts=interaction_warnings(layout, k))
     tabled = [linked for linked in linked_terms(layout, k) if linked.has_cells(recipe)]
     if not tabled:
         return found
-    values = factor_values(recipe, sample)
-    for linked, weights in zip(tabled, _weights(fit, k, tabled, values), strict=True):
-        cells, doubts = _cells(layout, k, sample, values, linked, weights)
+    values = factor_values(recipe, summary.sample)
+    reusable = values if fit.spec.partitions is None else None
+
+    def tabulator(sample: Sample) -> Iterator[tuple[list[Array], Array]]:
+        own = factor_values(recipe, sample) if reusable is None else reusable
+        for linked in tabled:
+            *codes, weights = _cell_table(sample, own, linked.codes).items()
+            yield [column.to_numpy() for _, column in codes], weights[1].to_numpy()
+
+    _, totals = summary.summarise([], tabulator)
+    for linked, weights in zip(tabled, totals, strict=True):
+        cells, warnings = _cells(layout, k, summary.sample, values, linked, weights.to_numpy())
+        if len(cells["codes"]) != len(weights):  # The pilot sample lacks some combination.
+            raise ValueError("On Dask, linked factors must share one term, as in a * b * c.")
         name = ":".join(_label(recipe, code) for code in cells["factors"]) or linked.codes[0]
         found["cells"][name] = cells
-        found["doubts"] += doubts
+        found["doubts"] += warnings
     return found
 
 
 @saved_as("level_weights")
 def level_weights(fit: Fit, k: int) -> list[Array]:
-    """The weight of all rows of predictor `k`, and then of each level of each of its bars."""
-    return fit.spec.add_up(partial(_level_weights, k))
+    """The total weight of the rows, and then that of each level of each random term of `k`."""
+
+    def sums(sample: Sample) -> list[Array]:
+        rows = sample.informative(MEAN)
+        weights = sample.rows.prior_weights[rows]
+        by_level = [np.bincount(t.codes[rows], weights, t.levels) for t in sample.designs[k].random]
+        return [weights.sum(keepdims=True), *by_level]
+
+    return fit.spec.add_up(sums)
 
 
-def _level_weights(k: int, sample: Sample) -> list[Array]:
-    rows = sample.informative(MEAN)
-    weights, bars = sample.rows.prior_weights[rows], sample.designs[k].random
-    return [
-        weights.sum(keepdims=True),
-        *(np.bincount(t.codes[rows], weights, t.levels) for t in bars),
-    ]
-
-
-def doubts_of_numbers(layout: Layout, k: int) -> list[str]:
-    """What to say of the factors that are linked with a number."""
+def interaction_warnings(layout: Layout, k: int) -> list[str]:
+    """A warning for each factor whose effect depends on a numeric covariate."""
     recipe, found = layout.recipes[k], []
     for linked in linked_terms(layout, k):
         factors = [code for code in linked.codes if code in recipe.levels]
         if factors and not linked.has_cells(recipe):
-            found.append(_varies_with_a_number(layout, k, linked, factors))
+            found.append(_interaction_warning(layout, k, linked, factors))
     return found
 
 
 def _label(recipe: Recipe, code: str) -> str:
-    """A factor goes by the name of its variable, unless that is shared."""
+    """A factor is labelled by its variable, unless another factor reads that too."""
     read, others = recipe.reads(code), recipe.expressions.keys() - {code}
     alone = len(read) == 1 and not any(read[0] in recipe.reads(other) for other in others)
     return str(read[0]) if alone else code
 
 
-def _varies_with_a_number(layout: Layout, k: int, linked: Linked, factors: list[str]) -> str:
+def _interaction_warning(layout: Layout, k: int, linked: Linked, factors: list[str]) -> str:
     placed = layout.with_columns
     with_numbers = {
         name.partition("[")[0] if name in layout.smooths else name: None
@@ -110,7 +123,7 @@ def _varies_with_a_number(layout: Layout, k: int, linked: Linked, factors: list[
     name = ":".join(_label(layout.recipes[k], code) for code in factors)
     return (
         f"{name!r} has no single relativity for each level: through {listing(with_numbers)}, it "
-        "depends on a number. Compare predict() at chosen values."
+        "depends on a numeric covariate. Compare predict() at chosen values."
     )
 
 
@@ -140,35 +153,11 @@ def linked_terms(layout: Layout, k: int) -> list[Linked]:
 
 
 def _cell_table(sample: Sample, values: Mapping[str, Value], codes: list[str]) -> pd.DataFrame:
-    """The weight of each row that has one, under its levels; a number's are all zero."""
+    """The level codes and weight of each row that has one. A numeric covariate has the code 0."""
     weights, used = np.zeros(len(sample.y)), sample.informative(MEAN)
     weights[used] = sample.rows.prior_weights[used]
     levels = [getattr(values[code], "codes", np.zeros(len(weights), int)) for code in codes]
     return pd.DataFrame(dict(enumerate(levels))).assign(weight=weights)[weights > 0]
-
-
-def _weights_in(
-    tabled: list[Linked], sample: Sample, values: Mapping[str, Value]
-) -> Iterator[pd.Series]:
-    for linked in tabled:
-        table = _cell_table(sample, values, linked.codes)
-        yield table.groupby(list(range(len(linked.codes)))).weight.sum()
-
-
-def _of_partition(recipe: Recipe, tabled: list[Linked], sample: Sample) -> list[list[pd.Series]]:
-    return [[weights] for weights in _weights_in(tabled, sample, factor_values(recipe, sample))]
-
-
-def _weights(fit: Fit, k: int, tabled: list[Linked], values: Mapping[str, Value]) -> list[Array]:
-    """Each cell's total. On Dask the pilot has every level, and one pass adds up their weights."""
-    totals = list(_weights_in(tabled, fit.spec.rows_at_hand, values))
-    if fit.spec.partitions is not None:
-        pieces = fit.spec.partitions.add_up(partial(_of_partition, fit.layout.recipes[k], tabled))
-        whole = [own.groupby(own.index.names).sum() for own in map(pd.concat, pieces)]
-        if list(map(len, whole)) != list(map(len, totals)):
-            raise ValueError("On Dask, linked factors must share one term, as in a * b * c.")
-        totals = whole
-    return [own.to_numpy() for own in totals]
 
 
 def _cells(
@@ -179,7 +168,7 @@ def _cells(
     linked: Linked,
     weights: Array,
 ) -> tuple[Cells, list[str]]:
-    """The cells of some linked terms, and a doubt for each offset that they cannot take in."""
+    """The cells of some linked terms, and a warning for each offset that they cannot include."""
     matrix, table = sample.designs[k].matrix, _cell_table(sample, values, linked.codes)
     factors = [code for code in linked.codes if code in layout.recipes[k].levels]
     rows, levels = table.index.to_numpy(), list(range(len(linked.codes)))
@@ -187,7 +176,7 @@ def _cells(
     design: Matrix = np.eye(1, matrix.shape[1], linked.columns[0])
     if factors:
         design = zeroed(matrix[first], np.delete(np.arange(matrix.shape[1]), linked.columns))
-    total, constant, doubts = np.zeros(len(first)), 0.0, []
+    total, constant, warnings = np.zeros(len(first)), 0.0, []
     for name, offset in _offsets_that_read(layout, k, sample, values, linked.codes):
         if factors:
             share, rest = offset[first], 0.0
@@ -199,9 +188,10 @@ def _cells(
         if np.abs(offset[rows] - fitted).max() <= 1e-8 * np.abs(offset[rows]).max():
             total, constant = total + share, constant + rest
         else:
-            doubts.append(
-                f"The relativities of {listing(linked.codes)} leave out {name}, which moves with "
-                "the same variable but by no single factor. Compare predict() at chosen values."
+            warnings.append(
+                f"The relativities of {listing(linked.codes)} leave out {name}, which depends on "
+                "the same variable, but not as a constant multiplier. Compare predict() at "
+                "chosen values."
             )
     codes = table.loc[first].to_numpy()[:, : len(factors)].astype(int)
     found = Cells(
@@ -212,7 +202,7 @@ def _cells(
         constant=constant,
         weights=weights,
     )
-    return found, doubts
+    return found, warnings
 
 
 def _offsets_that_read(

@@ -1,4 +1,4 @@
-"""TODO."""
+"""Tables of tests by term, from one fit: by refitting, or after REML by Wald tests."""
 
 from __future__ import annotations
 
@@ -34,15 +34,14 @@ from .nesting import warn_if_robust, warn_of_variance
 from .ratio_tests import ratio_method
 from .submodel import Submodel, deviance_drop, likelihood_ratio
 
-# ---
-# The comparison of two sets of terms as a linear hypothesis about the whole fit's coefficients.
+# --- Two sets of terms, compared as a linear hypothesis about the fit's coefficients --------------
 
-# By predictor, the ordinary terms that a model keeps. It keeps all of the other predictors'.
+# By predictor, the ordinary terms that a model keeps. Predictors that are not listed keep all.
 Terms = dict[int, list[Term]]
 
 
 def spanning(part: Part, terms: list[Term]) -> tuple[Array, Array]:
-    """A basis for the terms' columns: some of the design's own, and mixtures of its others."""
+    """A basis for the terms' columns: some columns of the design, and combinations of others."""
     own = np.array(sorted(j for term in terms for j in term.columns), int)
     return (own, np.empty((0, 0))) if part.aliasing is None else part.aliasing.spanning(own)
 
@@ -76,27 +75,26 @@ class TermContrasts:
     def between(self, reduced: Terms, full: Terms) -> Array:
         """What the `reduced` model sets to zero beyond the `full` one, weighted by the design.
 
-        That is what is left after regressing on the restrictions that both have, as in lmerTest.
-        The fit's own covariance would give weights that follow the estimated variances, and a test
-        that rejects too often.
+        It is the residual after regressing on the restrictions that both models have, as in
+        lmerTest. The fit's own covariance would give weights that depend on the estimated
+        variances, and a test that rejects too often.
         """
         tested, given = _restrictions(self.fit, reduced), _restrictions(self.fit, full)
         if not len(given) or len(given) == len(tested):
             return tested[len(given) :]
         tested = np.linalg.svd(given @ tested.T)[2][len(given) :] @ tested
-        spread, of_tested = (self._as_independent.root_of(rows) for rows in (given, tested))
-        errors = np.linalg.norm(spread, axis=1, keepdims=True)
-        shares = np.linalg.lstsq((spread / errors).T, of_tested.T, rcond=None)[0]
+        of_given, of_tested = (self._as_independent.root_of(rows) for rows in (given, tested))
+        errors = np.linalg.norm(of_given, axis=1, keepdims=True)
+        shares = np.linalg.lstsq((of_given / errors).T, of_tested.T, rcond=None)[0]
         return tested - shares.T @ (given / errors)
 
 
-# ---
-# Tables of tests by term, from one fit.
+# --- The tables -----------------------------------------------------------------------------------
 
 _TYPES = {1: 1, 2: 2, 3: 3, "I": 1, "II": 2, "III": 3}
-# A tolerance of the solver. A maximum's value is known far better than its place.
+# A loose tolerance suffices, since a maximum's value is far more accurate than its position.
 _FOR_A_VALUE = 1e-8
-# Factoring the covariance of more coefficients costs more than the steps that a better start saves.
+# With more coefficients, factoring their covariance costs more than a better start saves.
 _MOST_HELD = 2000
 
 
@@ -121,7 +119,7 @@ def anova_table(
     if test == "f":
         method = fit.dispersion_method(dispersion, "pearson")
     else:
-        method = ratio_method(fit, fit.quasi, dispersion)
+        method = ratio_method(fit, whole.family.is_quasi, dispersion)
     test = "lr" if method == "fixed" else test
     warn_if_robust(fit)
     if test == "lr" and method != "pearson":
@@ -146,7 +144,7 @@ def anova_table(
 def _wald_table(
     fit: Fit, typ: int, test: str | None, dispersion: str | None, joint: bool
 ) -> pd.DataFrame:
-    """Restricted likelihoods of different means do not compare, so each term has Wald's F."""
+    """Wald F tests, since restricted likelihoods with different means cannot be compared."""
     test = "f" if test is None else test.lower()
     check_choice("test", test, ("f", "lr"))
     if test == "lr":
@@ -270,12 +268,13 @@ class _Refits:
         )
 
     def _start(self, dropped: Array) -> Array:
-        """The estimate with some coefficients held at zero, as a quadratic likelihood has it."""
+        """The estimate with some coefficients fixed at zero, by a quadratic approximation."""
         fit = self.fit.fit
         multipliers = np.zeros(len(fit.params))
-        is_quick = len(dropped) <= _MOST_HELD
-        if is_quick and (factor := cholesky(fit.covariance.block(dropped, dropped))) is not None:
-            multipliers[dropped] = cho_solve(factor, fit.params[dropped])
+        if len(dropped) <= _MOST_HELD:
+            factor = cholesky(fit.covariance.block(dropped, dropped))
+            if factor is not None:
+                multipliers[dropped] = cho_solve(factor, fit.params[dropped])
         return np.delete(fit.params - fit.covariance.times(multipliers), dropped)
 
 
@@ -296,6 +295,6 @@ def _ratio(
     df = full.problem.size - reduced.problem.size
     if not df:
         return 0, np.nan
-    if test == "lr" and not refits.fit.quasi:
+    if test == "lr" and not refits.fit.fit.family.is_quasi:
         return df, likelihood_ratio(reduced, full, method)
     return df, deviance_drop(reduced, full) / refits.fit.dispersion(method)

@@ -1,4 +1,4 @@
-"""TODO."""
+"""Whether two fits are nested and can be compared, and what the comparison tests."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ..._design.checks import spans_constant
 from ..._features import Feature, refusal
-from ..._fit.estimators.identifiability import group_designs, telling_rows
+from ..._fit.estimators.identifiability import group_designs, informative_rows
 from ..._fit.record import Fit
 from ..._fit.summaries.fit_statistics import variance_advice, variance_ratio
 from ..._messages import UnavailableError, listing, variance_note, warn
@@ -27,10 +27,9 @@ from ..._numerics.rows import PartitionedRows, Rows
 from ..._typing import Array, Index
 from .submodel import Submodel
 
-# ---
-# Whether one fit's random effects are among another's, and the distribution of the test of that.
+# --- Nested random effects, and the distribution of their test ------------------------------------
 
-# A variance below this share of the others' is zero but for rounding.
+# A variance below this fraction of the others is zero, up to rounding error.
 _NO_VARIANCE = 1e-10
 
 
@@ -41,10 +40,12 @@ def added_random_effects(reduced: Fit, full: Fit) -> tuple[list[str], int]:
     """
     names, variances = [], 0
     for k in sorted({term.part for fit in (reduced, full) for term in fit.layout.groups.values()}):
-        small, large = (group_designs(f.spec, k, telling_rows(f.spec, k)) for f in (reduced, full))
+        small, large = (
+            group_designs(f.spec, k, informative_rows(f.spec, k)) for f in (reduced, full)
+        )
         probes = random_probes([*small.values(), *large.values()])
         inner, outer = (CovarianceSpan(list(terms.values()), probes) for terms in (small, large))
-        # Where many Σ give the same model, one that is positive definite may be among them.
+        # If several Σ give the same model, a positive definite one may be among them.
         unique = not any(name in full.undetermined for name in large)
         for theta in inner.edges():
             embedded = _coefficients(outer.matrix, inner.matrix @ theta)
@@ -77,7 +78,7 @@ def _variances(span: CovarianceSpan, theta: Array) -> Array:
 
 
 def _variances_at_zero(inner: CovarianceSpan, outer: CovarianceSpan) -> int:
-    """How many the outer model has when it equals an inner one whose own are all positive."""
+    """The number of zero variances in the outer model when it equals a nonsingular inner one."""
     identity = np.array([float(i == j) for _, i, j in inner.entries])
     embedded = _coefficients(outer.matrix, inner.matrix @ identity)
     assert embedded is not None
@@ -87,15 +88,14 @@ def _variances_at_zero(inner: CovarianceSpan, outer: CovarianceSpan) -> int:
 def boundary_mixture(variances: int, covariances: int) -> tuple[float, ...]:
     """The weights of χ² distributions with df, df − 1, … degrees of freedom (Self and Liang 1987).
 
-    With several variances and covariances the distribution depends on the design, and this one is
-    safe.
+    With several variances and covariances the exact mixture depends on the design, and this one is
+    conservative.
     """
     count = min(variances, 1) if covariances else variances
     return tuple(math.comb(count, j) / 2**count for j in range(count + 1))
 
 
-# ---
-# Whether two fits can be compared, and what the comparison tests.
+# --- Nested fits ----------------------------------------------------------------------------------
 
 
 class Pair(NamedTuple):
@@ -112,7 +112,7 @@ class Pair(NamedTuple):
 
 
 def warn_if_robust(*fits: Submodel) -> None:
-    """These tests trust the model's variance, whatever covariance the fit reports."""
+    """Warn that these tests use the model's variance, whatever covariance the fit reports."""
     for cov_type in {fit.fit.errors.cov_type for fit in fits} - {"nonrobust"}:
         warn(
             f"This test ignores the robust covariance ({cov_type}) of the fit, and assumes "
@@ -122,8 +122,8 @@ def warn_if_robust(*fits: Submodel) -> None:
 
 
 def warn_of_variance(fit: Submodel) -> tuple[str, ...]:
-    """Warn if a likelihood ratio rests on a variance that the data plainly lack; also as a note."""
-    if fit.quasi or fit.scale_method is not None:
+    """Warn if the data contradict the variance that a likelihood ratio assumes. Return the note."""
+    if fit.fit.family.is_quasi or fit.scale_method is not None:
         return ()
     return warn_of_wrong_variance(fit.fit, "Likelihood-ratio tests")
 
@@ -133,7 +133,7 @@ def warn_of_wrong_variance(fit: Fit, tests: str) -> tuple[str, ...]:
     ratio = variance_ratio(fit)
     if ratio == 1:
         return ()
-    advice = f"{tests} do not hold their level then. {variance_advice(fit)}"
+    advice = f"{tests} do not keep their significance level then. {variance_advice(fit)}"
     note = variance_note(ratio, advice)
     warn(note, SpecificationWarning)
     return (note,)
@@ -158,35 +158,39 @@ def nested_pair(first: Fit, second: Fit) -> Pair:
     if full.fit.reml and reduced.problem.sizes[MEAN] != full.problem.sizes[MEAN]:
         wald = "" if full.fit.random is None else ", or anova() or wald_test() of the larger fit"
         raise ValueError(
-            f"REML fits with different mean models do not compare. Use reml=False{wald}."
+            f"REML fits with different mean models cannot be compared. Use reml=False{wald}."
         )
     if reduced.scale_method == "fixed" and reduced.dispersion("fixed") != full.dispersion("fixed"):
-        warn("The scale of the smaller fit is ignored for the larger one's.", SpecificationWarning)
+        warn(
+            "The scale of the smaller fit is ignored, and that of the larger fit is used.",
+            SpecificationWarning,
+        )
     warn_if_robust(*fits)
     terms = _tested_terms(reduced, full) + groups
     return Pair(reduced.compared_with(full.fit), full.compared_with(full.fit), terms, variances)
 
 
 def _of_one_kind(fits: list[Submodel]) -> list[Submodel]:
-    """The two fits in a form in which their families and estimators compare."""
+    """The two fits in a form in which they can be compared. Refuse them if there is none."""
     first, second = (fit.fit for fit in fits)
-    are_quasi_glms = all(fit.quasi and fit.fit.random is None for fit in fits)
-    if first.family != second.family and not are_quasi_glms:
+    glms = sum(fit.glm is not None for fit in (first, second))
+    has_random_terms = first.random is not None or second.random is not None
+    if first.family != second.family and glms < 2:
         raise ValueError(
             f"The fits are of different families ({' '.join(first.family.cases)} and "
             f"{' '.join(second.family.cases)}), so they are not nested. Fit both by gammareg(), "
             "with the same one."
         )
+    if glms == 1 and first.family.is_quasi and has_random_terms:
+        raise ValueError(
+            "A GLM with family=GammaQL() cannot be compared with a fit that has random terms. Fit "
+            "both by gammareg()."
+        )
     if fits[0].fit.reml != fits[1].fit.reml:
         raise ValueError("One fit is by REML and one by ML. Refit both with reml=False.")
     if fits[0].is_glm != fits[1].is_glm:
-        if any(fit.quasi for fit in fits):
-            raise ValueError(
-                "A GammaQL fit has no likelihood to compare with a GammaMeanShape fit. Fit the GLM "
-                "with sm.families.Gamma."
-            )
         fits = [fit.with_free_shape() for fit in fits]
-    if not (first.family.has_likelihood and second.family.has_likelihood):
+    if first.family.is_quasi:
         _check_same_shape_model(first, second)
     return fits
 
@@ -219,20 +223,21 @@ def _check_same_data(first: Rows, second: Rows) -> None:
     if not all(np.allclose(ours, theirs, rtol=1e-12, atol=0) for ours, theirs in ends):
         raise ValueError("The fits are censored or truncated differently. Give both the same.")
     for name in ("var_weights", "freq_weights"):
-        values = [1.0 if (w := getattr(p, name)) is None else w for p in (first, second)]
+        weights = getattr(first, name), getattr(second, name)
+        values = [1.0 if own is None else own for own in weights]
         if not np.allclose(values[0], values[1], rtol=1e-12, atol=0):
             raise ValueError(f"The fits have different {name}. Give both the same weights.")
 
 
 def _check_same_shape_model(first: Fit, second: Fit) -> None:
-    """Quasi-likelihoods compare at one fit's shapes, which must then suit the other."""
+    """Refuse different shape models: quasi-likelihoods are compared at the full fit's shapes."""
     fits = first, second
     if all(fit.problem.has_one_shape for fit in fits) and first.shape_df == second.shape_df:
         return
     models = [(f.layout.parts[SHAPE].names, f.shape_df, f.problem.links[SHAPE]) for f in fits]
     same = models[0] == models[1]
     if same and first.spec.partitions is None:
-        # Columns from arrays have names that say nothing.
+        # Columns from arrays have default names, so their values are compared.
         rows = [fit.problem.rows.head for fit in fits]
         offsets = [0 if own.offsets[SHAPE] is None else own.offsets[SHAPE] for own in rows]
         keys = [row_keys(own.designs[SHAPE]) + o for own, o in zip(rows, offsets, strict=True)]
@@ -262,7 +267,8 @@ def _check_nested(reduced: Problem, full: Problem, k: int) -> None:
             f"The models are not nested: the {part} design of the smaller one has columns outside "
             "the span of the larger one's. Compare such models by AIC or on held-out rows."
         )
-    offsets = [np.zeros(r.n_rows) if (o := r.offsets[k]) is None else o for r in (small, large)]
+    given = small.offsets[k], large.offsets[k]
+    offsets = [np.zeros(small.n_rows) if offset is None else offset for offset in given]
     gap = offsets[0] - offsets[1]
     differ = np.abs(gap).max() > 1e-12 * np.abs(offsets).max()
     if differ and outside_span(large.designs[k], gap[:, None])[0]:

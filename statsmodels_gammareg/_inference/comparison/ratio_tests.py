@@ -1,4 +1,4 @@
-"""TODO."""
+"""Tests between two nested fits: likelihood-ratio, F and deviance tests, and Bartlett's factor."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
-from ..._features import Feature
+from ..._features import Feature, refusal
 from ..._fit.record import Fit
 from ..._messages import MOST_REPEATS, check_choice, check_count, progress_bar, warn
 from ..._numerics.algebra.factorizations import joint_factor
@@ -31,10 +31,10 @@ from ..wald import denominator_df
 from .nesting import Pair, boundary_mixture, warn_of_variance
 from .submodel import Submodel, deviance_drop, glm_ratio, likelihood_ratio
 
-# ---
-# The mean of the likelihood ratio under the reduced model, by parametric bootstrap.
+# --- The Bartlett correction: the null mean of the likelihood ratio, by parametric bootstrap ------
 
-# Such a spring lowers a ratio by one part in 2,500, far less than the simulation's own error.
+# The root of the penalty that imposes constraints across predictors. It lowers a ratio by one part
+# in 2,500, far less than the simulation error.
 _STIFFNESS = 50.0
 
 
@@ -95,7 +95,7 @@ def _with_new_responses(
 
 
 def _with_ties(problem: Problem, theta: Array, reduced: Submodel) -> Problem:
-    """The problem with a spring that holds the constraints across predictors, if there are any."""
+    """The problem with a penalty that imposes any constraints across predictors."""
     if not reduced.ties or reduced.fit.constraints is None:
         return problem
     ties = Reduction(reduced.fit.problem, reduced.fit.constraints).ties
@@ -136,7 +136,7 @@ def _fit_all(problem: Problem, starts: Array) -> tuple[Array, Array]:
 
 def _ratios(small: Problem, large: Problem, start: Array, full: Submodel, method: str) -> Array:
     inner, inner_values = _fit_all(small, np.tile(start, (len(small.rows.head.y), 1)))
-    # Going on from the reduced fit keeps the ratio from falling below zero.
+    # Starting from the reduced fit keeps the ratio from falling below zero.
     outer, outer_values = _fit_all(large, _embed(small, inner, large))
     if full.fit.reml:
         return 2 * (_restricted_maxima(large, outer) - _restricted_maxima(small, inner))
@@ -169,18 +169,17 @@ def _usable(ratios: Array) -> Array:
     return usable
 
 
-# ---
-# Tests between two nested fits, and the estimates of dispersion that they use.
+# --- The tests ------------------------------------------------------------------------------------
 
 _NAMES = {"pearson": "Pearson", "mle": "ML", "reml": "REML"}
 # With fewer rows than this for each coefficient, uncorrected tests reject 6% or more of true nulls.
 FEW_ROWS = 15
-# And so do those between groups with fewer groups than this.
+# So do tests between groups, with fewer groups than this.
 _FEW_GROUPS = 50
 
 
-def too_few(fit: Fit) -> str | None:
-    """What a mixed fit has too few of for large-sample tests, if anything."""
+def small_sample_cause(fit: Fit) -> str | None:
+    """What a mixed fit has too few of for large-sample tests, or None."""
     levels = {name: len(term.cells) for name, (_, term) in fit.layout.random.items()}
     if not levels:
         return None
@@ -194,7 +193,7 @@ def too_few(fit: Fit) -> str | None:
 def estimate_dispersion(fit: Fit, method: str) -> float:
     """Estimate the dispersion, 1/shape, of a gamma GLM."""
     check_choice("method", method, METHODS)
-    is_plain = not fit.family.has_likelihood and fit.offers(Feature.LR_TEST)
+    is_plain = fit.family.is_quasi and fit.offers(Feature.LR_TEST)
     if fit.glm is None and not (is_plain and Submodel.of(fit).has_one_dispersion):
         raise TypeError("This takes a gamma GLM. Of other fits, use predict(which='dispersion').")
     return Submodel.of(fit).dispersion(method)
@@ -210,7 +209,7 @@ def lr_test(
 ) -> HypothesisTest:
     """The likelihood-ratio test of two nested fits."""
     check_choice("correction", correction, (None, "bartlett"))
-    quasi = pair.reduced.quasi or pair.full.quasi
+    quasi = pair.reduced.fit.family.is_quasi or pair.full.fit.family.is_quasi
     method = ratio_method(pair.full, quasi, dispersion)
     statistic = likelihood_ratio(pair.reduced, pair.full, method)
     if not pair.full.is_glm:
@@ -219,26 +218,23 @@ def lr_test(
         used = _describe(pair, method, own=not quasi and method != "fixed")
     name = "Quasi-likelihood-ratio test" if quasi else "Likelihood-ratio test"
     result = _result(name, pair, statistic, used)
-    doubts = () if quasi or method == "pearson" else warn_of_variance(pair.full)
-    result = replace(result, notes=result.notes + doubts)
+    variance_notes = () if quasi or method == "pearson" else warn_of_variance(pair.full)
+    result = replace(result, notes=result.notes + variance_notes)
     if pair.variances:
         covariances = pair.df - pair.variances - pair.full.problem.size + pair.reduced.problem.size
         result = replace(result, mixture=boundary_mixture(pair.variances, covariances))
     if correction is None:
         return result
     pair.full.fit.require(Feature.BARTLETT)
+    if quasi:  # Of two GLMs, only the reduced one may have family=GammaQL().
+        raise refusal(Feature.BARTLETT, "quasi")
     if method == "fixed":
         raise ValueError("The Bartlett correction needs an estimated scale. Refit without scale=.")
-    if quasi:
-        raise ValueError(
-            "The Bartlett correction simulates from the model, and GammaQL specifies no "
-            "distribution to simulate from. Use f_test."
-        )
     check_count("nrep", nrep, 20, MOST_REPEATS)
     ratios = null_ratios(pair.reduced, pair.full, method, nrep, rng, progress)
     factor = float(ratios.mean() / np.dot(result.mixture, pair.df - np.arange(len(result.mixture))))
     note = f"Bartlett correction: divided by {factor:.3f}, from {len(ratios)} simulated samples."
-    return replace(result, statistic=statistic / factor, notes=(note, *doubts))
+    return replace(result, statistic=statistic / factor, notes=(note, *variance_notes))
 
 
 def ratio_method(full: Submodel, quasi: bool, dispersion: str | None) -> str:
@@ -265,7 +261,7 @@ def f_test(pair: Pair, dispersion: str | None) -> HypothesisTest:
 
 
 def _denominator_df(pair: Pair) -> float:
-    """With random terms, Satterthwaite's for the directions that the reduced design lacks."""
+    """The residual df, or with random terms the Satterthwaite df of the tested coefficients."""
     fit, size = pair.full.fit, pair.full.problem.size
     if not fit.errors.nearby:
         return pair.full.df_resid
@@ -318,7 +314,7 @@ def _as_glms(pair: Pair, test: str) -> Pair:
 
 def _describe(pair: Pair, method: str, own: bool = False) -> str:
     name, full = _NAMES.get(method, method), f"{pair.full.dispersion(method):.5g}"
-    if not pair.full.fit.family.has_likelihood and not pair.full.fit.problem.has_one_shape:
+    if pair.full.fit.family.is_quasi and not pair.full.fit.problem.has_one_shape:
         full = "each row's own"
     if own:
         return f"{name}, {pair.reduced.dispersion(method):.5g} (reduced) and {full} (full)"
@@ -326,9 +322,10 @@ def _describe(pair: Pair, method: str, own: bool = False) -> str:
 
 
 def _advice_for_groups(pair: Pair) -> tuple[str, ...]:
-    """Tests of variances are cautious with few groups, and those of coefficients are not."""
+    """Advice for few groups. Tests of variances are then conservative, but others are not."""
     fit = pair.full.fit
-    if pair.full.problem.size == pair.reduced.problem.size or (few := too_few(fit)) is None:
+    few = small_sample_cause(fit)
+    if few is None or pair.full.problem.size == pair.reduced.problem.size:
         return ()
     bartlett = ", or correction='bartlett'" if fit.offers(Feature.BARTLETT) else ""
     return (f"With {few} this test may reject too often. Use anova() of fit(reml=True){bartlett}.",)
@@ -345,10 +342,10 @@ def _result(name: str, pair: Pair, statistic: float, dispersion: str) -> Hypothe
         advice = f"Use {bartlett}."
         if pair.full.is_glm and pair.full.has_zeros:
             advice = "With zeros, f_test is the safest choice."
-        elif not pair.full.fit.family.has_likelihood:
+        elif pair.full.fit.family.is_quasi:
             advice = "Without a distribution, f_test is the safest choice."
         elif pair.full.fit.family.has_limits:
-            advice = "Read a p-value near the level with care."
+            advice = "Treat a p-value near the significance level with care."
         elif pair.full.is_glm:
             advice = f"Use the REML F test, f_test(..., dispersion='reml'), or {bartlett}."
         rows = f"{problem.nobs / problem.size:.1f} rows for each coefficient"

@@ -32,7 +32,7 @@ def score_test(fit: Fit, extras: Sequence[object], scope: Scope) -> HypothesisTe
         added[SHAPE] = fit.problem.rows.in_memory().designs[MEAN], fit.layout.parts[MEAN].names
     if added[SHAPE]:
         fit.require(Feature.SHAPE_TESTS)
-    base, method, notes = _null_problem(own, tests_shape=added[SHAPE] is not None)
+    base, method, notes = _null_problem(own)
     wider, names, pieces = base, [], []
     for k, (part, columns) in enumerate(itertools.zip_longest(base.parts, added)):
         rows = wider.rows.in_memory()
@@ -64,15 +64,15 @@ def score_test(fit: Fit, extras: Sequence[object], scope: Scope) -> HypothesisTe
     return replace(test, notes=notes)
 
 
-def _null_problem(own: Submodel, tests_shape: bool) -> tuple[Problem, str, tuple[str, ...]]:
+def _null_problem(own: Submodel) -> tuple[Problem, str, tuple[str, ...]]:
     """The problem whose score is tested, how its shape was estimated, and any warning given.
 
-    A quasi-likelihood has its shape held. Only a likelihood has a score for the shape.
+    A quasi-likelihood keeps its shape fixed, since only a likelihood has a score for the shape.
     """
     fit = own.fit
-    if not fit.family.has_likelihood:
+    if fit.family.is_quasi and fit.glm is None:
         return own.problem, "Pearson", ()
-    if own.quasi and not tests_shape:
+    if fit.family.is_quasi:
         method = own.dispersion_method(None, "pearson")
         return fit.problem.fixing(SHAPE, 1 / own.dispersion(method)), method.capitalize(), ()
     if fit.glm is not None and own.has_zeros:

@@ -1,4 +1,4 @@
-"""A fit with all of its terms or some, and the likelihood ratio of two of them."""
+"""A fit with all or some of its terms, and the likelihood ratio between two such models."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ..._fit.estimators.all_zero_groups import zero_levels_of
 from ..._fit.estimators.convergence import not_converged
 from ..._fit.estimators.mixed import effects_of, marginal_of, refit_mixed
 from ..._fit.record import Fit
-from ..._fit.summaries.fit_statistics import pearson_facts
+from ..._fit.summaries.fit_statistics import pearson_summary
 from ..._messages import check_choice, warn
 from ..._numerics.dispersion import METHODS, MeanFit
 from ..._numerics.likelihood import MEAN, SHAPE
@@ -28,9 +28,9 @@ from ..._typing import Array
 
 @dataclass(frozen=True)
 class Submodel:
-    """A maximum of `problem`, which is the fit's or nested in it.
+    """A maximum of `problem`, which is the fit's own problem or is nested in it.
 
-    If `is_glm`, the shape is held and `params` are the mean's alone.
+    If `is_glm`, the shape is fixed and `params` are the mean's coefficients alone.
     """
 
     fit: Fit
@@ -38,14 +38,14 @@ class Submodel:
     params: Array
     is_glm: bool = False
     known_value: float | None = None
-    ties: int = 0  # constraints across predictors, which `problem` does not hold
+    ties: int = 0  # the number of constraints across predictors, which `problem` does not impose
 
     @classmethod
     def of(cls, fit: Fit) -> Submodel:
         """The whole model."""
         if not fit.converged:
             raise not_converged()
-        if not fit.family.has_likelihood:
+        if fit.family.is_quasi and fit.glm is None:
             return QuasiSubmodel.held(fit, fit)
         marginal = None if fit.random is None or fit.reml else fit.llf + fit.problem.log_y_total
         if fit.constraints is not None:
@@ -80,9 +80,9 @@ class Submodel:
         return Reduction(self.fit.problem, self.fit.constraints)
 
     def maximum(self, problem: Problem, start: Array, effects: Effects | None = None) -> Solution:
-        """Of the same kind of likelihood, for other fixed terms or responses.
+        """Maximise the same kind of likelihood, for other fixed terms or responses.
 
-        Other `effects` stand for the fit's own. If it has none, their variances are held at zero.
+        `effects` replace the fit's own. If the fit has none, their variances are fixed at zero.
         """
         if self.fit.random is None and effects is None:
             return refit(problem, start)
@@ -95,10 +95,6 @@ class Submodel:
         """The number of parameters, variances included."""
         variances = 0 if self.fit.random is None else self.fit.random.parameters
         return self.problem.size - self.ties + variances
-
-    @property
-    def quasi(self) -> bool:
-        return self.fit.glm is not None and self.fit.glm.quasi
 
     @property
     def has_zeros(self) -> bool:
@@ -115,7 +111,7 @@ class Submodel:
 
     @property
     def deviance(self) -> float:
-        """In the units of `dispersion`, and right up to a term that nested fits share."""
+        """The deviance in the units of `dispersion`, up to a constant that nested fits share."""
         return float(self.mean_fit.deviance)
 
     @property
@@ -128,9 +124,10 @@ class Submodel:
         return self.is_glm
 
     def compared_with(self, full: Fit) -> Submodel:
-        """The model as a test within `full` takes it."""
+        """This model in the form that a test against `full` needs."""
         if full.reml and full.random is not None and self.fit.random is None:
-            # Cox and Reid's adjustment has the expected information, and Laplace's the observed.
+            # The Cox–Reid adjustment uses the expected information, and the Laplace approximation
+            # the observed one.
             found = self.maximum(self.problem, self.params, effects_of(full.spec))
             return replace(self, known_value=_value_of(found))
         return self
@@ -142,8 +139,8 @@ class Submodel:
         check_choice("dispersion", method, METHODS)
         if self.has_zeros and method != "pearson":
             raise ValueError(
-                f"The {method!r} dispersion rests on the gamma likelihood, which is not defined "
-                "for the zeros in this response. Use 'pearson'."
+                f"The {method!r} dispersion needs the gamma likelihood, which is not defined for "
+                "the zeros in this response. Use 'pearson'."
             )
         return float(self.mean_fit.dispersion(method))
 
@@ -162,7 +159,7 @@ class Submodel:
         return Submodel(self.fit, self.fit.problem, self.fit.params)
 
     def as_glm(self) -> Submodel:
-        """The reverse, for a gamma fit whose mean is a GLM's. Any other stays as it is."""
+        """A gamma fit with a constant shape as a GLM. Any other fit is returned as it is."""
         fit, problem = self.fit, self.problem
         is_plain = fit.glm is None and fit.random is None and not self.ties
         if not (is_plain and fit.offers(Feature.DEVIANCE) and problem.has_one_shape):
@@ -173,34 +170,38 @@ class Submodel:
 
 @dataclass(frozen=True)
 class QuasiSubmodel(Submodel):
-    """The mean of a quasi-likelihood fit. Its `value` is Q at the shapes that `problem` holds."""
+    """The mean of a quasi-likelihood fit. Its `value` is Q at the fixed shapes of `problem`."""
 
-    unit: float = 1.0  # the dispersion if all rows share one; else the shapes are in the deviance
+    # the constant dispersion; one if the shapes vary, and so are part of the deviance
+    unit: float = 1.0
 
     @classmethod
     def held(cls, fit: Fit, full: Fit) -> QuasiSubmodel:
-        """At the shapes of `full`, which has the same model for them."""
-        (mean, shape), unit = fit.layout.slices, pearson_facts(full)[0]
+        """The model at the shapes of `full`, which must have the same shape model."""
+        (mean, shape), unit = fit.layout.slices, pearson_summary(full)[0]
         if np.isnan(unit):
             problem, unit = fit.problem.holding(SHAPE, full.params[full.layout.slices[SHAPE]]), 1.0
         else:
             problem = fit.problem.fixing(SHAPE, 1 / unit)
         params = fit.params[mean]
-        if (
-            fit.constraints is not None
-            and (own := ~fit.constraints.matrix[:, shape].any(axis=1)).any()
-        ):
-            matrix, values = fit.constraints.matrix[own, mean], fit.constraints.values[own]
-            reduction = Reduction(problem, Constraints(matrix, values))
+        held = fit.constraints
+        own = np.zeros(0, dtype=bool) if held is None else ~held.matrix[:, shape].any(axis=1)
+        if held is not None and own.any():  # These constraints are on the mean alone.
+            reduction = Reduction(problem, Constraints(held.matrix[own, mean], held.values[own]))
             problem, params = reduction.problem, params[reduction.free]
         return cls(fit, problem, params, is_glm=True, unit=unit)
 
     def compared_with(self, full: Fit) -> Submodel:
-        """Both fits of a test have the full one's shapes, and its stand-ins for levels of zeros."""
-        if full.family.has_likelihood:  # a GLM, at whose dispersion the deviances compare
+        """The model with the full fit's shapes, and with its pseudo-responses for
+        all-zero levels.
+        """
+        if full.glm is not None:  # The deviances are compared at the GLM's dispersion.
             return self
         own = self if full is self.fit else self.held(self.fit, full)
-        if full.random is None or not len((levels := zero_levels_of(full.spec)).rows):
+        if full.random is None:
+            return own
+        levels = zero_levels_of(full.spec)
+        if not len(levels.rows):
             return own
         effects = [(term.effects, term.cov) for term in full.random.terms]
         with np.errstate(all="ignore"):
@@ -212,10 +213,6 @@ class QuasiSubmodel(Submodel):
         if self.known_value is not None:
             return self.known_value
         return _value_of(self.maximum(self.problem, self.params))
-
-    @property
-    def quasi(self) -> bool:
-        return True
 
     @property
     def scale_method(self) -> str | None:
@@ -238,8 +235,8 @@ class QuasiSubmodel(Submodel):
             return super().dispersion(method)
         if method not in ("pearson", "fixed"):
             raise ValueError(
-                f"dispersion={method!r} is for one dispersion and no random terms. This fit has "
-                "its own, so leave dispersion out."
+                f"dispersion={method!r} needs a constant dispersion and no random terms. This fit "
+                "has its own estimate, so leave dispersion out."
             )
         return self.unit
 
@@ -271,7 +268,7 @@ def likelihood_ratio(reduced: Submodel, full: Submodel, method: str) -> float:
     if not full.is_glm:
         return _not_negative(2 * (full.value - reduced.value), 1.0)
     dispersion, drop = full.dispersion(method), deviance_drop(reduced, full)
-    if reduced.quasi or full.quasi or method == "fixed":
+    if reduced.fit.family.is_quasi or full.fit.family.is_quasi or method == "fixed":
         return drop / dispersion
     ratio = float(glm_ratio(reduced.mean_fit, full.mean_fit, method))
     # Away from the ML dispersions, the ratio can truly be negative.

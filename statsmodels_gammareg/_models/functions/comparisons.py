@@ -23,8 +23,8 @@ def estimate_dispersion(results: Any, method: str = "mle") -> float:
         A fit with the ``Gamma`` or :class:`GammaQL` family, with or without weights.
     method : {"mle", "reml", "pearson", "deviance"}
         "mle" maximises the likelihood. "reml" maximises the Cox–Reid likelihood, and is nearly
-        unbiased. "pearson" is ``results.scale``, and the only one that zeros allow. "deviance"
-        is the deviance over its degrees of freedom.
+        unbiased. "pearson" is ``results.scale``, and is the only choice if the response has zeros.
+        "deviance" is the deviance divided by its degrees of freedom.
 
     Examples
     --------
@@ -55,11 +55,13 @@ def lr_test(
         fits, or a gamma GLM and a `GammaMeanShape` fit, which tests for a constant shape. Fits
         with ``family=GammaQL()`` count as such GLMs, and must have the same `shape_formula`.
     dispersion : {"mle", "pearson", "deviance", "reml"}, optional
-        For GLMs. Gamma fits are each taken at their own estimate, by default "mle". `GammaQL`
-        fits are both taken at the full model's, by default "pearson".
+        How a GLM's dispersion is estimated. Each gamma fit is evaluated at its own estimate, by
+        default "mle". Both `GammaQL` fits are evaluated at the full model's estimate, by default
+        "pearson".
     correction : {None, "bartlett"}
-        "bartlett" scales the statistic by its degrees of freedom over its mean in samples
-        simulated from the reduced fit, with new groups. That holds the level in small samples.
+        "bartlett" multiplies the statistic by its degrees of freedom, and divides by its mean in
+        samples simulated from the reduced fit, with new groups. The test then keeps its
+        significance level in small samples.
     rng : int or Generator, optional
         The source of those samples. By default a fixed seed, so that p-values repeat.
     nrep : int
@@ -87,11 +89,12 @@ def f_test(reduced: Any, full: Any, *, dispersion: str | None = None) -> Hypothe
     Parameters
     ----------
     reduced, full : results
-        GLMs with the ``Gamma`` or :class:`GammaQL` family, or fits of :func:`gammareg` with the
-        second or with a constant shape, in either order.
+        Two fits in either order: GLMs with the ``Gamma`` or :class:`GammaQL` family, or fits of
+        :func:`gammareg` with ``family=GammaQL()`` or with a constant shape.
     dispersion : {"pearson", "reml", "mle", "deviance"}, optional
-        The full model's estimate. "pearson", the default, agrees with R's ``anova``; "reml" holds
-        the level best in small samples. A `scale` given to the full fit replaces the default.
+        How the full model's dispersion is estimated. "pearson", the default, agrees with R's
+        ``anova``; "reml" keeps the significance level best in small samples. A `scale` given to the
+        full fit replaces the default.
 
     Returns
     -------
@@ -158,17 +161,20 @@ def anova(
     Parameters
     ----------
     results : results
-        A gamma or :class:`GammaQL` GLM, or an ML fit of this package without smooths. While the
-        terms of the mean are tested the shape keeps all of its own, and the other way round.
-        With ``family=GammaQL()`` only the mean's are tested, all at the whole fit's shapes.
-        A REML fit with random terms is not refitted: it has Wald's F for every ordinary term.
+        A gamma or :class:`GammaQL` GLM, or a maximum likelihood fit of this package without smooth
+        terms. While a term of the mean is tested, the shape keeps all of its terms, and the other
+        way round. With ``family=GammaQL()`` only the terms of the mean are tested, all at the full
+        fit's shapes. A REML fit with random terms is not refitted: each ordinary term gets a Wald F
+        test.
     typ : {1, 2, 3}
-        1 adds terms in the order written, main effects first, as R does. 2 tests each term
-        after all that do not contain it. 3 tests each after all others; with interactions,
-        that depends on the contrasts, and warns unless they average, as ``C(g, Sum)`` does.
+        Type 1 adds the terms in the order written, main effects first, as R does. Type 2 tests each
+        term after all terms that do not contain it. Type 3 tests each term after all others. With
+        interactions that depends on the contrasts, so it warns unless they sum to zero, as those of
+        ``C(g, Sum)`` do.
     test : {"f", "lr"}, optional
-        By default "f" for a GLM, for a quasi-likelihood without random terms and for a REML fit
-        with them, and else "lr". A gamma fit with a constant shape takes "f" too, as its GLM.
+        The default is "f" for a GLM, for a quasi-likelihood fit without random terms, and for a
+        REML fit with random terms. Otherwise it is "lr". A gamma fit with a constant shape also
+        takes "f", and is then tested as a GLM.
     dispersion : {"pearson", "reml", "mle", "deviance"}, optional
         For a GLM or an F test, as in :func:`f_test` and :func:`lr_test`. Where the test uses one
         dispersion, it is that of the whole model.

@@ -1,4 +1,4 @@
-"""From whatever results a user passes to the `Fit` that they stand for."""
+"""The conversion of the results that a user passes, ours or a GLM's, to a `Fit`."""
 
 from __future__ import annotations
 
@@ -8,14 +8,20 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 from statsmodels.genmod.generalized_linear_model import GLM
 
 from ... import _compat
+from ..._families.gamma import Gamma
+from ..._families.quasi import Quasi
 from ..._fit.estimators.glm import from_glm
 from ..._fit.record import Fit
 from ..._inference.comparison.submodel import warn_of_scale
 from ..glm.family import GammaQL
 
 
-def fit_of(results: Any) -> Fit:
-    """The record behind results of this package, or the equivalent of a gamma GLM's."""
+def fit_of(results: Any, *, as_gamma: bool = False) -> Fit:
+    """The record behind results of this package, or its equivalent for a gamma GLM.
+
+    With `as_gamma`, a GLM of the GammaQL family is taken as the gamma fit with the same means.
+    The diagnostics do that, because they examine whether a gamma distribution would fit.
+    """
     results = _compat.unwrap(results)
     fit = getattr(results, "_fit", results)
     if isinstance(fit, Fit):
@@ -33,12 +39,13 @@ def fit_of(results: Any) -> Fit:
             "Expected the results of fitting a gamma GLM or GammaMeanShape by maximum "
             f"likelihood, not {type(results).__name__}."
         )
-    return from_glm(results, quasi=isinstance(model.family, GammaQL))
+    takes_zeros = isinstance(model.family, GammaQL)
+    return from_glm(results, Quasi() if takes_zeros and not as_gamma else Gamma(), takes_zeros)
 
 
 def gamma_fit_of(results: Any) -> Fit:
-    """The same, for what needs the gamma distribution itself."""
-    fit = fit_of(results)
+    """The fit for a diagnostic that needs the gamma distribution, and so allows no zeros."""
+    fit = fit_of(results, as_gamma=True)
     if fit.glm is not None and not fit.problem.rows.head.y.all():
         raise ValueError(
             "These diagnostics rest on the gamma distribution, which gives no zeros. For a "

@@ -1,4 +1,4 @@
-"""TODO."""
+"""The public diagnostics, which take the results of this package or of a gamma GLM."""
 
 from __future__ import annotations
 
@@ -26,9 +26,6 @@ from ..._plots import residual_plots as _residual_plots
 from ..._typing import Axes, EvalEnv, Figure, Labelled, Names, Seed, Table, repeatable
 from ..results.influence import GammaInfluence
 from .conversion import fit_of, gamma_fit_of
-
-# ---
-# The public diagnostics, which take results of this package or a gamma GLM's.
 
 
 def score_test(
@@ -63,7 +60,9 @@ def score_test(
     22.0
     """
     scope = caller_scope(eval_env, depth=1)
-    return _score_test.score_test(fit_of(results), (exog_extra, shape_extra), scope)
+    # Only a likelihood has a score for the shape.
+    fit = fit_of(results, as_gamma=shape_extra is not None or exog_extra is None)
+    return _score_test.score_test(fit, (exog_extra, shape_extra), scope)
 
 
 def residuals(results: Any, kind: str = "quantile", *, rng: Seed = None) -> Labelled:
@@ -76,10 +75,10 @@ def residuals(results: Any, kind: str = "quantile", *, rng: Seed = None) -> Labe
         package, which also has them as ``resid_<kind>``.
     kind : {"quantile", "pearson", "deviance", "log", "response"}
         All but "response" are scaled by the row's shape, unlike those of ``GLMResults``. In a
-        hurdle model, "deviance" and "log" are those of the gamma part, and NaN for zeros. A
-        quasi-likelihood fit has no "quantile" or "log" ones, and no "deviance" for zeros. A
-        censored row has the mean of its residual over its interval, a truncated row is measured
-        against its truncated distribution, and neither has a "deviance" one.
+        hurdle model, the deviance and log residuals are those of the gamma part, and are NaN for
+        zeros. A quasi-likelihood fit has no quantile or log residuals, and no deviance residuals
+        for zeros. A censored row has the mean of its residual over its interval, and a truncated
+        row is compared with its truncated distribution. Neither has a deviance residual.
     rng : int or Generator, optional
         The source of the quantile residuals of zeros and of censored rows, which are random; by
         default a fixed seed.
@@ -101,7 +100,7 @@ def residuals(results: Any, kind: str = "quantile", *, rng: Seed = None) -> Labe
 
 
 def partial_residuals(results: Any, terms: Names = None) -> pd.DataFrame:
-    """Each term's centred share of its linear predictor, plus that predictor's working residual.
+    """Each term's centred contribution to its linear predictor, plus the working residual.
 
     Parameters
     ----------
@@ -149,18 +148,19 @@ def log_score(
     ----------
     results : results
         A gamma GLM, whose shape is then estimated by maximum likelihood, or any fit of this
-        package. A posterior is taken at the mean of its coefficients.
+        package. A Bayesian fit is evaluated at the posterior mean.
     exog : DataFrame or array, optional
         New rows, as for ``predict``. By default the fitted ones.
     endog : array_like, optional
         Their responses. A formula model reads them from `exog`.
     random_effects : {"fitted", "zero", "new"}
-        As for ``predict``. An unseen level or a new group has the mixture over the effects.
+        As for ``predict``. An unseen level or a new group has the mixture distribution over the
+        random effects.
     **options
-        `exog_shape`, offsets, exposure and variance weights, as for ``predict``. Also the rows'
-        `right_censored` and other limits: by default from the columns that the fit named, where
-        `exog` has them, and any truncation that was one number. A censored row is scored by the
-        probability of its interval.
+        `exog_shape`, offsets, exposure and variance weights, as for ``predict``, and the rows'
+        `right_censored` and other limits. By default the limits come from the columns that the fit
+        named, if `exog` has them, and a truncation limit that was one number applies to all rows. A
+        censored row is scored by the probability of its interval.
 
     Returns
     -------
@@ -205,10 +205,10 @@ def plot_diagnostics(
 ) -> Figure:
     """Residuals against the fitted mean and shape, a Q–Q plot with an envelope, and a worm plot.
 
-    If the shape is constant, the second panel shows the size of the residuals against the
-    fitted mean instead: a trend there asks for a shape model. A quasi-likelihood fit has no
-    distribution for the last two panels. They show the variance against the mean, and how much of
-    Pearson's statistic the largest rows make up.
+    If the shape is constant, the second panel shows the size of the residuals against the fitted
+    mean instead: a trend there calls for a shape model. A quasi-likelihood fit has no distribution
+    for the last two panels. They then show the variance against the mean, and how much of the
+    Pearson statistic the largest rows make up.
 
     Parameters
     ----------
@@ -220,8 +220,8 @@ def plot_diagnostics(
     fig : Figure, optional
         An empty figure to draw in.
     rng : int or Generator, optional
-        The source of the envelope's simulation; by default a fixed seed. The envelope is
-        pointwise, at 95%, and takes the estimates as true, which makes it a little wide.
+        The source of the envelope's simulation; by default a fixed seed. The envelope is pointwise,
+        at 95%, and treats the estimates as the true values, which makes it a little wide.
 
     Returns
     -------
@@ -266,7 +266,7 @@ def plot_partial_residuals(
 ) -> Figure:
     """Partial residuals of each term, with the fitted term and their binned mean.
 
-    Where the binned mean leaves the fitted line, the term has the wrong form.
+    Where the binned mean departs from the fitted line, the term has the wrong form.
 
     Parameters
     ----------
@@ -298,23 +298,26 @@ def plot_fit(
     random_effects: str | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """The mean and the intervals for a new observation along one covariate, over the data.
+    """The fitted mean and prediction intervals along one covariate, drawn over the data.
 
-    Other covariates, offsets and weights are held at their median or most common value, which
-    the title gives. Each response is moved there too, keeping its quantile, so that points and
-    bands compare. A quasi-likelihood fit has confidence bands for the mean instead.
+    Other covariates, offsets and weights are held at their median or most common value, which the
+    title gives. Each response is moved to those values too, keeping its quantile, so that the
+    points can be compared with the bands. A quasi-likelihood fit has confidence bands for the mean
+    instead.
 
     Parameters
     ----------
     results : results
         A gamma GLM, or any fit of this package.
     focus : str
-        A column of the data that a formula reads; without formulas, a column of a design.
+        The covariate on the horizontal axis: a column of the data that a formula reads, or without
+        formulas a column of a design.
     levels : sequence of float
         The coverage of each band.
     random_effects : {"zero", "new", "fitted"}, optional
-        The median group, which is the default; the mean and bands over new groups; or those with
-        a curve for each fitted group. A grouping that is the `focus` shows its fitted levels.
+        "zero", the default, shows the median group. "new" shows the mean and the bands over new
+        groups. "fitted" adds a curve for each fitted group. If the `focus` is a grouping, its
+        fitted levels are shown.
     ax : Axes, optional
         Where to draw.
 
@@ -332,12 +335,13 @@ def plot_fit(
 
 
 def plot_survival(results: Any, *, by: Any = None, ax: Axes | None = None) -> Figure:
-    """The fitted survival curve against Kaplan and Meier's, which assumes no distribution.
+    """The fitted survival curve beside the Kaplan–Meier estimate.
 
-    The fitted curve is the one that the model expects of the rows at risk, so both agree if it
-    holds, even where limits differ with the covariates. Rows may be censored on the right and
-    truncated below, or the reverse. Under truncation both begin where 30 rows are at risk, or half
-    of the most that ever are. With a hurdle, the curves are those of the positive values.
+    The Kaplan–Meier estimate assumes no distribution. The fitted curve is the one that the model
+    expects for the rows at risk, so the two agree if the model holds, even where the limits differ
+    with the covariates. Rows may be censored on the right and truncated below, or the reverse.
+    Under truncation, both curves begin where 30 rows are at risk, or half of the largest number at
+    risk if that is fewer. With a hurdle, the curves are those of the positive values.
 
     Parameters
     ----------
@@ -375,8 +379,8 @@ def plot_actual_expected(
 ) -> Figure:
     """The table of :func:`actual_expected`, whose arguments it takes, drawn in `ax`.
 
-    The bars are two standard errors of the difference, for independent rows. They come from the
-    residuals or from the model's variance, whichever is larger, and stop at zero.
+    The error bars are two standard errors of the difference, for independent rows. They come from
+    the residuals or from the model's variance, whichever is larger, and stop at zero.
 
     Examples
     --------
@@ -384,15 +388,14 @@ def plot_actual_expected(
     >>> len(diagnostics.plot_actual_expected(res, engel[150:], bins=5).axes[0].get_xticks())
     5
     """
-    fit = for_plots(fit_of(results))
+    fit = for_plots(fit_of(results, as_gamma=True))
     table = calibration.actual_expected(
         fit, fit.distribution_to_score(exog, options), endog, by, bins
     )
     return report_plots.plot_actual_expected(table, by is None, fit.layout.response, ax)
 
 
-# ---
-# The public checks of a fitted mean and variance, which need no distribution and so take zeros.
+# --- Checks of the mean and the variance, which need no distribution and so take zeros ------------
 
 
 def actual_expected(
@@ -413,11 +416,11 @@ def actual_expected(
     exog, endog, **options
         The rows and their responses, as for :func:`log_score`. Held-out rows are the fair test.
     by : str, list of str or array_like, optional
-        Columns, which need not be in the model, or a value for each row. Numbers with fractions
-        are cut into bands, and missing values get a row of their own.
+        Columns, which need not be in the model, or a value for each row. A numeric variable with
+        fractional values is cut into bands, and missing values get a row of their own.
     bins : int, optional
-        The number of bands, by default 10. They have about equal weights. If it is given, whole
-        numbers are cut into bands too.
+        The number of bands, by default 10. They have about equal weights. If it is given, a
+        variable of whole numbers is cut into bands too.
 
     Returns
     -------
@@ -435,7 +438,7 @@ def actual_expected(
     1       43.0  410.96    429.42   0.96
     2       42.0  801.45    758.48   1.06
     """
-    fit = fit_of(results)
+    fit = fit_of(results, as_gamma=True)
     table = calibration.actual_expected(
         fit, fit.distribution_to_score(exog, options), endog, by, bins
     )
@@ -469,15 +472,16 @@ def gini(
     >>> round(diagnostics.gini(res, engel[150:]), 2)
     0.22
     """
-    fit = fit_of(results)
+    fit = fit_of(results, as_gamma=True)
     return calibration.gini(fit, fit.distribution_to_score(exog, options), endog, normalize)
 
 
 def specification_tests(results: Any, *, groups: Any = None) -> pd.DataFrame:
-    """Park's test of the variance; the link test and the modified Hosmer–Lemeshow test of the mean.
+    """The Park test of the variance, and the link and Hosmer–Lemeshow tests of the mean.
 
-    All are robust score tests, which allow for the estimated coefficients. With random terms they
-    test the mean and the variance over all groups, which are then clusters.
+    All are robust score tests, which allow for the estimated coefficients; the Hosmer–Lemeshow test
+    is the modified one, for a continuous response. With random terms they test the marginal mean
+    and variance, and treat the groups as clusters.
 
     Parameters
     ----------
@@ -490,9 +494,10 @@ def specification_tests(results: Any, *, groups: Any = None) -> pd.DataFrame:
     -------
     DataFrame
         A χ² `statistic` with its `df` and `pvalue`. The `estimate` of "park" is the power of the
-        mean in the variance, which is 2 for the gamma; with a hurdle, that of the positive part.
-        That of "link" is the coefficient of the squared linear predictor, which should be 0. If
-        Park's test rejects, a term may be missing in the shape, and the printed table says so.
+        mean in the variance, which is 2 for the gamma; with a hurdle, it is that of the positive
+        part. The `estimate` of "link" is the coefficient of the squared linear predictor, which
+        should be 0. If the Park test rejects, a term may be missing in the shape, and the printed
+        table says so.
 
     Examples
     --------
@@ -503,10 +508,10 @@ def specification_tests(results: Any, *, groups: Any = None) -> pd.DataFrame:
     link                -0.10       1.99   1    0.16
     hosmer-lemeshow       NaN      11.61  10    0.31
     <BLANKLINE>
-    Park's test cannot tell a power other than 2 from a term that is missing in
-    the shape: ...
+    The Park test cannot distinguish a power other than 2 from a term that is
+    missing in the shape: ...
     """
-    fit = fit_of(results).require(Feature.SPECIFICATION_TESTS)
+    fit = fit_of(results, as_gamma=True).require(Feature.SPECIFICATION_TESTS)
     if groups is None and fit.glm is not None and fit.errors.cov_type.lower() == "cluster":
         groups = results.cov_kwds["groups"]
     clusters = None if groups is None else cluster_codes(groups, fit.sample)

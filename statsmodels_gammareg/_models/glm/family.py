@@ -10,9 +10,9 @@ from statsmodels.genmod import families
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..._families.link_choice import function_of, resolve_link
+from ..._families.quasi import Quasi
 from ..._messages import warn
 from ..._numerics.dispersion import ZERO_FRACTION
-from ..._numerics.gamma_functions import half_deviance
 from ..._numerics.link_functions import LogLink
 from ..._typing import Array, LinkLike
 from ..saving import Saved
@@ -41,8 +41,8 @@ class Log(Saved, families.links.Log):
                 "The fitted mean of some rows has run to zero or to infinity, as it does for a "
                 "group that has only zeros. Fit the model with GammaGLM, which names the cause."
             )
-        # The observed information of a zero is exactly 0. GLM rounds it either way and then
-        # takes its square root, so lean by a few ulps towards the positive side.
+        # The observed information of a zero is exactly 0. GLM may round it to a negative number and
+        # then takes its square root, so add a few units in the last place.
         return -(1 + 4e-15) / np.square(p)
 
 
@@ -63,8 +63,8 @@ class GammaQL(Saved, families.Gamma):
     Notes
     -----
     In a GLM, the log-likelihood is the quasi-likelihood ``-sum(w * (log(mu) + y / mu)) / scale``.
-    statsmodels evaluates each fit at its own scale, so **llf, aic and bic do not compare
-    across fits**. Compare fits with :func:`lr_test`, :func:`f_test` or :func:`anova`.
+    statsmodels evaluates each fit at its own scale, so **llf, aic and bic cannot be compared
+    between fits**. Compare fits with :func:`lr_test`, :func:`f_test` or :func:`anova`.
 
     A zero adds ``2 * w * log(mu / c)`` to the deviance, with ``c`` a billionth of the smallest
     positive response. Differences of deviances do not depend on ``c``, but the deviance itself
@@ -104,7 +104,7 @@ class GammaQL(Saved, families.Gamma):
     def _resid_dev(self, endog: ArrayLike, mu: ArrayLike) -> Array:
         y, mean = np.broadcast_arrays(np.atleast_1d(_checked(endog)), _positive(mu))
         with np.errstate(all="ignore"):
-            deviance = half_deviance(y, mean)[1]
+            deviance = Quasi().variance_function.half_deviance(y, mean)[1]
             zero = y == 0
             if zero.any():
                 smallest = y[~zero].min() if not zero.all() else 1.0

@@ -35,7 +35,7 @@ from ..._fit.estimators.glm import (
     fit_quasi,
     glm_rows,
     quasi_problem,
-    robust_errors,
+    robust_standard_errors,
 )
 from ..._fit.estimators.optimizers import GLM_STEERING
 from ..._fit.estimators.regularized import intercepts, minimize_net, net_penalty, read_alpha
@@ -55,10 +55,10 @@ from .results import GammaGLMResults
 
 # The arguments with a value for each row, in the order in which GLM takes them.
 _BY_ROW = ("offset", "exposure", "freq_weights", "var_weights")
-# What steers statsmodels' own elastic net. Ours always settles to about eight digits.
+# These keywords tune statsmodels' own elastic net. Ours always converges to about eight digits.
 _NET_STEERING = ["cnvrg_tol", "zero_tol", "check_step", "loglike_kwds", "score_kwds", "hess_kwds"]
 _SLSQP_STEERING = ["trim_mode", "auto_trim_tol", "size_trim_tol", "qc_tol", "qc_verbose", "acc"]
-# What the fit under constraints knows, and statsmodels' results of it do not.
+# The inner fit under constraints has these attributes, and statsmodels' results do not copy them.
 _OF_THE_FIT = ("converged", "fit_history", "cov_type", "cov_kwds", "n_groups", "df_resid_inference")
 
 
@@ -92,7 +92,7 @@ class GammaGLM(Saved, GLM):
                 refuse_other_order(values, name, pd.DataFrame(endog).index)
         with np.errstate(divide="ignore", invalid="ignore"):  # fit names a bad exposure.
             super().__init__(endog, exog, family, *args, **kwargs)
-        # Kept by name, since remove_data clears the values and predict must still warn.
+        # The names are kept because remove_data clears the values, and predict must still warn.
         self._fitted_with = [name for name in _BY_ROW[:2] if getattr(self, name, None) is not None]
 
     @classmethod
@@ -126,7 +126,7 @@ class GammaGLM(Saved, GLM):
         if not isinstance(data, pd.DataFrame) or not isinstance(formula, str):
             return super().from_formula(formula, data, subset, drop_cols, *args, **kwargs)
         by_row = {name: kwargs[name] for name in _BY_ROW if kwargs.get(name) is not None}
-        # The model's own copy, since statsmodels builds the design from it again to load a file.
+        # The model keeps a copy, since statsmodels builds the design from it again to load a file.
         frame, by_row = subsetted(as_frame(data), subset, by_row)
         scope, kwargs = caller_scope(given, depth=1), kwargs | by_row
         with refusing_deep_code():
@@ -236,8 +236,8 @@ class GammaGLM(Saved, GLM):
         if isinstance(scale, str):
             scale = scale.lower()
             check_choice("scale", scale, ("x2", "dev"))
-        # fit_constrained fits an inner model whose offset holds the constraints, and then asks for
-        # no steps of this one. It checks the total itself, to give the right advice.
+        # fit_constrained fits an inner model whose offset holds the constraints, and then calls
+        # this method with maxiter=0. It checks the fitted total itself, to give the right advice.
         options, is_inner = for_fitted_rows(self, cov_kwds), kwargs.pop("_is_inner", False)
         factor = options.pop("scaling_factor", None)
         request = _read_request(cov_type, options)
@@ -254,7 +254,7 @@ class GammaGLM(Saved, GLM):
                 setattr(results, name, getattr(_compat.unwrap(other), name, None))
         results.use_t = bool(use_t)
         if request.cov_type != "nonrobust" and results.converged:
-            errors = robust_errors(found, as_reported(results).spec, request)
+            errors = robust_standard_errors(found, as_reported(results).spec, request)
             results.cov_type, results.cov_kwds = errors.cov_type, {**options, **errors.details}
             results.cov_params_default = errors.covariance.matrix * (factor or 1.0)
             if errors.df is not None:
@@ -316,7 +316,8 @@ class GammaGLM(Saved, GLM):
     ) -> RegularizedResultsWrapper | GammaGLMResults:
         """Minimise the objective of ``sm.GLM.fit_regularized`` at scale one, by our solver.
 
-        As there, one `alpha` also penalises the intercept, and n is the number of rows.
+        As in statsmodels, a single `alpha` also penalises the intercept, and n is the number of
+        rows.
 
         Examples
         --------
@@ -347,7 +348,9 @@ class GammaGLM(Saved, GLM):
         return RegularizedResultsWrapper(results)
 
     def _refit(self, selected: Array) -> GammaGLMResults:
-        """Without labels, as statsmodels returns it."""
+        """The unpenalised fit of the selected columns, without labels, as statsmodels
+        returns it.
+        """
         if not selected.any():
             raise ValueError("The elastic net keeps no coefficient: nothing to refit. Lower alpha.")
         held = np.eye(len(selected))[~selected]

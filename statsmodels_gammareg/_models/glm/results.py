@@ -1,4 +1,4 @@
-"""statsmodels' GLM results, with what they get wrong for a gamma model set right."""
+"""statsmodels' GLM results, corrected where they are wrong for a gamma model."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _NO_LIKELIHOOD = (
 
 
 class GammaGLMResults(Saved, GLMResults):
-    """The results of :meth:`GammaGLM.fit`: a ``GLMResults`` that heeds exposure and weights.
+    """The results of :meth:`GammaGLM.fit`: a ``GLMResults`` that respects exposure and weights.
 
     Examples
     --------
@@ -63,7 +63,7 @@ class GammaGLMResults(Saved, GLMResults):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. Under ``GammaQL`` it does not compare between fits, and warns."""
+        """Akaike's criterion. Under ``GammaQL`` it cannot be compared between fits, and warns."""
         return self.info_criteria("aic")
 
     @property
@@ -86,7 +86,9 @@ class GammaGLMResults(Saved, GLMResults):
         return float(-np.expm1(2 * (self.llnull - self.llf) / self.model.wnobs))
 
     def _with_fitted_offsets(self, exog: Any, exposure: Any, offset: Any) -> tuple[Any, Any]:
-        """statsmodels passes the fitted rows on as if they were new ones."""
+        """The fit's exposure and offset, which statsmodels omits when it predicts the
+        fitted rows.
+        """
         if exog is None and exposure is None and getattr(self.model, "exposure", None) is not None:
             exposure = np.exp(self.model.exposure)
         if exog is None and offset is None:
@@ -108,14 +110,14 @@ class GammaGLMResults(Saved, GLMResults):
                 "The model was fitted with freq_weights, but this average counts each new row "
                 "once. Pass agg_weights=w / w.mean() to weight them."
             )
-        has_gaps = isinstance(exog, pd.DataFrame) and exog.isna().to_numpy().any()
-        if has_gaps and hasattr(self.model, "formula"):
+        has_missing = isinstance(exog, pd.DataFrame) and exog.isna().to_numpy().any()
+        if has_missing and hasattr(self.model, "formula"):
             transform = args[0] if args else options.get("transform", True)
             with silenced():
                 known = np.isfinite(np.asarray(self.predict(exog, transform)))
-            usable(known, "get_prediction")  # which statsmodels does without a word
+            usable(known, "get_prediction")  # statsmodels drops the other rows silently.
         exposure, offset = self._with_fitted_offsets(exog, exposure, offset)
-        with np.errstate(divide="ignore"):  # by weights of zero, for a variance that is not used
+        with np.errstate(divide="ignore"):  # Weights of zero divide a variance that is not used.
             return super().get_prediction(exog, exposure, offset, *args, **options)
 
     def get_distribution(
@@ -193,7 +195,7 @@ class GammaGLMResults(Saved, GLMResults):
         return escaping(Summary, summary)
 
     def summary2(self, *args: Any, **options: Any) -> Summary2:
-        """Likewise, statsmodels' summary2."""
+        """statsmodels' summary2, in which users' text stays text in HTML and LaTeX."""
         with silenced():  # It reads aic and bic, and gets their warning as a note.
             summary = super().summary2(*args, **options)
         if isinstance(self.family, GammaQL):

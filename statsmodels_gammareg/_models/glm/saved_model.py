@@ -73,9 +73,9 @@ def drop_rows(model: GLM) -> None:
 
 
 def _trimmed_design(model: GLM) -> object:
-    """The formula's design, after it has let go of each variable of the caller's that it ignores.
+    """The formula's design, without the caller's variables that it does not use.
 
-    patsy keeps all that a term names, also where a column of the data takes precedence.
+    patsy keeps every variable that a term names, even if a column of the data takes precedence.
     """
     design, frame = _compat.glm_spec(model), getattr(model.data, "frame", None)
     columns = set(frame.columns) if isinstance(frame, pd.DataFrame) else set()

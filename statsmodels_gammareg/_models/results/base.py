@@ -1,4 +1,4 @@
-"""What every result offers, be it by maximum likelihood, penalised or Bayesian."""
+"""The methods that all results share: those of likelihood, penalised and Bayesian fits."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ def _expected_payment(
 
 
 class BaseResults(Reports, Saved):
-    """Presents a `Fit`: fitted values, residuals, prediction, effects, plots and saving."""
+    """The public face of a `Fit`: fitted values, residuals, prediction, effects, plots, saving."""
 
     def __init__(self, model: StatsmodelsInterface, fit: Fit) -> None:
         if fit.shrinkage is not None:
@@ -77,7 +77,7 @@ class BaseResults(Reports, Saved):
         self.model = restored(type(self.model), {"spec": self._fit.spec})
 
     def save(self, fname: File, remove_data: bool = False) -> None:
-        """Pickle to a path or an open file. If that fails, the file and the results stay whole."""
+        """Pickle to a path or an open file. A failure leaves the file and the results unchanged."""
         save(self, fname, remove_data)
 
     @classmethod
@@ -118,12 +118,12 @@ class BaseResults(Reports, Saved):
 
     @property
     def resid_response(self) -> Labelled:
-        """The response less its fitted mean."""
+        """The response minus its fitted mean."""
         return self._residuals("response")
 
     @property
     def resid_pearson(self) -> Labelled:
-        """The response residual over the row's standard deviation; shows high outliers."""
+        """The response residual divided by the row's standard deviation. It shows high outliers."""
         return self._residuals("pearson")
 
     @property
@@ -133,14 +133,12 @@ class BaseResults(Reports, Saved):
 
     @property
     def resid_log(self) -> Labelled:
-        """The standardised logarithm of the response, r*; shows low outliers."""
+        """The standardised logarithm of the response, r*. It shows low outliers."""
         return self._residuals("log")
 
     @property
     def resid_quantile(self) -> Labelled:
-        """The normal score of the response under its fitted distribution; N(0, 1) if the model
-        holds.
-        """
+        """The quantile residuals, which are standard normal if the model holds."""
         return self._residuals("quantile")
 
     resid = resid_response
@@ -155,7 +153,7 @@ class BaseResults(Reports, Saved):
         random_effects: str = "fitted",
         **extras: Any,
     ) -> Labelled:
-        """Predict for new rows, or for the fitted ones. A posterior gives its mean of the quantity.
+        """Predict for new rows, or for the fitted ones. A Bayesian fit gives the posterior mean.
 
         Parameters
         ----------
@@ -165,22 +163,22 @@ class BaseResults(Reports, Saved):
         transform : bool
             False passes design matrices to a formula model.
         which : {"mean", "linear", "shape", "linear-shape", "dispersion", "var", ...}
-            "linear" and "linear-shape" are the linear predictors, offsets included. "shape"
-            and its reciprocal "dispersion" are for a variance weight of one; "var" uses the
-            row's weight. "terms" gives a column for each term's share of its predictor.
-            "mean-marginal" is the mean with ``random_effects="new"``.
+            "linear" and "linear-shape" are the linear predictors, offsets included. "shape" and its
+            reciprocal "dispersion" are for a variance weight of one; "var" uses the row's weight.
+            "terms" gives a column for each term's contribution to its predictor. "mean-marginal" is
+            the mean with ``random_effects="new"``.
         exog_shape : array, optional
             The shape's design, for a model without formulas.
         random_effects : {"fitted", "zero", "new"}
-            Which group the rows are in, for bars and ``s(g, bs="re")`` in all parts. "fitted"
-            takes each level's own effects; an unseen level gets the median group's prediction,
-            with a warning. "zero" is the median group. "new" averages over groups not yet seen.
-            The last two need no column for the groups.
+            Which group the rows are in, for terms such as ``(1 | g)`` and ``s(g, bs="re")`` in
+            every formula. "fitted" uses each level's own effects; an unseen level gets the median
+            group's prediction, with a warning. "zero" is the median group. "new" averages over
+            groups not yet seen. The last two need no column for the groups.
         **extras
-            `offset`, `exposure`, `offset_shape` and `var_weights` of the new rows. Each that
-            the model was given as a column's name is by default read from `exog`. `exclude`
-            names terms to leave out, whose columns `exog` then need not have; a grouping's
-            name leaves its effects out of every part.
+            `offset`, `exposure`, `offset_shape` and `var_weights` of the new rows. Any of these
+            that the model was given as a column's name is by default read from `exog`. `exclude`
+            names terms to leave out, whose columns `exog` then need not have. The name of a
+            grouping leaves its random effects out of every predictor.
 
         Returns
         -------
@@ -209,8 +207,8 @@ class BaseResults(Reports, Saved):
         """The fitted distribution of each row, as a frozen ``scipy.stats.gamma``.
 
         The arguments are those of `predict`. For an unseen level or a new group, the distribution
-        is the mixture over the effects, with the same methods. It takes the estimates as known;
-        `get_prediction` gives intervals that allow for their uncertainty.
+        is the mixture over the random effects, with the same methods. It treats the estimates as
+        known; `get_prediction` gives intervals that allow for their uncertainty.
 
         Examples
         --------
@@ -219,7 +217,7 @@ class BaseResults(Reports, Saved):
         array([0.043])
         """
         extras |= {"exog_shape": exog_shape, "random_effects": random_effects}
-        return self._fit.distribution(exog, transform, **extras).distribution().frozen()
+        return self._fit.distribution(exog, transform, **extras).predictive_distribution().frozen()
 
     def get_prediction(
         self,
@@ -234,7 +232,7 @@ class BaseResults(Reports, Saved):
         random_effects: str = "fitted",
         **extras: Any,
     ) -> PredictionTable | TermPrediction:
-        """Predictions with standard errors and intervals.
+        """Predictions with standard errors, confidence intervals and prediction intervals.
 
         Parameters
         ----------
@@ -273,7 +271,7 @@ class BaseResults(Reports, Saved):
         else:
             table = predictions(self._fit, distribution, quantity)
             table.with_observations = which == "mean" or self._fit.random is None
-            table.has_law = self._fit.offers(Feature.OBSERVATION_INTERVALS)
+            table.has_observation_limits = self._fit.offers(Feature.OBSERVATION_INTERVALS)
         if row_labels is not None:
             if len(row_labels) != len(table.row_labels):
                 count = len(table.row_labels)
@@ -291,7 +289,9 @@ class BaseResults(Reports, Saved):
         random_effects: str = "fitted",
         **extras: Any,
     ) -> Labelled:
-        """Draw new responses from the fitted distributions; under a posterior, each column from one draw.
+        """Draw new responses from the fitted distributions.
+
+        After a Bayesian fit, each column of responses comes from one posterior draw.
 
         Parameters
         ----------
@@ -333,7 +333,7 @@ class BaseResults(Reports, Saved):
         ----------
         exog, random_effects, **options
             The rows, as for `predict`. Where rows are averages of claims, pass ``var_weights=1``
-            for the payment on one claim. A new group's is the mean over the groups' effects.
+            for the payment on one claim. A new group's payment is the mean over the random effects.
         deductible, limit : float, array_like or str
             The amounts, or the columns that hold them. Both are on the scale of the loss, so
             the largest payment is their difference.

@@ -10,8 +10,8 @@ from scipy import stats
 from ..._design.partitioned.tasks import is_dask
 from ..._features import Feature
 from ..._fit.summaries.fit_statistics import (
+    deviance_and_pearson,
     deviance_explained,
-    mean_misfit,
     null_deviance,
     null_llf,
 )
@@ -36,11 +36,13 @@ _EQUIVALENTS = {
 
 
 class FitMeasures(BaseResults):
-    """Part of `LikelihoodResults`. As in a GLM, weights enter deviances and the shape does not."""
+    """The measures of fit. As in a GLM, the deviances include the weights but not the shape."""
 
     def __getattr__(self, name: str) -> Any:
         if name in _EQUIVALENTS:
-            raise AttributeError(f"Unlike a GLM's, these have no {name}. {_EQUIVALENTS[name]}")
+            raise AttributeError(
+                f"Unlike a GLM's, these results have no {name}. {_EQUIVALENTS[name]}"
+            )
         return super().__getattribute__(name)  # which raises the attribute's own error
 
     @property
@@ -52,7 +54,7 @@ class FitMeasures(BaseResults):
     @property
     def deviance(self) -> float:
         """The gamma deviance of the fitted means, not scaled by the shape."""
-        return float(mean_misfit(self._fit.require(Feature.DEVIANCE))[0])
+        return float(deviance_and_pearson(self._fit.require(Feature.DEVIANCE))[0])
 
     @property
     def null_deviance(self) -> float:
@@ -61,8 +63,11 @@ class FitMeasures(BaseResults):
 
     @property
     def pearson_chi2(self) -> float:
-        """The Pearson statistic, not scaled by the shape. Over `df_resid`, about GLM's scale."""
-        return float(mean_misfit(self._fit.require(Feature.DEVIANCE))[1])
+        """The Pearson statistic, not scaled by the shape.
+
+        Divided by `df_resid`, it is about GLM's scale.
+        """
+        return float(deviance_and_pearson(self._fit.require(Feature.DEVIANCE))[1])
 
     @property
     def resid_working(self) -> Labelled:
@@ -72,7 +77,7 @@ class FitMeasures(BaseResults):
 
     @property
     def bic_llf(self) -> float:
-        """`bic`."""
+        """The same as `bic`, under GLM's name."""
         return self.bic
 
     def info_criteria(self, crit: str) -> float:
@@ -143,8 +148,8 @@ class FitMeasures(BaseResults):
         Parameters
         ----------
         kind : {"cs", "mcf"}
-            Cox and Snell's, as in ``GLM``, or McFadden's. The second changes with the units
-            of the response.
+            "cs" is the Cox–Snell measure, as in ``GLM``. "mcf" is McFadden's, which changes with
+            the units of the response.
 
         Examples
         --------
@@ -160,12 +165,12 @@ class FitMeasures(BaseResults):
 
     @property
     def prsquared(self) -> float:
-        """Cox and Snell's pseudo R²."""
+        """The Cox–Snell pseudo R²."""
         return self.pseudo_rsquared()
 
     @property
     def deviance_explained(self) -> float:
-        """One less the deviance over the null deviance, both at the fitted shapes.
+        """One minus the ratio of the deviance to the null deviance, both at the fitted shapes.
 
         The null model has one mean for all rows, apart from the offset. Fitted random effects
         count as explained, as in mgcv. With a hurdle it is that of the positive responses.

@@ -1,4 +1,4 @@
-"""TODO."""
+"""The results of a fit at a maximum, penalised or not: estimates, intervals and summaries."""
 
 from __future__ import annotations
 
@@ -30,12 +30,9 @@ from .influence import GammaInfluence
 from .penalised_terms import PenalisedTerms
 from .wald_tests import WaldTests
 
-# ---
-# Results at a maximum, penalised or not: estimates, intervals and summaries.
-
 
 class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
-    """An estimate with its covariance, under statsmodels' names: what every ``fit`` returns.
+    """The results of every ``fit``: an estimate and its covariance, under statsmodels' names.
 
     Examples
     --------
@@ -93,17 +90,17 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
 
     @property
     def tvalues(self) -> Array:
-        """Each coefficient over its standard error; NaN for one that a constraint fixes."""
+        """Each coefficient divided by its standard error; NaN for one that a constraint fixes."""
         return self.params / np.where(self.bse == 0, np.nan, self.bse)
 
     @property
-    def _law(self) -> Frozen:
+    def _reference_distribution(self) -> Frozen:
         return self._fit.reference_distribution(coefficient_variances)
 
     @property
     def pvalues(self) -> Array:
         """The two-sided p-values of `tvalues`."""
-        return 2 * self._law.sf(np.abs(self.tvalues))
+        return 2 * self._reference_distribution.sf(np.abs(self.tvalues))
 
     @property
     def endog(self) -> Array | None:
@@ -127,10 +124,10 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         cols : list of names or positions, optional
             The coefficients; by default all.
         method : {"wald", "profile", "modified-profile"}
-            "profile" inverts the likelihood-ratio test, and needs a maximum-likelihood fit.
-            "modified-profile" does so with Skovgaard's r*, which covers best in small samples.
-            With few groups, Wald's intervals after ``fit(reml=True)`` cover best.
-            A quasi-likelihood has a profile for the mean's coefficients alone.
+            "profile" inverts the likelihood-ratio test, and needs a maximum likelihood fit.
+            "modified-profile" inverts Skovgaard's r*, and has the best coverage in small samples.
+            With few groups, Wald intervals after ``fit(reml=True)`` have the best coverage. A
+            quasi-likelihood fit has profile intervals only for the mean's coefficients.
 
         Examples
         --------
@@ -142,12 +139,14 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         check_alpha(alpha)
         check_choice("method", method, ("wald", "profile", "modified-profile"))
         positions = chosen_positions(cols, self.model.exog_names)
-        if method != "wald" and cols is None and not self._fit.family.has_likelihood:
+        if method != "wald" and cols is None and self._fit.family.is_quasi:
             positions = positions[self._fit.layout.slices[MEAN]]
         if method != "wald":
             limits = profile_limits(fit_of(self), alpha, positions, method != "profile")
         else:
-            limits = wald_limits(self._law, self.params, self.bse, alpha)[positions]
+            limits = wald_limits(self._reference_distribution, self.params, self.bse, alpha)[
+                positions
+            ]
         names = [self.model.exog_names[j] for j in positions]
         return pd.DataFrame(limits, names) if self._fit.layout.labelled else limits
 
@@ -174,7 +173,8 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         raise NotImplementedError("statsmodels has no get_nlfun. Use get_prediction or bootstrap.")
 
     def _coefficient_table(self, alpha: float, xname: list[str] | None) -> pd.DataFrame:
-        if xname is not None and len(xname) != (count := len(self.params)):
+        count = len(self.params)
+        if xname is not None and len(xname) != count:
             raise ValueError(f"xname must name all {count} coefficients, not {len(xname)}.")
         limits = np.asarray(self.conf_int(alpha))
         table = np.column_stack([self.params, self.bse, self.tvalues, self.pvalues, limits])
@@ -250,9 +250,10 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
     ) -> tuple[Array, Array, Array]:
         """Refit to rows drawn with replacement, each with its designs, offsets and weights.
 
-        A fit with random terms is refitted to responses drawn from it, with new effects for every
-        group. With clusters it resamples those. A quasi-likelihood has no distribution to draw
-        from, and censoring no known cause, so both resample whole groups.
+        A fit with random terms is instead refitted to responses simulated from it, with new effects
+        for every group, unless there are clusters to resample. A quasi-likelihood has no
+        distribution to simulate from, and the mechanism of censoring is not known, so such fits
+        resample whole groups.
 
         Parameters
         ----------
@@ -290,8 +291,7 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         return np.nanmean(draws, axis=0), np.nanstd(draws, axis=0), draws
 
 
-# ---
-# The public names of `LikelihoodResults`. Saved files hold them.
+# --- The public names of `LikelihoodResults`, which saved files hold ------------------------------
 
 
 class GammaMeanShapeResults(LikelihoodResults):
@@ -311,7 +311,8 @@ class GammaMeanShapeResults(LikelihoodResults):
     nobs : int
         The number of rows. ``model.wnobs`` is the sum of their frequency weights.
     df_model, df_resid : float
-        The coefficients other than the two intercepts; ``model.wnobs`` less all coefficients.
+        The number of coefficients other than the two intercepts, and ``model.wnobs`` minus the
+        number of all coefficients.
     scale : float
         Always 1. The dispersion is ``1 / fitted_shape``.
 

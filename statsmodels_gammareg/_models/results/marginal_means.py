@@ -1,4 +1,4 @@
-"""Marginal means as users see them."""
+"""The public object for marginal means, with their table, contrasts and plot."""
 
 from __future__ import annotations
 
@@ -24,9 +24,9 @@ from ..summary.contents import cautions
 
 
 class MarginalMeans:
-    """Means by the levels of a factor or along a number, as returned by ``marginal_means``.
+    """Means by the levels of a factor or along a numeric covariate, from ``marginal_means``.
 
-    Printing them shows the table, how it was averaged, and any doubt about the errors.
+    Printing them shows the table, how it was averaged, and any warning about the standard errors.
     They hold no fitted rows.
 
     Examples
@@ -47,9 +47,10 @@ class MarginalMeans:
         self._names, self._subgroups = row_names(cells[request.focus]), row_codes(cells[request.by])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The `estimate`, `se`, `df`, and `lower` and `upper` limits of coverage 1 − `alpha`.
+        """The `estimate`, `se` and `df`, and the `lower` and `upper` confidence limits.
 
-        Rows run through the focus within each level of `by`. The limits are not adjusted.
+        The rows run through the focal variable within each level of `by`. Each interval has
+        coverage 1 − `alpha`, with no adjustment for their number.
         """
         check_alpha(alpha)
         estimates, cells = self._means.estimates, self._means.cells
@@ -63,7 +64,7 @@ class MarginalMeans:
         return self._means.cells.set_index(list(self._means.cells)).index
 
     def _limits(self, errors: Array, df: Array, alpha: float) -> Array:
-        """Those that ``get_prediction`` gives to a row, or to an average."""
+        """The confidence limits that ``get_prediction`` gives for a row, or for an average."""
         estimates, rows = self._means.estimates, self._means.rows
         if estimates.draws.size:
             return np.quantile(estimates.draws, [alpha / 2, 1 - alpha / 2], axis=1).T
@@ -80,25 +81,26 @@ class MarginalMeans:
         adjust: str | bool | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Compare the means, with p-values and limits that allow for the number of comparisons.
+        """Compare the means, with p-values and confidence intervals adjusted for multiplicity.
 
         Parameters
         ----------
         method : {"pairwise", "reference"}, dict or array_like
-            Within each level of `by`: 1 / 2, 1 / 3, 2 / 3; or 2 / 1, 3 / 1. To change the order,
-            list the levels in `at`. A dict names contrasts, each with a weight for every row of
-            `summary_frame`; for a ratio, the weights are powers. Weights in a Series or a dict go
-            by their labels. An array is one contrast, or has a row for each.
+            The comparisons within each level of `by`. "pairwise" gives 1 / 2, 1 / 3 and 2 / 3, and
+            "reference" gives 2 / 1 and 3 / 1. To change the order, list the levels in `at`. A dict
+            names contrasts, each with a weight for every row of `summary_frame`; for a ratio, the
+            weights are powers. Weights in a Series or a dict are matched by their labels. An array
+            is one contrast, or has a row for each.
         scale : {"ratio", "difference"}, optional
             By default ratios, which are tested on the log scale. Linear predictors have
             differences only.
         adjust : str or bool, optional
             "tukey", "none" or False, or a method of statsmodels' ``multipletests``. The default is
-            "tukey" for all pairs, and else "sidak". Each level of `by` is a family, and so are your
-            own contrasts. Stepwise methods have Bonferroni's limits, and "holm-sidak" has
-            Šidák's.
+            "tukey" for all pairs, and otherwise "sidak". The comparisons within each level of `by`
+            are one family, and your own contrasts are one family. Stepwise methods have Bonferroni
+            intervals, except that "holm-sidak" has Šidák intervals.
         alpha : float
-            One minus the joint coverage of a family's limits.
+            One minus the simultaneous coverage of a family's confidence intervals.
 
         Returns
         -------
@@ -145,7 +147,7 @@ class MarginalMeans:
         return scale != "difference" and not is_linear
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
-        """The means or curves with limits of coverage 1 − `alpha`, in a colour for each `by`.
+        """Plot the means with confidence intervals, in a colour for each level of `by`.
 
         Examples
         --------

@@ -13,7 +13,7 @@ import pandas as pd
 from ..._design.new_rows import counts_of, sample_of, usable
 from ..._design.sample import Sample
 from ..._features import CASES, Feature, obstacle
-from ..._fit.prediction.from_draws import rests_on_few_draws, warn_of_few_draws
+from ..._fit.prediction.from_draws import is_dominated_by_few_draws, warn_of_few_draws
 from ..._fit.record import Fit, wald_limits
 from ..._inference.marginal_effects import (
     Effect,
@@ -28,21 +28,22 @@ from ..._numerics.resources import check_memory
 from ..._typing import Array, Table
 from ..summary import formatting
 
-# Each draw is a pass over the rows. These put a 95% limit within a tenth of a standard error.
+# Each draw costs a pass over the rows. This many put a 95% limit within a tenth of a standard
+# error.
 _DRAWS = 500
 _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
 
 class Margins:
-    """Marginal effects with delta-method errors, as returned by ``get_margeff``.
+    """Marginal effects with delta-method standard errors, as returned by ``get_margeff``.
 
     Attributes
     ----------
     margeff, margeff_se, tvalues, pvalues : ndarray
-        One value for each effect. With ``at="all"``, `margeff` has a row for each of the
-        data's, and the others describe its average; tables warn of that.
+        One value for each effect. With ``at="all"``, `margeff` has a row for each row of the data,
+        and the others describe the average over the rows; the tables warn of that.
     margeff_cov : ndarray
-        Their covariance, from the fit's own, robust or not.
+        The covariance of the effects, from the fit's own covariance, robust or not.
 
     Examples
     --------
@@ -68,8 +69,8 @@ class Margins:
             root = (draws - draws.mean(axis=0)).T / np.sqrt(len(draws) - 1)
         root, self._draws = root if fit.shrinkage is None else np.full_like(root, np.nan), draws
         self._average = np.array([effect.average for effect in effects.values()])
-        self._names, gradients = list(effects), fit.at_known_spreads(gradients)
-        self._law = fit.reference_distribution(
+        self._names, gradients = list(effects), fit.without_variance_components(gradients)
+        self._reference_distribution = fit.reference_distribution(
             lambda other: np.sum(other.root_of(gradients) ** 2, axis=1)
         )
         self._response, self._notes = fit.layout.response, notes
@@ -80,10 +81,10 @@ class Margins:
         # An offset's effect, or an elasticity at zero, is known without error.
         with np.errstate(divide="ignore", invalid="ignore"):
             self.tvalues = self._average / self.margeff_se
-        self.pvalues = 2 * self._law.sf(np.abs(self.tvalues))
+        self.pvalues = 2 * self._reference_distribution.sf(np.abs(self.tvalues))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Lower and upper limits, with coverage 1 − `alpha`."""
+        """The lower and upper limits of confidence intervals with coverage 1 − `alpha`."""
         check_alpha(alpha)
         if self.margeff_options["at"] == "all":
             warn(
@@ -93,10 +94,10 @@ class Margins:
             )
         if self._draws is not None:
             return np.quantile(self._draws, [alpha / 2, 1 - alpha / 2], axis=0).T
-        return wald_limits(self._law, self._average, self.margeff_se, alpha)
+        return wald_limits(self._reference_distribution, self._average, self.margeff_se, alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A table of the effects, with limits of coverage 1 − `alpha`."""
+        """A table of the effects, with confidence intervals of coverage 1 − `alpha`."""
         columns = [self._average, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)]
         heading = _HEADINGS[self.margeff_options["method"]]
         names = [heading, "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
@@ -105,7 +106,7 @@ class Margins:
     def summary(self, alpha: float = 0.05) -> formatting.Summary:
         """`summary_frame` as a statsmodels summary."""
         table = self.summary_frame(alpha)
-        tests = ["t", "P>|t|"] if hasattr(self._law, "args") else ["z", "P>|z|"]
+        tests = ["t", "P>|t|"] if hasattr(self._reference_distribution, "args") else ["z", "P>|z|"]
         table.columns = [table.columns[0], "std err", *tests, *formatting.limit_names(alpha)]
         left = [("Dep. Variable:", self._response), ("Method:", self.margeff_options["method"])]
         right = [("At:", self.margeff_options["at"])]
@@ -121,7 +122,7 @@ def marginal_effects(
     check_choice("at", request.at, ("overall", "mean", "median", "zero", "all"))
     check_choice("method", request.method, _HEADINGS)
     layout = fit.layout
-    by = _way_of_moving(fit, request, by)
+    by = _column_or_variable(fit, request, by)
     if (request.dummy or request.count) and request.elastic:
         raise ValueError(f"method={request.method!r} takes log x, so it excludes dummy and count.")
     check_memory((len(layout.parts[MEAN].names), len(fit.params)), "A table of gradients")
@@ -134,12 +135,12 @@ def marginal_effects(
     if fit.posterior is None:
         return Margins(fit, compute(fit), request, notes, None)
     effects, draws = _over_draws(fit, fit.posterior.pooled, compute)
-    warn_of_few_draws(rests_on_few_draws(draws))
+    warn_of_few_draws(is_dominated_by_few_draws(draws))
     return Margins(fit, effects, request, notes, draws)
 
 
-def _way_of_moving(fit: Fit, request: EffectRequest, by: str | None) -> str:
-    """By column where one predictor's columns can move alone, and else by variable."""
+def _column_or_variable(fit: Fit, request: EffectRequest, by: str | None) -> str:
+    """Whether effects are by "column" or by "variable". A column must be able to move alone."""
     check_choice("by", by, (None, "column", "variable"))
     case = obstacle(Feature.COLUMN_EFFECTS, fit.spec.cases)
     if case is not None:

@@ -1,4 +1,4 @@
-"""What a fit says of its smooth and random terms."""
+"""The methods of results for smooth and random terms."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from .base import BaseResults
 
 
 class _ByGroup(dict[str, pd.DataFrame]):
-    """Also finds a group by the name of its smooth, "s(g)"."""
+    """A dict by grouping, which also finds a grouping by the name of its smooth term, "s(g)"."""
 
     def __missing__(self, name: str) -> pd.DataFrame:
         group = re.sub(r"s\((.*)\)$", r"\1", str(name))
@@ -30,7 +30,7 @@ class _ByGroup(dict[str, pd.DataFrame]):
 
 
 class PenalisedTerms(BaseResults):
-    """Part of `LikelihoodResults`. Without such terms, its tables are empty."""
+    """The methods for smooth and random terms. Without such terms, their tables are empty."""
 
     @cached_property
     def sp(self) -> pd.Series:
@@ -46,7 +46,10 @@ class PenalisedTerms(BaseResults):
 
     @property
     def random_effects_se(self) -> dict[str, pd.DataFrame]:
-        """Their standard errors, with the other estimates' uncertainty; NaN at a zero variance."""
+        """The standard errors of `random_effects`, which are NaN at a zero variance.
+
+        They include the uncertainty of the other estimates.
+        """
         return _ByGroup({name: found.errors for name, found in level_effects(self._fit).items()})
 
     @property
@@ -55,16 +58,17 @@ class PenalisedTerms(BaseResults):
         return _ByGroup({name: found.cov for name, found in level_effects(self._fit).items()})
 
     def variance_components(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Standard deviations and correlations of the effects, with limits of coverage 1 − `alpha`.
+        """Standard deviations and correlations of the random effects, with confidence intervals.
 
         Parameters
         ----------
         alpha : float
             One minus the coverage.
         method : {"wald", "profile"}
-            "wald" works on the scale of log sd and of Fisher's z. "profile" inverts the test by the
-            fit's own likelihood, marginal or restricted, for the standard deviations. Those limits
-            can reach zero, and exist for an estimate of zero too. Correlations keep Wald's.
+            "wald" works on the scale of log sd and of Fisher's z. "profile" inverts the
+            likelihood-ratio test for the standard deviations, using the fit's own likelihood,
+            marginal or restricted. Those intervals can reach zero, and exist for an estimate of
+            zero too. Correlations always have Wald intervals.
 
         Examples
         --------
@@ -88,7 +92,7 @@ class PenalisedTerms(BaseResults):
         ax: Axes | None = None,
         fig: Figure | None = None,
     ) -> Figure:
-        """A caterpillar plot of each effect of `groups`; the other arguments are `plot_smooths`'.
+        """A caterpillar plot of each effect of `groups`; other arguments as in `plot_smooths`.
 
         Examples
         --------
@@ -123,9 +127,9 @@ class PenalisedTerms(BaseResults):
         Returns
         -------
         DataFrame
-            "k" is the most edf that the term can have. "k_index" is the residual variance
-            between neighbours over the whole. If its "pvalue" is small and "edf" is near "k",
-            refit with a larger k.
+            "k" is the largest edf that the term can have. "k_index" is the residual variance
+            estimated from neighbouring rows, divided by the overall residual variance. If its
+            "pvalue" is small and "edf" is near "k", refit with a larger k.
 
         Examples
         --------
@@ -138,7 +142,7 @@ class PenalisedTerms(BaseResults):
         """How much of each smooth the other terms of its predictor could fit, from 0 to 1.
 
         Near 1, the curve's own shape and test are unreliable, though predictions may be sound.
-        Terms with a bar do not count among the others.
+        Random-effects terms such as ``(1 | g)`` do not count among the others.
 
         Returns
         -------
@@ -163,14 +167,14 @@ class PenalisedTerms(BaseResults):
         ax: Axes | None = None,
         fig: Figure | None = None,
     ) -> Figure:
-        """Each smooth with a pointwise band and a rug, or as a map if it has two variables.
+        """Each smooth with a confidence band and a rug, or as a map if it has two variables.
 
         Parameters
         ----------
         terms : str or list of str, optional
             Names from `smooth_table`; by default all.
         alpha : float
-            One minus the coverage of the bands.
+            One minus the pointwise coverage of the bands.
         scale : {"link", "response"}
             "response" adds the average of the other terms, and inverts the link. A band is still
             that of the smooth alone. A map's standard errors, and random effects, stay on the

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._diagnostics import mcmc_diagnostics
-from ..._diagnostics.mcmc_diagnostics import doubts, mixing
+from ..._diagnostics.mcmc_diagnostics import chain_warnings, mixing
 from ..._features import Feature
 from ..._fit.record import Fit
 from ..._messages import check_alpha, chosen_positions
@@ -73,7 +73,9 @@ class GammaMeanShapePosterior(BaseResults):
 
     @property
     def acceptance_rates(self) -> pd.Series:
-        """The share of proposals taken, by move: "mean", "shape", "jump" and any "hamiltonian"."""
+        """The share of proposals accepted, by move: "mean", "shape", "jump" and
+        any "hamiltonian".
+        """
         return pd.Series(self._posterior.acceptance)
 
     @property
@@ -94,7 +96,7 @@ class GammaMeanShapePosterior(BaseResults):
     @property
     def converged(self) -> bool:
         """Whether R-hat is at most 1.01 and both sample sizes at least 400; `summary` says more."""
-        return not doubts(self._fit)
+        return not chain_warnings(self._fit)
 
     def cov_params(self) -> Labelled:
         """The posterior covariance.

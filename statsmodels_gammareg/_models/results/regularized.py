@@ -24,11 +24,12 @@ class GammaRegularizedResults(BaseResults):
     alpha, L1_wt : float
         The weights of the penalty.
     path, cv_scores : DataFrame or None
-        After ``fit_regularized_path``, for each alpha: the coefficients, and the held-out log
-        score with its standard error over the folds. A quasi-likelihood has the deviance.
+        After ``fit_regularized_path``, these hold for each alpha the coefficients, and the held-out
+        log score with its standard error over the folds. A quasi-likelihood fit has the deviance in
+        place of the log score.
     converged : bool
-        Whether the estimate is a minimum of the objective; on a path of a count of alphas, a
-        minimum at its own shape.
+        Whether the estimate is a minimum of the objective. On a path whose alphas were given as a
+        count, it is a minimum at the fit's own shape.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""The tables that go into a paper or a tariff, which every kind of results has."""
+"""The methods of all results that give tables for a paper or a tariff."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from .margins import Margins, marginal_effects
 
 
 class Reports:
-    """Part of `BaseResults`."""
+    """Marginal means, marginal effects and rating tables, as methods of `BaseResults`."""
 
     _fit: Fit
 
@@ -36,27 +36,28 @@ class Reports:
         weights: str = "equal",
         random_effects: str = "zero",
     ) -> MarginalMeans:
-        """Means by a factor or along a number, adjusted for the other variables, as in emmeans.
+        """Estimated marginal means, adjusted for the other variables, as in emmeans.
 
         Parameters
         ----------
         focus, by : str or list of str
-            Columns of the data, or factors that a formula makes, such as "C(day.dt.quarter)". The
-            means of the focus are compared within each level of `by`. A number as the focus gives
-            a curve over its range.
+            Columns of the data, or factors that a formula makes, such as "C(day.dt.quarter)".
+            `focus` is the focal variable, whose means are compared within each level of `by`. A
+            numeric focal variable gives a curve over its range.
         at : dict, optional
-            One value or a list for any variable, offset or exposure. Those of the focus and `by`
-            are shown in that order, and others are averaged over.
+            One value or a list for any variable, offset or exposure. The values of `focus` and `by`
+            are shown in that order, and those of other variables are averaged over.
         which : str
             The quantity, as for `predict`.
         weights : {"equal", "proportional", "observed"}
-            The first two hold numbers at their means, and average each linear predictor over the
-            other factors: equally, or by how often their combinations occur. "observed" sets the
-            focus in each fitted row of the subgroup and averages the predictions; `by` may then be
-            any column.
+            "equal" and "proportional" hold numeric covariates at their means, and average each
+            linear predictor over the other factors: equally, or by how often their combinations
+            occur. "observed" sets the focal variable in each fitted row of the subgroup and
+            averages the predictions; `by` may then be any column.
         random_effects : {"zero", "new", "fitted"}
-            The median group, the mean over new groups, or fitted groups: each row's own with
-            observed weights, and else those named in `focus`, `by` or `at`.
+            "zero" is the median group, and "new" is the mean over new groups. "fitted" uses each
+            row's own group with observed weights, and otherwise the groups named in `focus`, `by`
+            or `at`.
 
         Returns
         -------
@@ -102,8 +103,9 @@ class Reports:
         atexog : dict, optional
             Values at which to hold covariates, by name or column number.
         dummy, count : bool
-            Take the change from 0 to 1 for columns of zeros and ones (from the reference level,
-            for a factor), and half that from x − 1 to x + 1 for columns of counts.
+            `dummy` takes the change from 0 to 1 for columns of zeros and ones, which for a factor
+            is the change from its reference level. `count` takes half the change from x − 1 to x +
+            1 for columns of counts.
         by : {"column", "variable"}, optional
             "column" moves one column of the design at a time, as statsmodels does. "variable"
             moves a column of the data through all its transforms and interactions, and compares
@@ -111,7 +113,7 @@ class Reports:
         data : DataFrame or array, optional
             The rows to average over, as for `predict`; by default the fitted ones.
         which : {"mean", "shape", "dispersion", "var", "prob-zero", "mean-nonzero"}
-            What the effects are on. By column, one of the first two.
+            The quantity that the effects are on. By column, it must be "mean" or "shape".
         random_effects : {"fitted", "zero", "new"}
             The effects in each row's own group, in the median group, or on the mean over groups.
         **extras
@@ -120,7 +122,8 @@ class Reports:
         Returns
         -------
         Margins
-            Of a posterior, they summarise 500 draws. An elastic net's have no standard errors.
+            After a Bayesian fit, they summarise 500 draws. After an elastic net, they have no
+            standard errors.
 
         Examples
         --------
@@ -143,14 +146,14 @@ class Reports:
     ) -> pd.DataFrame:
         """The factor by which each level multiplies the prediction, under the log link.
 
-        Factors that interact or are nested get a row for each combination. A linear term gets
-        the row "+1", for one unit more. Curves and bars get none. An offset that reads the
-        same variable counts. An elastic net's limits are NaN.
+        Factors that interact or are nested get a row for each combination. A linear term gets the
+        row "+1", for one unit more. Curves and random-effects terms get no row. An offset that
+        reads the same variable is included. After an elastic net, the confidence limits are NaN.
 
         Parameters
         ----------
         alpha : float
-            One minus the coverage of the limits.
+            One minus the coverage of the confidence intervals.
         which : {"mean", "shape", "mean-nonzero"}
             The prediction. A hurdle's overall mean has no relativities.
         reference : dict, optional
@@ -182,7 +185,7 @@ class Reports:
         table: pd.DataFrame | None = None,
         **options: Any,
     ) -> Figure:
-        """A panel for each factor, with limits and weights.
+        """A panel for each factor, with confidence intervals and weights.
 
         It draws a `table` from `rating_table`, or else `relativities` with these `options`.
 
@@ -207,19 +210,19 @@ class Reports:
     ) -> pd.DataFrame:
         """The whole tariff: a base rate and factors, which multiply to a row's prediction.
 
-        It is `relativities` with a row "base", each factor against its largest level, and the
-        credibility factor of each level of a random term. The factor of a linear term or a random
-        slope is for one unit, from zero. The base is for an exposure of one, and for zero in the
-        offsets that are not tabled.
+        It is `relativities` with a row "base", with each factor relative to its largest level, and
+        with the credibility factor of each level of a random term. The factor of a linear term or a
+        random slope is for one unit, from zero. The base is for an exposure of one, and for zero in
+        the offsets that are not in the table.
 
         Parameters
         ----------
         alpha, which, reference
             As for `relativities`.
         at : dict, optional
-            The points at which to table a number, such as that of a smooth term or of an
-            ``offset()`` that imposes a scale. The one nearest to its mean is the reference. Points
-            have no weight.
+            The points at which to tabulate a numeric covariate, such as that of a smooth term or of
+            an ``offset()`` that imposes a scale. The point nearest to the covariate's mean is the
+            reference. Points have no weight.
 
         Examples
         --------
@@ -250,7 +253,10 @@ class Reports:
         fit = fit_of(self)
         unknown = [name for name in fit.undetermined if fit.layout.groups[name].part == MEAN]
         if unknown:
-            warn(f"These rest on a variance that the data cannot determine: {listing(unknown)}.")
+            warn(
+                "These shares rest on a variance that the data cannot determine: "
+                f"{listing(unknown)}."
+            )
         fixed, groups, rows = parts = variance_parts(fit)
         shares = [fixed / parts.sum(), (fixed + groups) / parts.sum(), groups / (groups + rows)]
         name = f"log {fit.layout.response}, of all {fit.family.row_kinds[0]}"

@@ -35,7 +35,7 @@ from .base import BaseResults
 
 
 class WaldTests(BaseResults, GenericLikelihoodModelResults):
-    """Part of `LikelihoodResults`."""
+    """The covariance of the coefficients and the Wald tests of `LikelihoodResults`."""
 
     def cov_params(
         self,
@@ -62,7 +62,7 @@ class WaldTests(BaseResults, GenericLikelihoodModelResults):
         return super().cov_params(r_matrix, column, scale, cov_p, other)
 
     def _df(self, satterthwaite: Callable[[Fit], Array | float]) -> Array | float:
-        """As in statsmodels, a `df_resid_inference` that is set has the last word."""
+        """The degrees of freedom. As in statsmodels, `df_resid_inference` overrides them if set."""
         own = satterthwaite(self._fit) if self._fit.errors.nearby else self.df_resid
         return vars(self).get(
             "df_resid_inference", np.ravel(own).item() if np.size(own) == 1 else own
@@ -114,8 +114,8 @@ class WaldTests(BaseResults, GenericLikelihoodModelResults):
         matrix, values = linear_constraint(r_matrix, self.model.exog_names)
         if invcov is None:
             invcov, df_constraints = precision(self._root_of(matrix, cov_p), df_constraints)
-        gap, count = matrix @ self.params - values, df_constraints or len(matrix)
-        statistic = gap @ np.atleast_2d(invcov) @ gap
+        difference, count = matrix @ self.params - values, df_constraints or len(matrix)
+        statistic = difference @ np.atleast_2d(invcov) @ difference
         statistic = float(statistic) if scalar else np.array([[statistic]])
         if self.use_t if use_f is None else use_f:
             df = self._df(partial(denominator_df, matrix=matrix))

@@ -33,7 +33,7 @@ class ResultsWrapper(Saved, LikelihoodResultsWrapper):
         return self.model.data.wrap_output(covariance, "cov") if whole else covariance
 
     def save(self, fname: File, remove_data: bool = False) -> None:
-        """Pickle to a path or an open file. If that fails, the file and the results stay whole."""
+        """Pickle to a path or an open file. A failure leaves the file and the results unchanged."""
         save(self, fname, remove_data)
 
     def _saved_state(self) -> dict[str, Any]:

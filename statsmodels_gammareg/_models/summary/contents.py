@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from ..._diagnostics.mcmc_diagnostics import doubts, mixing
+from ..._diagnostics.mcmc_diagnostics import chain_warnings, mixing
 from ..._families.interface import Family
 from ..._families.link_choice import link_name
 from ..._features import Feature
@@ -16,16 +16,16 @@ from ..._fit.estimators.convergence import bound_note
 from ..._fit.estimators.identifiability import undetermined_note
 from ..._fit.estimators.smooths import small_group_notes
 from ..._fit.record import Fit
-from ..._fit.summaries.censoring_checks import limit_notes, row_counts
+from ..._fit.summaries.censoring_checks import censoring_notes, row_counts
 from ..._fit.summaries.fit_statistics import (
     deviance_explained,
-    pearson_facts,
+    pearson_summary,
     smooth_tests,
     variance_advice,
     variance_ratio,
 )
 from ..._fit.summaries.fitted_total import total_notes
-from ..._inference.comparison.ratio_tests import FEW_ROWS, too_few
+from ..._inference.comparison.ratio_tests import FEW_ROWS, small_sample_cause
 from ..._inference.variance_components import singular_groups, variance_table
 from ..._messages import listing, variance_note
 from ..._numerics.likelihood import SHAPE
@@ -42,7 +42,8 @@ from .formatting import (
 
 # A term with more coefficients would fill dozens of pages, so only its first are listed.
 _MOST_ROWS, _FIRST_ROWS = 2000, 20
-# Without a row that has this share, the dispersion would halve. In fewer rows that is no surprise.
+# Without a row that has this share of the Pearson statistic, the dispersion would halve. In fewer
+# rows than this, such a share is no surprise.
 _LARGE_SHARE, _MANY_ROWS = 0.5, 100
 
 
@@ -101,10 +102,10 @@ def likelihood_report(
         blocks[SMOOTH_TERMS] = as_text(smooth_frame(fit), ["{:.3f}".format] * 4)
     for name, (_, term) in fit.layout.random.items():
         right.append((f"Levels of {name}:", str(len(term.cells))))
-    spreads = variance_table(fit, alpha)
-    if len(spreads):
-        spreads.columns = ["estimate", *limit_names(alpha)]
-        blocks[RANDOM_EFFECTS] = as_text(spreads, [number] * 3)
+    components = variance_table(fit, alpha)
+    if len(components):
+        components.columns = ["estimate", *limit_names(alpha)]
+        blocks[RANDOM_EFFECTS] = as_text(components, [number] * 3)
     return Report(title or f"{model} Regression Results", left, right, blocks, list(_notes(fit)))
 
 
@@ -113,14 +114,15 @@ def _measures(fit: Fit) -> Iterator[tuple[str, str]]:
         for name, value in (("Log-Likelihood:", fit.llf), ("AIC:", fit.aic), ("BIC:", fit.bic)):
             yield name, f"{value:.3f}"
     else:
-        dispersion = pearson_facts(fit)[0]
+        dispersion = pearson_summary(fit)[0]
         yield "Dispersion:", "by row" if np.isnan(dispersion) else number(dispersion)
-    if fit.smoothing is not None and np.isfinite(share := deviance_explained(fit)):
+    share = np.nan if fit.smoothing is None else deviance_explained(fit)
+    if np.isfinite(share):
         yield "Deviance explained:", f"{share:.1%}"
 
 
 def _method(fit: Fit) -> str:
-    if not fit.family.has_likelihood:
+    if fit.family.is_quasi:
         return "Quasi-lik., REML" if fit.reml else "Quasi-likelihood"
     if fit.random is not None:
         return f"{'REML' if fit.reml else 'ML'} (Laplace)"
@@ -132,7 +134,7 @@ def _notes(fit: Fit) -> Iterator[str]:
     yield from (first, str(fit.errors.details["description"]), *others)
     yield from _notes_on_the_maximum(fit)
     yield from _notes_on_terms(fit)
-    yield from (_notes_on_the_likelihood if fit.family.has_likelihood else _notes_on_moments)(fit)
+    yield from (_notes_on_moments if fit.family.is_quasi else _notes_on_the_likelihood)(fit)
     if fit.constraints is not None:
         yield f"The fit is under {len(fit.constraints.values)} linear constraints."
     else:
@@ -140,7 +142,7 @@ def _notes(fit: Fit) -> Iterator[str]:
     if not fit.layout.parts[SHAPE].names:
         yield "The shape is fixed, not estimated."
     yield from _notes_on_few_groups(fit)
-    if fit.reml and fit.family.has_likelihood:
+    if fit.reml and not fit.family.is_quasi:
         yield "The log-likelihood, AIC and BIC are the ordinary ones, taken at the REML estimate."
     if fit.smoothing is not None and fit.smoothing.fell_back_on_bound:
         yield bound_note(fit.spec.links[SHAPE])
@@ -149,10 +151,14 @@ def _notes(fit: Fit) -> Iterator[str]:
 def _notes_on_few_groups(fit: Fit) -> Iterator[str]:
     if fit.use_t and fit.errors.nearby:
         yield "Tests and intervals have Satterthwaite's degrees of freedom."
-    if not fit.converged or (few := too_few(fit)) is None:
+    few = small_sample_cause(fit) if fit.converged else None
+    if few is None:
         return
     if fit.errors.cov_type == "cluster":
-        yield f"With {few}, cluster errors are too small. Use fit(reml=True) without them."
+        yield (
+            f"With {few}, cluster-robust standard errors are too small. Use fit(reml=True) "
+            "without them."
+        )
     elif not fit.reml:
         offsets = "" if fit.constraints is None else ", with known effects as offsets"
         yield f"With {few}, these tests reject too often. Use fit(reml=True){offsets}."
@@ -162,8 +168,8 @@ def _notes_on_few_rows(fit: Fit) -> Iterator[str]:
     is_plain = fit.converged and fit.errors.cov_type == "nonrobust" and fit.random is None
     if not is_plain or fit.spec.wnobs >= FEW_ROWS * len(fit.params):
         return
-    too_short = "With few rows for each coefficient, these intervals are too short."
-    if fit.family.has_likelihood and not fit.reml:
+    too_short = "With few rows for each coefficient, these confidence intervals are too short."
+    if not fit.family.is_quasi and not fit.reml:
         method = "profile" if fit.family.has_limits else "modified-profile"
         yield f"{too_short} Use conf_int(method={method!r})."
     elif fit.shape_df and not fit.use_t:
@@ -178,9 +184,9 @@ def cautions(fit: Fit) -> list[str]:
 def _notes_on_validity(fit: Fit) -> Iterator[str]:
     if not fit.converged:
         yield f"The fit did not converge ({fit.convergence.status}): the estimates are not valid."
-    elif fit.errors.cov_type in ("nonrobust", "Bayesian") and (ratio := variance_ratio(fit)) != 1:
-        yield variance_note(ratio, variance_advice(fit))
-    yield from limit_notes(fit)
+    elif fit.errors.cov_type in ("nonrobust", "Bayesian") and variance_ratio(fit) != 1:
+        yield variance_note(variance_ratio(fit), variance_advice(fit))
+    yield from censoring_notes(fit)
     yield from total_notes(fit)
 
 
@@ -193,7 +199,7 @@ def _notes_on_the_maximum(fit: Fit) -> Iterator[str]:
     if ending.unbounded_elsewhere:
         yield (
             "This is the best finite maximum. Elsewhere the mean fits some rows exactly and "
-            "their shape runs away; a smaller shape model is safer."
+            "their shape grows without bound; a smaller shape model is safer."
         )
 
 
@@ -217,16 +223,17 @@ def _notes_on_terms(fit: Fit) -> Iterator[str]:
 
 def _notes_on_moments(fit: Fit) -> Iterator[str]:
     yield from (note for note, _ in zero_level_notes(fit))
-    share = pearson_facts(fit)[1]
+    share = pearson_summary(fit)[1]
     if fit.converged and fit.shape_df and fit.spec.wnobs >= _MANY_ROWS and share > _LARGE_SHARE:
         yield (
             f"One row makes up {share:.0%} of the Pearson statistic, so the dispersion and the "
-            "errors rest on it, and smooth and random terms may shrink too much. See resid_pearson."
+            "standard errors rest on it, and smooth and random terms may shrink too much. See "
+            "resid_pearson."
         )
 
 
 def _notes_on_the_likelihood(fit: Fit) -> Iterator[str]:
-    """The two ways to write effects by level have likelihoods that do not compare."""
+    """Say which likelihood is reported: ``(1 | g)`` and ``s(g, bs="re")`` have different ones."""
     layout = fit.layout
     if layout.random:
         yield (
@@ -257,7 +264,7 @@ def regularized_report(fit: Fit, model: str, title: str | None) -> Report:
     ]
     blocks = _blocks(fit, pd.DataFrame({"coef": fit.params}, fit.layout.names), [number])
     left = _model_facts(fit, model)
-    notes = [*fit.family.notes, *limit_notes(fit), *total_notes(fit)]
+    notes = [*fit.family.notes, *censoring_notes(fit), *total_notes(fit)]
     return Report(title or f"{model} Elastic Net", left, right, blocks, notes)
 
 
@@ -278,8 +285,8 @@ def posterior_report(fit: Fit, model: str, table: pd.DataFrame, title: str | Non
     chains, draws, _ = posterior.draws.shape
     right = [("Chains:", str(chains)), ("Draws per chain:", str(draws))]
     right += [(f"Accepted, {move}:", f"{rate:.1%}") for move, rate in posterior.acceptance.items()]
-    left = [*_model_facts(fit, model), ("Converged:", str(not doubts(fit)))]
-    notes = [*fit.family.notes, *limit_notes(fit), *total_notes(fit), *doubts(fit)]
+    left = [*_model_facts(fit, model), ("Converged:", str(not chain_warnings(fit)))]
+    notes = [*fit.family.notes, *censoring_notes(fit), *total_notes(fit), *chain_warnings(fit)]
     if posterior.is_default.any():
         notes.insert(len(fit.family.notes), _default_prior_note(fit.family))
     return Report(title or f"{model} Posterior", left, right, blocks, notes)

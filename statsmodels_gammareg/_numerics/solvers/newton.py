@@ -178,7 +178,8 @@ class _NewtonSolver:
         """Factor the expected information, changing coordinates if it is ill conditioned."""
         self._require("expected")
         factor = cholesky(self.point.information, self.problem.safe_pivot)
-        if factor is None and (changed := self.problem.whitened(self.point.theta)) is not None:
+        changed = self.problem.whitened(self.point.theta) if factor is None else None
+        if changed is not None:
             self.problem = changed[0]
             self.point = self.problem.evaluate(changed[1], "expected")
             factor = cholesky(self.point.information)

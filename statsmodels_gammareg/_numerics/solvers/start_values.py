@@ -13,7 +13,7 @@ from ..algebra.bordered import Symmetric, assemble, gram, plus_diagonal
 from ..algebra.coded_matrix import CodedMatrix, Levels
 from ..algebra.factorizations import cho_solve, cholesky
 from ..algebra.operations import as_coded, cross_product, dense, times
-from ..gamma_functions import TINY, half_deviance
+from ..gamma_functions import TINY
 from ..likelihood import MEAN, SHAPE
 from ..link_functions import LogLink, PowerLink
 from ..problem import Problem
@@ -83,7 +83,7 @@ def mean_and_shape_start(problem: Problem, shape: float | None = None) -> Array:
     """
     rows = problem.rows.in_memory()
     with np.errstate(all="ignore"):
-        beta, misfit = _mean_start(LinearPart(problem, MEAN), rows.y, rows.prior_weights)
+        beta, misfit = _mean_start(problem, rows.y, rows.prior_weights)
         # A constant shape solves B(a) = d, with d half the mean deviance. With B(a) ≈ 1/(2a) +
         # 1/(12a²), that equation is quadratic (Thom 1958).
         misfit, weight = max(misfit / rows.nobs, 1e-16), rows.prior_weights.sum() / rows.nobs
@@ -91,11 +91,14 @@ def mean_and_shape_start(problem: Problem, shape: float | None = None) -> Array:
         return np.concatenate([beta, shape_start(LinearPart(problem, SHAPE), shape)])
 
 
-def _mean_start(mean: LinearPart, y: Array, weights: Array) -> tuple[Array, float]:
-    level = np.asarray(weights @ y / weights.sum())
+def _mean_start(problem: Problem, y: Array, weights: Array) -> tuple[Array, float]:
+    """The candidate for the mean's coefficients with the lowest deviance, and half
+    that deviance.
+    """
+    mean, level = LinearPart(problem, MEAN), np.asarray(weights @ y / weights.sum())
 
     def misfit(beta: Array) -> float:
-        deviance = half_deviance(y, mean.values(beta))[1]
+        deviance = problem.family.variance_function.half_deviance(y, mean.values(beta))[1]
         return float(np.nan_to_num(weights @ deviance, nan=np.inf, posinf=np.inf))
 
     candidates = list(_mean_candidates(mean, y, weights, level))
