@@ -42,9 +42,7 @@ class Aliasing:
         return replace(self, sizes=np.full(len(self.sizes), np.inf))
 
     def estimable(self, matrix: Matrix) -> Array:
-        """Which rows of a full design have a prediction that does not depend on what
-        was dropped.
-        """
+        """Which rows of a full design have a prediction that is free of the dropped columns."""
         # A row is estimable if it is orthogonal to the null space. A random null vector tests that.
         mix = generic(len(self.dropped)) / np.where(self.sizes > 0, self.sizes, 1.0)
         null, size = np.zeros((2, len(self.names)))

@@ -194,8 +194,9 @@ class Layout:
         return frozenset(found)
 
     def _named(self, name: str) -> list[str]:
-        """A smooth with by= stands for all its levels, and a grouping factor for all
-        its effects.
+        """The terms that these names exclude.
+
+        A smooth with by= stands for all its levels, and a grouping factor for all its effects.
         """
         key_text = _without_spaces(name)
         own = [key for key in (*self.terms, *self.random) if _without_spaces(key) == key_text]

@@ -201,9 +201,7 @@ class NewRows:
         return {name: term for name, term in self.layout.terms_of(k).items() if name in names}
 
     def _unused(self, k: int, recipe: Recipe) -> set[str]:
-        """The factors that need not be read: those of excluded terms, and unused
-        grouping factors.
-        """
+        """The factors that need not be read: those of excluded terms, and unused groupings."""
         if not self.exclude and self.random_effects == "fitted":
             return set()
         left_out = self._left_out(k)

@@ -74,14 +74,17 @@ class GammaTerms:
         score in log α has none with y, and aC with log y.
         """
         (mean, shape), (other_mean, other_shape) = self.inverse_links, other.inverse_links
-        gap = other.a * (mean.value / other_mean.value - 1)
+        difference = other.a * (mean.value / other_mean.value - 1)
         of_shapes = self.shape_information * other.a / self.a
         with_scores = {
-            (MEAN, MEAN): mean.score(other_mean.score(gap + other.a)),
-            (MEAN, SHAPE): mean.score(other_shape.score(-gap)),
+            (MEAN, MEAN): mean.score(other_mean.score(difference + other.a)),
+            (MEAN, SHAPE): mean.score(other_shape.score(-difference)),
             (SHAPE, SHAPE): shape.score(other_shape.score(of_shapes)),
         }
-        return with_scores, [mean.score(gap), shape.score(self.shape_information - of_shapes)]
+        return with_scores, [
+            mean.score(difference),
+            shape.score(self.shape_information - of_shapes),
+        ]
 
 
 class MeanAndShape(Family):

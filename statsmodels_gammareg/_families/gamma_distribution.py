@@ -86,9 +86,7 @@ RESIDUALS: dict[str, Callable[[Array, Array, Array], Array]] = {
 
 
 def observed_log_density(exact: Array, mean: Array, a: Array, limits: Limits) -> Array:
-    """Each row's log-likelihood, given the log density `exact` that it would have
-    without limits.
-    """
+    """Each row's log-likelihood, given its log density `exact` without the limits."""
     censored = _log_probability_where(limits.is_censored, *limits.interval, mean, a)
     seen = _log_probability_where(limits.is_truncated, limits.floor, limits.ceiling, mean, a)
     return np.where(limits.is_censored, censored, exact) - seen

@@ -31,9 +31,7 @@ _SPREAD_SCORES = np.array([-5.0, -2.5, -1.0, 0.0, 1.0, 2.5, 4.0, 6.0, 8.0])
 
 @dataclass(frozen=True)
 class GammaMixture:
-    """In each row, the gamma distribution mixed over independent predictors of its mean and its
-    shape.
-    """
+    """In each row, the gamma distribution mixed over independent mean and shape predictors."""
 
     mean: NormalPredictor
     shape: NormalPredictor
@@ -102,7 +100,7 @@ class GammaMixture:
         return self._in_units_of_the_mean(GammaMixture._search, score)
 
     def _search(self, score: Array) -> Array:
-        def gap(log_y: Array, rows: Array) -> Array:
+        def excess(log_y: Array, rows: Array) -> Array:
             """On the normal scale, and from the nearer tail."""
             found, lower = np.empty(len(rows)), score[rows] < 0
             for side, tail, sign in ((lower, GammaMixture.cdf, 1), (~lower, GammaMixture.sf, -1)):
@@ -113,7 +111,7 @@ class GammaMixture:
         with np.errstate(all="ignore"):
             mean, a = self.typical
             width = np.sqrt(1 / a + self.mean.log_sd**2)
-            return np.exp(rising_root(gap, np.log(mean) + score * width, width))
+            return np.exp(rising_root(excess, np.log(mean) + score * width, width))
 
     def _in_units_of_the_mean(self, compute: Callable[..., Array], *values: Array) -> Array:
         """Under the log link, rows that differ only in their mean share one computation."""
@@ -137,9 +135,7 @@ class GammaMixture:
     def _average(
         self, quantity: Callable[..., Array], *amounts: Array, in_logs: bool = False
     ) -> Array:
-        """The mean over both predictors of a method of `GammaDistribution`, or of
-        its exponential.
-        """
+        """Average a method of `GammaDistribution`, or its exponential, over both predictors."""
         found = np.full(len(self.var_weights), np.nan)
         with np.errstate(all="ignore"):
             known, varies = self.is_known, self.mean.sd > 0

@@ -188,9 +188,9 @@ class HurdleResiduals:
         positive = np.where(y > 0, y, np.nan)
         if kind in ("response", "pearson"):
             # Starting from the inner residual gives a censored row its conditional mean.
-            gap = self.inner.residuals(positive, "response") + self.zero * self.inner.mean
-            gap = np.where(y == 0, -self.mean, gap)
-            return gap if kind == "response" else gap / np.sqrt(self.variance)
+            raw = self.inner.residuals(positive, "response") + self.zero * self.inner.mean
+            raw = np.where(y == 0, -self.mean, raw)
+            return raw if kind == "response" else raw / np.sqrt(self.variance)
         inner = self.inner.residuals(positive, kind, rng)
         if kind != "quantile":
             return inner
@@ -301,9 +301,7 @@ class HurdleTerms:
 
 
 def _only_where(rows: Array, inverse_link: InverseLink) -> InverseLink:
-    """Replace the values outside the mask `rows`, which need not lie in the link's range,
-    by one.
-    """
+    """Put ones outside the mask `rows`, where the values need not lie in the link's range."""
     value, *slopes = (v if isinstance(v, float) else np.where(rows, v, 1.0) for v in inverse_link)
     return InverseLink(np.asarray(value), *slopes)
 
@@ -364,6 +362,14 @@ class Hurdle(Family):
     @property
     def inner(self) -> Family:
         return self.positive
+
+    def on_response_scale(self, k: int, values: Array) -> Array:
+        return values / (1 + values) if k == ZERO else values
+
+    def parameter_label(self, k: int, response: str) -> str:
+        if k == ZERO:
+            return "Probability of a zero"
+        return self.positive.parameter_label(k, f"{response} if positive")
 
     def informative(self, y: Array, k: int) -> Array | slice:
         return slice(None) if k == ZERO else y > 0

@@ -91,9 +91,7 @@ class ResponseDistribution(Protocol):
     """The distribution of a new observation in each row."""
 
     def log_density(self, y: Array, limits: Limits | None = None) -> Array:
-        """The log density, or with `limits` the log-likelihood of the censored or
-        truncated rows.
-        """
+        """The log density, or with `limits` the log-likelihood of censored or truncated rows."""
 
     def layer(self, low: Array, high: Array) -> Array:
         """E[min(y, high) − min(y, low)]."""
@@ -117,9 +115,7 @@ class Residuals(Protocol):
     def residuals(self, y: Array, kind: str, rng: Seed = None) -> Array: ...
 
     def residuals_by_predictor(self, y: Array) -> list[Array]:
-        """For each predictor, the residuals that reveal a missing term; NaN where there
-        are none.
-        """
+        """For each predictor, the residuals that reveal a missing term; NaN where undefined."""
 
 
 class KnownDistribution(ResponseDistribution, Residuals, Protocol):
@@ -131,9 +127,7 @@ class KnownDistribution(ResponseDistribution, Residuals, Protocol):
         """The distribution of the observed values, under censoring and truncation."""
 
     def pooled_quantile(self, probability: Array, weights: Array) -> Array:
-        """The quantile of the mixture over posterior draws, which have these weights in
-        each row.
-        """
+        """The quantile of the mixture over posterior draws, with these weights in each row."""
 
 
 class Family(ABC):
@@ -205,6 +199,14 @@ class Family(ABC):
     def linear(self) -> dict[str, int]:
         """The linear predictors, under their names in `predict`."""
         return {name.replace("_", "-"): k for k, name in enumerate(self.arguments("linear"))}
+
+    def on_response_scale(self, k: int, values: Array) -> Array:
+        """The parameter that users see, from values of the inverse link of predictor `k`."""
+        return values
+
+    def parameter_label(self, k: int, response: str) -> str:
+        """The name of that parameter on the axis of a plot."""
+        return response if k == MEAN else self.predictors[k].capitalize()
 
     def informative(self, y: Array, k: int) -> Array | slice:
         """A mask of the rows that carry information on predictor `k`, or a slice if all do."""

@@ -89,9 +89,7 @@ class RandomEffects:
 
     @cached_property
     def standard_errors(self) -> list[Array]:
-        """The standard errors of each term's effects, including the uncertainty of
-        the parameters.
-        """
+        """The standard errors of each term's effects, with the parameters' uncertainty."""
         identity = sparse.csr_array(sparse.identity(len(self.flat)))
         errors = np.sqrt(self.own_covariance(identity, identity) + np.sum(self.drift**2, axis=1))
         pieces = np.split(errors, np.cumsum([term.effects.size for term in self.terms])[:-1])

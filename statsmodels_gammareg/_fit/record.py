@@ -233,8 +233,7 @@ class Fit:
         return self.df_resid if self.errors.df is None else self.errors.df
 
     def df_of(self, variances: Callable[[Fit], Array]) -> Array | float:
-        """The degrees of freedom of some quantities, given a function for their `variances` in a
-        fit.
+        """The degrees of freedom of some quantities, given a function for their `variances`.
 
         Satterthwaite (1946) df are 2v²/var(v̂), where each axis adds (Δv/step)² to var(v̂). A
         quantity that is known exactly, such as a level's ratio to itself, gets the upper bound.

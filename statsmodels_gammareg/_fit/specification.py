@@ -99,9 +99,7 @@ class Specification:
 
     @property
     def rows_in_memory(self) -> Sample:
-        """All rows, or on Dask the pilot sample, which has every level and each
-        column's extremes.
-        """
+        """All rows, or on Dask the pilot sample, which has every level and all extreme values."""
         return self.sample if self.partitions is None else self.partitions.pilot
 
     def add_up(self, function: Callable[[Sample], Summands]) -> list[Any]:

@@ -47,13 +47,15 @@ class ModifiedRoot:
     def correction(self, position: int, params: Array, root: float) -> float:
         """r* − r, where `params` is the maximum with one coefficient fixed; NaN unless u/r > 0."""
         problem, theta = self.problem, self.problem.theta(params)
-        covariances, gaps = self._covariances(problem.terms(theta))
+        covariances, with_ratio = self._covariances(problem.terms(theta))
         # The coefficient is c′θ in working coordinates. Bordered by c, the information has the
         # determinant −|j_λλ|, in whichever coordinates the others are.
         held = problem.params(np.eye(problem.size))[:, [position]]
         bordered = np.block([[self._information(theta), held], [held.T, np.zeros((1, 1))]])
         (sign, log_det), (other_sign, others) = map(np.linalg.slogdet, (covariances, bordered))
-        ratio = sign * (held[:, 0] @ np.linalg.solve(covariances, gaps)) / root if sign else 0.0
+        ratio = 0.0
+        if sign:
+            ratio = sign * (held[:, 0] @ np.linalg.solve(covariances, with_ratio)) / root
         if not ratio > 0 or other_sign >= 0:
             return np.nan
         return float((np.log(ratio) + log_det + self.log_scale - others / 2) / root)
@@ -195,13 +197,13 @@ class _ModifiedProfile(_Profile):
         low, high, last = -np.inf, np.inf, None
         distance = sign * level
         for _ in range(60):
-            gap = self._modified(distance) - sign * level
-            low, high = (low, distance) if gap > 0 else (distance, high)
-            slope = 1.0 if last is None else (gap - last[1]) / (distance - last[0])
+            excess = self._modified(distance) - sign * level
+            low, high = (low, distance) if excess > 0 else (distance, high)
+            slope = 1.0 if last is None else (excess - last[1]) / (distance - last[0])
             longest = 1 + abs(distance) / 2
-            last = (distance, gap)
-            distance = distance - np.clip(gap / max(slope, 1e-3), -longest, longest)
-            if abs(gap) < 1e-4 or high - low < 1e-7:
+            last = (distance, excess)
+            distance = distance - np.clip(excess / max(slope, 1e-3), -longest, longest)
+            if abs(excess) < 1e-4 or high - low < 1e-7:
                 return self.fit.params[self.position] + distance * self.direction[self.position]
             distance = distance if low < distance < high else (low + high) / 2
             if abs(distance) > _FAR:

@@ -165,9 +165,7 @@ def ratios(fit: Fit, k: int, design: Matrix, base: Array, alpha: float) -> Array
 
 
 def exponentiated(fit: Fit, logs: Array, variances: Callable[[Fit], Array], alpha: float) -> Array:
-    """Factors with their limits, given their logarithms and a function for the variances
-    of those.
-    """
+    """Factors with their limits, from their logarithms and a function for the variances."""
     errors = np.sqrt(variances(fit)) if fit.shrinkage is None else np.full(len(logs), np.nan)
     limits = wald_limits(fit.reference_distribution(variances), logs, errors, alpha)
     with np.errstate(over="ignore"):  # One degree of freedom may set no upper limit.
@@ -224,9 +222,7 @@ _LEVELS = {"text", "category", "boolean"}
 def blocks_at_points(
     fit: Fit, k: int, at: Mapping[Hashable, Any], reference: Mapping[str, object]
 ) -> tuple[dict[str, Block], set[str]]:
-    """Blocks for terms without a single relativity or with a variable in `at`, and
-    their factors.
-    """
+    """The blocks and factors of terms with no single relativity, or with a variable in `at`."""
     recipe, found, codes = fit.layout.recipes[k], {}, set()
     for name in at:
         numbers = grid_variables(fit, False)["numbers"]

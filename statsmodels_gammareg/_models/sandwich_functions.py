@@ -1,6 +1,4 @@
-"""Make statsmodels' functions such as ``cov_white_simple`` right for constraints, or
-refuse them.
-"""
+"""Support for statsmodels' sandwich functions, such as ``cov_white_simple``."""
 
 from __future__ import annotations
 
@@ -35,9 +33,7 @@ def with_constrained_scores(model: M, constraints: Array) -> M:
 
 
 def without_sandwich(model: M, way_out: str) -> M:
-    """A view of a model that statsmodels' sandwich functions fail on, since they ignore
-    a penalty.
-    """
+    """A view of a model that refuses those functions, since they would ignore its penalty."""
 
     def jac(params: Array) -> NoReturn:
         raise UnavailableError(f"statsmodels' sandwich functions ignore the penalty. {way_out}")

@@ -34,8 +34,9 @@ Model = TypeVar("Model", bound="StatsmodelsInterface")
 
 
 def _dense_design(sample: Sample | None, rows: NewRows | None, k: int) -> Array | None:
-    """The design of predictor `k`. statsmodels' tools pass only `exog` to `predict`, so it carries
-    its `rows`.
+    """The design of predictor `k`, as a dense array.
+
+    statsmodels' tools pass only `exog` to `predict`, so the mean's design carries its `rows`.
     """
     if sample is None:
         return None

@@ -128,10 +128,10 @@ def _log_difference(whole: Array, part: Array) -> Array:
     With ρ = P₂/(P₁ − P₂) and δ the difference of the two scores, the score gains ρδ. The
     information gains ρ times the difference of the two informations, and ρ(1 + ρ)δδ′.
     """
-    gaps = whole - part
-    odds = 1 / np.expm1(gaps[0])
-    gaps[:, odds == 0] = 0.0  # A part too small to count may have derivatives that overflow.
-    found, (by_mean, by_shape) = whole + odds * gaps, gaps[1:3]
+    differences = whole - part
+    odds = 1 / np.expm1(differences[0])
+    differences[:, odds == 0] = 0.0  # A part too small to count may have derivatives that overflow.
+    found, (by_mean, by_shape) = whole + odds * differences, differences[1:3]
     found[0] = whole[0] - np.log1p(odds)
     found[3:] += odds * (1 + odds) * np.array([by_mean**2, by_mean * by_shape, by_shape**2])
     return found

@@ -95,9 +95,7 @@ class Limits:
 
     @property
     def shown(self) -> Array:
-        """A value to represent each row: the response, its one finite limit, or the midpoint of
-        two.
-        """
+        """A value for each row: the response, its one finite limit, or the midpoint of two."""
         one_sided = np.where(self.low == 0, self.high, self.low)
         found = np.where(self.censoring["interval-censored"], (self.low + self.high) / 2, one_sided)
         return np.where(found == np.inf, 0.0, found)

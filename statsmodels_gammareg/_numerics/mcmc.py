@@ -54,8 +54,8 @@ class Mixture:
         return self.centres[which] + np.einsum("nij,nj->ni", self.roots[which], noise)
 
     def _by_component(self, points: Array) -> Array:
-        gaps = (points - self.centres[:, None]) @ self._inverses.swapaxes(1, 2)
-        distances = (gaps * gaps).sum(axis=-1) / self.df
+        deviations = (points - self.centres[:, None]) @ self._inverses.swapaxes(1, 2)
+        distances = (deviations * deviations).sum(axis=-1) / self.df
         return self._log_scales[:, None] - (self.df + self.size) / 2 * np.log1p(distances)
 
     def log_density(self, points: Array) -> Array:
@@ -70,8 +70,12 @@ class Mixture:
         for centre, root, share in zip(self.centres, self.roots, shares, strict=True):
             total = share.sum() + inertia
             centres.append((share @ points + inertia * centre) / total)
-            gaps = points - centres[-1]
-            roots.append(symmetric_root((gaps.T * share @ gaps + inertia * root @ root.T) / total))
+            deviations = points - centres[-1]
+            roots.append(
+                symmetric_root(
+                    (deviations.T * share @ deviations + inertia * root @ root.T) / total
+                )
+            )
         return Mixture(np.array(centres), np.array(roots), shares.mean(axis=1) + _LEAST_WEIGHT)
 
     def joined(self, other: Mixture, share: float, stretch: float = 1.0) -> Mixture:
@@ -286,14 +290,14 @@ def _starts(found: Modes, chains: int, rng: np.random.Generator) -> Array:
     target, modes = found.target, found.mixture
     which = np.arange(chains) % len(modes.centres)
     centres, noise = modes.centres[which], rng.standard_normal((chains, target.size))
-    gaps = 2 * np.einsum("cij,cj->ci", modes.roots[which], noise)
+    deviations = 2 * np.einsum("cij,cj->ci", modes.roots[which], noise)
     floor = target.evaluate(centres).value - 4 * target.size - 10
     for _ in range(200):
-        low = target.evaluate(centres + gaps).value < floor
+        low = target.evaluate(centres + deviations).value < floor
         if not low.any():
             break
-        gaps[low] *= 0.7
-    return centres + gaps
+        deviations[low] *= 0.7
+    return centres + deviations
 
 
 class _Sampler:

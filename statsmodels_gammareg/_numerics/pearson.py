@@ -404,7 +404,7 @@ class Anderson:
     def __init__(self, measure: Callable[[Array], Array], memory: int) -> None:
         self._measure, self._memory = measure, memory
         self._images: list[Array] = []
-        self._gaps: list[Array] = []
+        self._residuals: list[Array] = []
 
     def step(self, point: Array, image: Array) -> tuple[Array, float]:
         """Given x and g(x), return the next point and the length of the residual g(x) − x.
@@ -413,20 +413,21 @@ class Anderson:
         residual.
         """
         here, there = self._measure(point), self._measure(image)
-        gap = there - here
+        residual = there - here
         self._images = [*self._images[-self._memory :], image]
-        self._gaps = [*self._gaps[-self._memory :], gap]
-        if len(self._gaps) > 1 and np.isfinite(self._gaps).all():
-            shares = np.linalg.lstsq(np.diff(self._gaps, axis=0).T, gap, rcond=_NEGLIGIBLE)[0]
+        self._residuals = [*self._residuals[-self._memory :], residual]
+        if len(self._residuals) > 1 and np.isfinite(self._residuals).all():
+            changes = np.diff(self._residuals, axis=0).T
+            shares = np.linalg.lstsq(changes, residual, rcond=_NEGLIGIBLE)[0]
             leap = -shares @ np.diff(self._images, axis=0)
             moves = self._measure(image + leap) - there
             share = min(1.0, _LONGEST_EXTRAPOLATION / np.linalg.norm(moves))
             # A step opposite to the plain one heads for an unstable fixed point, and is not taken.
-            if (gap + share * moves) @ gap > 0:
+            if (residual + share * moves) @ residual > 0:
                 image = image + share * leap
             else:
-                del self._images[:-1], self._gaps[:-1]
-        return image, float(np.linalg.norm(gap))
+                del self._images[:-1], self._residuals[:-1]
+        return image, float(np.linalg.norm(residual))
 
 
 M = TypeVar("M", bound=FittedMean)
@@ -490,9 +491,7 @@ class Alternation(Generic[M]):
     group_effects: Callable[[M], GroupEffects] = lambda mean: mean.group_effects()
 
     def run(self, start: Array | None = None, near: M | None = None) -> Agreement[M]:
-        """Start from the coefficients `start` of both predictors, or by default at a shape
-        of one.
-        """
+        """Start from the coefficients `start` of both predictors, or else at a shape of one."""
         size, iterations = self.problem.sizes[SHAPE], 0
         state = self._first_state(start, near)
         accelerator = Anderson(self._measure, memory=min(len(state), 3))
@@ -635,9 +634,7 @@ class ShapeCovariance:
         return direct + through_mean
 
     def _moments(self) -> list[Array]:
-        """The sums of products of those contributions with themselves, and with the
-        mean's scores.
-        """
+        """The sums of squares of those contributions, and of products with the mean's scores."""
 
         def block_sums(block: Rows) -> tuple[Array, Array]:
             shares = self.shares(block)

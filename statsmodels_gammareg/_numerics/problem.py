@@ -222,8 +222,11 @@ class Problem:
             matrix = matrix if information is None else plus_diagonal(matrix, diagonal)
         elif self.penalty is not None:
             root, target, precision = self._working_penalty
-            gap = theta @ root.T - target
-            value, score = value - 0.5 * (gap * gap).sum(axis=-1), score - gap @ root
+            difference = theta @ root.T - target
+            value, score = (
+                value - 0.5 * (difference * difference).sum(axis=-1),
+                score - difference @ root,
+            )
             matrix += precision
         valid = np.isfinite(value) & np.isfinite(score).all(axis=-1)
         return Sums(theta, np.where(valid, value, -np.inf)[()], score, matrix, np.max(largest, 0))
@@ -253,9 +256,7 @@ class Problem:
         return problem
 
     def mean_and_shape(self) -> Problem:
-        """The problem for the mean and the shape alone, on the rows that carry information
-        on them.
-        """
+        """The problem for the mean and the shape alone, on the rows that inform them."""
         family, count = self.family, SHAPE + 1
         if len(self.predictors) == count:
             return self

@@ -137,9 +137,9 @@ def are_exposures(var_weights: Array | None, log_exposures: Array | None) -> boo
     """
     if var_weights is None or log_exposures is None:
         return False
-    gaps = np.log(var_weights) - log_exposures
+    differences = np.log(var_weights) - log_exposures
     # The tolerance lets either have passed through single precision.
-    return bool(np.ptp(gaps) < 1e-5 < np.ptp(log_exposures))
+    return bool(np.ptp(differences) < 1e-5 < np.ptp(log_exposures))
 
 
 # --- Rows on Dask, which can only be mapped over and summed ---------------------------------------

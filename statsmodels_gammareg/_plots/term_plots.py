@@ -19,7 +19,6 @@ from .._fit.summaries.fit_statistics import smooth_baselines
 from .._inference.variance_components import level_effects
 from .._messages import UnavailableError, check_alpha, check_choice, chosen_names
 from .._numerics.algebra.factorizations import row_products
-from .._numerics.likelihood import MEAN
 from .._typing import Array, Axes, Figure, Names
 from . import canvas
 
@@ -97,7 +96,8 @@ def plot_smooths(
             shown: Callable[[Array], Array] = np.asarray
             if scale == "response":
                 shown = partial(_on_response_scale, fit, part, smooth_baselines(fit)[name])
-                effect = f"{_quantity(fit, part)}\n(other terms at their average)"
+                quantity = fit.family.parameter_label(part, fit.layout.response)
+                effect = f"{quantity}\n(other terms at their average)"
             if len(smooth.variables) == 1:
                 _draw_curve(panel, smooth, fit, at, alpha, data, shown)
             else:
@@ -122,16 +122,7 @@ def plot_smooths(
 
 def _on_response_scale(fit: Fit, part: int, baseline: float, effects: Array) -> Array:
     values = fit.spec.link_functions[part].inverse(baseline + effects).value
-    return values / (1 + values) if part in fit.family.odds else values
-
-
-def _quantity(fit: Fit, part: int) -> str:
-    """What a predictor gives on the response's scale."""
-    if part in fit.family.odds:
-        return f"Probability of a {fit.family.predictors[part]}"
-    if part != MEAN:
-        return fit.family.predictors[part].capitalize()
-    return f"{fit.layout.response}{' if positive' if fit.family.odds else ''}"
+    return fit.family.on_response_scale(part, values)
 
 
 def _rounded(value: float) -> str:

@@ -13,9 +13,12 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning, ValueWarning
 
 from statsmodels_gammareg import GammaHurdle, GammaMeanShape, gammareg, links, lr_test
+from statsmodels_gammareg._families.censored import Censored
 from statsmodels_gammareg._fit.estimators.convergence import is_unidentified
 from statsmodels_gammareg._fit.estimators.mixed import effects_of, marginal_of
 from statsmodels_gammareg._fit.summaries.censoring_checks import selection_shift
+from statsmodels_gammareg._numerics.limits import Limits
+from statsmodels_gammareg._numerics.link_functions import LogLink
 from statsmodels_gammareg._numerics.mixed.laplace import Marginal
 from statsmodels_gammareg._numerics.solvers.solution import Solution
 
@@ -357,3 +360,15 @@ def test_heavy_tails_are_told_and_limits_alone_are_not():
     fits = [gammareg(f, heavy, left_censored="low").fit() for f in ("y ~ 1", "y ~ x")]
     with pytest.warns(SpecificationWarning, match="times too small.*plot_survival"):
         lr_test(*fits)
+
+
+@pytest.mark.parametrize("interval", [(0, 1.5), (2, 7), (4, np.inf)])
+def test_a_censored_row_has_the_conditional_means_of_its_ratio_and_deviance(interval):
+    mean, shape, y = 3.0, 2.5, np.array([interval[0] or interval[1]], dtype=float)
+    links = [LogLink().inverse(np.log([value])) for value in (mean, shape)]
+    limits = Limits(*np.array([*interval, 0, np.inf])[:, None])
+    terms = Censored().terms(y, links, None, limits)
+    within = {"lb": interval[0] / mean, "ub": interval[1] / mean, "conditional": True}
+    ratio = stats.gamma(shape, scale=1 / shape)
+    assert_allclose(terms.ratio, ratio.expect(lambda r: r, **within), rtol=1e-6)
+    assert_allclose(terms.deviance, ratio.expect(lambda r: r - 1 - np.log(r), **within), rtol=1e-6)

@@ -145,6 +145,16 @@ def test_each_predictor_is_averaged_over_the_whole_grid(weights):
     assert_allclose(estimates(res, "g", weights=weights), np.exp(mean) / (1 + np.exp(zero)))
 
 
+def test_the_levels_in_at_are_averaged_by_their_frequencies():
+    data = DATA.assign(n=np.where(DATA.g == "c", 5, 1))
+    res = gammareg("y ~ g * h", data, freq_weights="n").fit()
+    counts = data.groupby("g").n.sum()[["c", "a"]]
+    by_level = [res.predict(crossed(h="uv", g=[level]), which="linear") for level in counts.index]
+    for weights, shares in (("proportional", counts), ("equal", None)):
+        want = np.exp(np.average(by_level, axis=0, weights=shares))
+        assert_allclose(estimates(res, "h", at={"g": ["c", "a"]}, weights=weights), want)
+
+
 def test_a_grid_of_billions_of_cells_is_not_built():
     res = gammareg("y ~ " + " + ".join(f"f{k}" for k in range(10)), tariff(3000, [12] * 10)).fit()
     others = res.params.filter(regex=r"^f[1-9]").sum() / 12
@@ -379,7 +389,7 @@ def test_what_is_printed():
 
 
 @pytest.mark.slow
-def test_the_doubts_of_the_summary_are_repeated():
+def test_the_warnings_of_the_summary_are_repeated():
     heavy = untidy(3000).assign(y=np.random.default_rng(0).lognormal(0, 1.2, 3000))
     model = gammareg("y ~ g", heavy)
     assert "The Pearson statistic" in str(model.fit().marginal_means("g"))

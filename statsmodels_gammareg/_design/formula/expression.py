@@ -163,9 +163,7 @@ class Resolver(ast.NodeTransformer):
         return ast.Name(f"_column{self.columns.index(name)}", ast.Load())
 
     def _adopt_as_column(self, name: str, value: Any, is_table: bool) -> bool:
-        """Move a variable with one value per row into the frame, so that the same rows
-        are dropped.
-        """
+        """Move a variable with a value per row into the frame, so that it loses the same rows."""
         tabular = isinstance(value, list | np.ndarray | pd.Series | pd.DataFrame | pd.Categorical)
         if not tabular or getattr(value, "ndim", 1) == 0 or len(value) != len(self.frame):
             return False
@@ -368,8 +366,9 @@ class Expression:
         return replace(self, memory=memory, python=python)
 
     def shared_checksums(self) -> dict[str, int]:
-        """Checksums of the values that the code reads from the user's modules, which are not
-        copied.
+        """Checksums of the values that the code reads from the user's modules.
+
+        Those modules are not copied.
         """
         return captured.fingerprint(self.opened[0], set(re.findall(r"\.(\w+)", self.program)))
 

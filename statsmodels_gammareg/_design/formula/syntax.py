@@ -209,9 +209,7 @@ def _without_strings(formula: str) -> str:
 
 
 def _brackets_with_bars(formula: str) -> Iterator[tuple[int, int, int]]:
-    """The positions of "(", the first "|" and ")" in each outer pair of brackets that is
-    no call.
-    """
+    """The positions of "(", the first "|" and ")" in outer brackets that are not a call's."""
     text = _without_strings(formula)
     depth, start, bar = 0, None, None
     for position, character in enumerate(text):

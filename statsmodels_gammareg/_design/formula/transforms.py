@@ -133,11 +133,11 @@ class BSplines(patsy.splines.BS):
         distinct = np.unique(knots)
         for outside, piece in ((values < inside, distinct[:2]), (values > inside, distinct[-2:])):
             # Expand about the middle of the outer piece, since its end has repeated knots.
-            term, gaps = np.ones(outside.sum()), values[outside] - piece.mean()
+            term, distances = np.ones(outside.sum()), values[outside] - piece.mean()
             basis[outside] = 0.0
             for order in range(self._degree + 1):
                 basis[outside] += np.outer(term, splines(piece.mean(), order))
-                term = term * gaps / (order + 1)
+                term = term * distances / (order + 1)
         self.beyond = int((np.abs(values - inside) > 1e-12 * (knots[-1] - knots[0])).sum())
         return basis
 

@@ -129,9 +129,7 @@ def _keys(part: pd.DataFrame) -> Array:
 
 
 def _thinned(drawn: Drawn) -> Drawn:
-    """Keep the rows with the smallest keys, overall and in each cell, and each
-    column's extremes.
-    """
+    """Keep the rows with the smallest keys, overall and by cell, and each column's extremes."""
     keys, keep = drawn.keys, np.zeros(len(drawn.keys), dtype=bool)
     first = np.argpartition(keys, min(RANDOM_ROWS, len(keys) - 1))[:RANDOM_ROWS]
     keep[first] = True
@@ -179,9 +177,7 @@ def _merged(parts: list[Drawn]) -> Drawn:
 
 
 def draw_pilot(frame: DaskFrame, first_pass_of: FirstPass) -> tuple[pd.DataFrame, Contents]:
-    """The pilot sample, with its random rows first, and the contents that later passes
-    must match.
-    """
+    """The pilot sample, random rows first, and the contents that later passes must match."""
     contents, drawn = run_pass(frame, first_pass_of, _merged)
     if drawn is None:
         raise ValueError("No rows are left to fit: the data is empty, or each row lacks a value.")

@@ -163,8 +163,8 @@ def tensor_margin(
 def thin_plate_curves(distinct: Array, k: int) -> Curves:
     """Wood's (2003) regression splines on sorted, distinct values."""
     centres = _unit(_thinned(distinct, k), distinct)
-    gaps = np.abs(centres[:, None] - centres)
-    weights = _leading_weights(gaps * gaps * gaps, centres[:, None], k)
+    distances = np.abs(centres[:, None] - centres)
+    weights = _leading_weights(distances * distances * distances, centres[:, None], k)
     # The functions are so smooth that their values on a fixed grid represent them.
     shares = np.linspace(0, 1, max(100, 10 * k))
     knots = distinct
@@ -172,9 +172,9 @@ def thin_plate_curves(distinct: Array, k: int) -> Curves:
         even = distinct[0] + shares[1:-1] * np.ptp(distinct)
         knots = np.union1d(even, np.quantile(distinct, shares))
     knots = knots[np.unique(_unit(knots, knots), return_index=True)[1]]
-    gaps = _unit(knots, knots)[:, None] - centres
-    signed_squares = gaps * np.abs(gaps)
-    return _with_line(knots, (signed_squares * gaps) @ weights, 3 * signed_squares @ weights)
+    distances = _unit(knots, knots)[:, None] - centres
+    signed_squares = distances * np.abs(distances)
+    return _with_line(knots, (signed_squares * distances) @ weights, 3 * signed_squares @ weights)
 
 
 def thin_plate_surfaces(distinct: Array, k: int) -> Surfaces:
@@ -228,8 +228,9 @@ def line_penalty(points: Array, k: int) -> float:
 
 
 def _leading_weights(kernel: Array, points: Array, k: int) -> Array:
-    """Weights of radial functions, in the span of `k` leading eigenvectors and orthogonal
-    to lines.
+    """The weights of the radial functions.
+
+    They lie in the span of the `k` leading eigenvectors, and are orthogonal to straight lines.
     """
     values, vectors = _leading(kernel, k)
     # In this scaling the penalty's matrix has entries of one size, however the eigenvalues fall.

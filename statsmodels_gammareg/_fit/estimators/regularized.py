@@ -218,9 +218,7 @@ class CrossValidation(NamedTuple):
 
 @dataclass(frozen=True)
 class Tracer:
-    """Follows a grid of alphas or, given `shape`, a grid of alpha/shape, whose path
-    is continuous.
-    """
+    """Follows a grid of alpha or, given `shape`, of alpha/shape, whose path is continuous."""
 
     penalty: NetPenalty
     shape: TypicalShape | None
@@ -318,9 +316,7 @@ class _Paths:
         return np.flatnonzero(scores.loss <= best.loss + np.nan_to_num(best.se))
 
     def may_improve(self) -> bool:
-        """Whether the score still falls, or is flat only because small columns have yet
-        to enter.
-        """
+        """Whether the score still falls, or is flat only until small columns enter."""
         last = len(self.grid) - 1
         if not (self.folds and self.valid.all() and last and last in self.near_the_best()):
             return False

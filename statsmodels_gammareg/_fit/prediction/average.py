@@ -72,9 +72,7 @@ class Estimates:
 
     @cached_property
     def _unit(self) -> float:
-        """A scale to divide by, so that squares of tiny or huge means stay within
-        floating point.
-        """
+        """A scale to divide by, so that squares of extreme means do not overflow or underflow."""
         return float(np.abs(self.values[np.isfinite(self.values)]).max(initial=0.0)) or 1.0
 
     @property

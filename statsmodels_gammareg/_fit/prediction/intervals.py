@@ -212,9 +212,7 @@ class PredictionResults(PredictionTable):
         return np.column_stack([quantile(tail, predictors, weights, is_new) for tail in tails])
 
     def _uncertain(self, k: int) -> NormalPredictor:
-        """A linear predictor, with the variance of its estimate and of the effects of
-        new levels.
-        """
+        """A linear predictor, with the variance of its estimate and of new levels' effects."""
         predictor, error = self._distribution.predictor(k), self._standard_error_of(k)
         includes_new_effects = self._distribution.rows.random_effects == "fitted"
         return replace(

@@ -27,10 +27,11 @@ from .fit_statistics import edf_of_effects, warn_of_heavy_tails
 
 # A smaller factor between the totals seldom changes a conclusion, however certain it is.
 _RELEVANT_RATIO = 1.1
-# The gap must exceed this many standard errors. benchmarks/false_alarms.py measures the error rate.
+# The difference must exceed this many standard errors. benchmarks/false_alarms.py measures the
+# error rate.
 _SIGNIFICANT = 3.0
-# A few huge fitted means inflate the standard error along with the gap. Past this factor, the gap
-# counts as significant whatever its standard error is.
+# A few huge fitted means inflate the standard error along with the difference. Past this factor,
+# the difference counts as significant whatever its standard error is.
 _ABSURD_RATIO = 3.0
 
 _NOT_SIGNIFICANT = (
@@ -55,7 +56,7 @@ def warn_of_total(fit: Fit) -> None:
 
 
 def total_notes(fit: Fit) -> Iterator[str]:
-    """What a summary says. It also reports a large gap that is not significant."""
+    """What a summary says. It also reports a large difference that is not significant."""
     ratio, advice = fitted_total(fit)
     if _is_relevant(ratio):
         advice = advice or _NOT_SIGNIFICANT
@@ -64,7 +65,7 @@ def total_notes(fit: Fit) -> Iterator[str]:
 
 @saved_as("fitted_total")
 def fitted_total(fit: Fit) -> tuple[float, str]:
-    """The fitted total over the observed one, and what to do if their gap is significant.
+    """The fitted total over the observed one, and what to do if their difference is significant.
 
     Random terms count with their fitted effects.
     """
@@ -150,7 +151,9 @@ def _offset_is_rejected(fit: Fit) -> bool:
 
 
 def _advice(fit: Fit, ratio: float) -> str:
-    """The likeliest cause of a gap, with the way out; empty if the gap is no fault."""
+    """The likeliest cause of a difference, with the way out; empty if the difference is
+    no fault.
+    """
     if _offset_is_rejected(fit):
         if "exposure" not in fit.layout.extras:
             return (

@@ -90,9 +90,7 @@ def _for_reports(fit: Fit) -> Iterator[Callable[[], object]]:
 
 
 def _for_grids(fit: Fit) -> Iterator[Callable[[], object]]:
-    """The reference grids in which no variable, every variable or one variable is set by
-    the user.
-    """
+    """The reference grids in which the user sets no variable, all of them, or one."""
     chosen = [[], variables_of(fit), *([name] for name in variables_of(fit))]
     by_groups = groupings_of(fit.layout) and len(fit.params) + _effects(fit) <= _MOST_CELLS
     for factors in dict.fromkeys(tuple(formula_factors(fit.layout, own)) for own in chosen):

@@ -163,8 +163,8 @@ def _wald_table(
         matrix = contrasts.between(*terms)
         if len(matrix):
             inverse, df = precision(fit.root_of_contrasts(matrix), None)
-            gap = matrix @ fit.params
-            rows[name] = _f_row(df, gap @ inverse @ gap, denominator_df(fit, matrix))
+            estimate = matrix @ fit.params
+            rows[name] = _f_row(df, estimate @ inverse @ estimate, denominator_df(fit, matrix))
     return _table(rows, test)
 
 

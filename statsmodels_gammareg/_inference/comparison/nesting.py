@@ -269,9 +269,9 @@ def _check_nested(reduced: Problem, full: Problem, k: int) -> None:
         )
     given = small.offsets[k], large.offsets[k]
     offsets = [np.zeros(small.n_rows) if offset is None else offset for offset in given]
-    gap = offsets[0] - offsets[1]
-    differ = np.abs(gap).max() > 1e-12 * np.abs(offsets).max()
-    if differ and outside_span(large.designs[k], gap[:, None])[0]:
+    difference = offsets[0] - offsets[1]
+    differ = np.abs(difference).max() > 1e-12 * np.abs(offsets).max()
+    if differ and outside_span(large.designs[k], difference[:, None])[0]:
         raise ValueError(
             f"The offsets or exposures of the {part} differ by more than the larger model can "
             "absorb, so the models are not nested. Give both the same offset."

@@ -119,8 +119,8 @@ def _embed(small: Problem, thetas: Array, large: Problem) -> Array:
         outer = LinearPart(large, k)
         if small.links[k] != outer.link:
             eta = outer.link.apply(small.links[k].inverse(eta).value)
-        gap, (span, factor) = eta - outer.offset, np.linalg.qr(outer.design())
-        parts.append(np.linalg.solve(factor, (gap @ span).T).T)
+        without_offset, (span, factor) = eta - outer.offset, np.linalg.qr(outer.design())
+        parts.append(np.linalg.solve(factor, (without_offset @ span).T).T)
     return np.hstack(parts)
 
 

@@ -192,9 +192,7 @@ class QuasiSubmodel(Submodel):
         return cls(fit, problem, params, is_glm=True, unit=unit)
 
     def compared_with(self, full: Fit) -> Submodel:
-        """The model with the full fit's shapes, and with its pseudo-responses for
-        all-zero levels.
-        """
+        """The model at the full fit's shapes, with its pseudo-responses for all-zero levels."""
         if full.glm is not None:  # The deviances are compared at the GLM's dispersion.
             return self
         own = self if full is self.fit else self.held(self.fit, full)

@@ -348,9 +348,7 @@ class GammaGLM(Saved, GLM):
         return RegularizedResultsWrapper(results)
 
     def _refit(self, selected: Array) -> GammaGLMResults:
-        """The unpenalised fit of the selected columns, without labels, as statsmodels
-        returns it.
-        """
+        """The unpenalised fit of the selected columns; without labels, as in statsmodels."""
         if not selected.any():
             raise ValueError("The elastic net keeps no coefficient: nothing to refit. Lower alpha.")
         held = np.eye(len(selected))[~selected]

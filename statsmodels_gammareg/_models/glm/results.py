@@ -86,9 +86,7 @@ class GammaGLMResults(Saved, GLMResults):
         return float(-np.expm1(2 * (self.llnull - self.llf) / self.model.wnobs))
 
     def _with_fitted_offsets(self, exog: Any, exposure: Any, offset: Any) -> tuple[Any, Any]:
-        """The fit's exposure and offset, which statsmodels omits when it predicts the
-        fitted rows.
-        """
+        """The fit's exposure and offset, which statsmodels omits for the fitted rows."""
         if exog is None and exposure is None and getattr(self.model, "exposure", None) is not None:
             exposure = np.exp(self.model.exposure)
         if exog is None and offset is None:

@@ -73,9 +73,7 @@ class GammaMeanShapePosterior(BaseResults):
 
     @property
     def acceptance_rates(self) -> pd.Series:
-        """The share of proposals accepted, by move: "mean", "shape", "jump" and
-        any "hamiltonian".
-        """
+        """The acceptance rate of each move: "mean", "shape", "jump" and any "hamiltonian"."""
         return pd.Series(self._posterior.acceptance)
 
     @property

@@ -314,8 +314,9 @@ def maximize_marginal(
 
 
 def _with_root(search: Search, curvature: Curvature) -> Search:
-    """Give the search this Hessian, unless it has a flat axis, along which no step would
-    be taken.
+    """Give the search this Hessian, unless it is flat along an axis.
+
+    No step would be taken along such an axis.
     """
     is_whole = np.isfinite(curvature.root).all() and curvature.root.any(axis=0).all()
     return replace(search, root=curvature.root) if is_whole else search

@@ -90,8 +90,8 @@ class ByRow:
     def _on_rows(
         self, added: Array, function: Callable[[Rows], Sequence[Array]], *more: Array
     ) -> list[Array]:
-        """Apply `function` to blocks of rows whose offsets are the linear predictors, and then
-        `more`.
+        """Apply `function` to blocks of rows whose offsets are the linear predictors,
+        then `more`.
         """
         offsets = (*(self.fixed + added), *more)
         return replace(self.problem.rows.in_memory(), designs=(), offsets=offsets).by_row(function)

@@ -70,7 +70,7 @@ def mixture_quantile(
     def average(values: Array, rows: Array | slice = slice(None)) -> Array:
         return values @ weights if weights.ndim == 1 else np.sum(values * weights[rows], axis=1)
 
-    def gap(log_y: Array, rows: Array) -> Array:
+    def excess(log_y: Array, rows: Array) -> Array:
         x = shapes[rows] * np.exp(log_y[:, None] - log_means[rows])
         total = np.clip(average(special.gammainc(shapes[rows], x), rows), TINY, 1 - 1e-16)
         # On the normal scale the equation is nearly linear in log y.
@@ -82,7 +82,7 @@ def mixture_quantile(
     start = centre + np.log(np.maximum(special.gammaincinv(typical, probability) / typical, TINY))
     width = np.sqrt(1 / typical + average((log_means - centre[:, None]) ** 2))
     with np.errstate(all="ignore"):
-        return np.exp(rising_root(gap, start, width))
+        return np.exp(rising_root(excess, start, width))
 
 
 def rising_root(function: Callable[[Array, Array], Array], x: Array, width: Array) -> Array:

@@ -61,10 +61,12 @@ def _maximize_chunk(problem: Problem, thetas: Array, known: Array | None) -> End
     for _ in range(_MOST_STEPS):
         alive = np.isfinite(point.value) & (point.max_shape < limit) & (damping < 1e12)
         if known is not None:
-            gap = point.theta - known
-            distance = np.einsum("ij,ij->i", gap, gap)
-            # That region is within three standard errors, where the score is about −gap.
-            alive &= (distance > 9) | (np.sum((point.score + gap) ** 2, axis=1) > 0.25 * distance)
+            difference = point.theta - known
+            distance = np.einsum("ij,ij->i", difference, difference)
+            # That region is within three standard errors, where the score is about −difference.
+            alive &= (distance > 9) | (
+                np.sum((point.score + difference) ** 2, axis=1) > 0.25 * distance
+            )
         active = np.flatnonzero(alive & ~converged)
         if not active.size:
             break

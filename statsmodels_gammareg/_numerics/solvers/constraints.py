@@ -47,9 +47,7 @@ class Constraints:
         return params - np.linalg.pinv(self.matrix) @ (self.matrix @ params - self.values)
 
     def whitening(self, solution: Solution) -> Array:
-        """The map that expresses violations of the constraints in standard errors of
-        an estimate.
-        """
+        """The map from violations of the constraints to standard errors of an estimate."""
         spread = inverse_information(solution, "expected").root_of(self.matrix)
         return np.linalg.inv(np.linalg.cholesky(spread @ spread.T))
 
@@ -120,10 +118,10 @@ class Reduction:
                 untied, penalty=Constraints(ties, anchor).penalty_for(_STIFFNESS * scale)
             )
             solution = local_maximum(problem, problem.theta(solution.params), maxiter)
-            gap = ties @ solution.params - values
-            if not solution.converged or np.abs(scale @ gap).max() < 1e-9:
+            violation = ties @ solution.params - values
+            if not solution.converged or np.abs(scale @ violation).max() < 1e-9:
                 return solution
-            anchor = anchor - gap
+            anchor = anchor - violation
         return replace(solution, status=Status.STALLED)
 
     def inverse_information(self, params: Array, information: str) -> Covariance:

@@ -142,9 +142,7 @@ class ElasticNet:
         return blend if self._is_definite(blend) else expected
 
     def _is_definite(self, information: Symmetric) -> bool:
-        """Whether the matrix is positive definite among the nonzero and
-        unpenalised coefficients.
-        """
+        """Whether the matrix is positive definite on the nonzero and unpenalised coefficients."""
         matrix = _with_tiny_ridge(plus_diagonal(information, self.ridge))
         return _solve_among(matrix, (self.theta != 0) | (self.lasso == 0), self.theta) is not None
 
@@ -186,8 +184,9 @@ def unpenalised_gain(problem: Problem, theta: Array) -> float:
 
 
 def lasso_step(matrix: Symmetric, score: Array, start: Array, lasso: Array) -> Array | None:
-    """Maximise score′d − d′·matrix·d/2 − Σ lasso·|start + d|, by an active set with
-    guessed signs.
+    """Maximise score′d − d′·matrix·d/2 − Σ lasso·|start + d|.
+
+    The method is an active set with guessed signs.
     """
 
     def gain(x: Array) -> float:

@@ -134,9 +134,7 @@ def _subsample_starts(problem: Problem) -> list[Array]:
 
 
 def _coded_start(problem: Problem) -> Array:
-    """Fit a subsample with the coefficients of the mean's factors fixed, as it lacks
-    rare levels.
-    """
+    """Fit a subsample. It lacks rare levels, so the mean's factors keep their coefficients."""
     params, mean = problem.params(default_start(problem)), problem.parts[MEAN]
     if problem.penalty is None:
         numbers = as_coded(problem.rows.head.designs[MEAN]).numbers.columns

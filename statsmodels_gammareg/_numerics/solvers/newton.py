@@ -274,9 +274,7 @@ class _NewtonSolver:
         return solution
 
     def _separates(self, step: Array | None = None) -> bool:
-        """Whether the zeros are separated: a probability is near 0 or 1, and `step` adds
-        to that.
-        """
+        """Whether the zeros are separated: `step` pushes a probability further to 0 or 1."""
         problem, theta = self.problem, self.point.theta
 
         def log_odds(block: Rows, k: int, at: Array) -> Array:

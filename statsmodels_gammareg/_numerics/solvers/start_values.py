@@ -55,7 +55,7 @@ class LinearPart:
 
     def project(self, target: Array, weights: Array | None = None) -> Array:
         """Coefficients whose linear predictor is nearest to `target`."""
-        gap = np.broadcast_to(target - self.offset, len(self.matrix))
+        remainder = np.broadcast_to(target - self.offset, len(self.matrix))
         # A coded matrix has cached its unweighted cross product, which is good enough for a start.
         reuse = isinstance(self.matrix, CodedMatrix) and self._predictor.basis is None
         reuse &= weights is None or isinstance(self.link, LogLink)
@@ -64,7 +64,7 @@ class LinearPart:
             x = self._predictor.working(block.designs[0])
             return 0.0 if reuse else assemble([x], {(0, 0): block.counts}), block.weigh(block.y) @ x
 
-        rows = Rows(gap, (self.matrix,), (None,), None, None if reuse else weights)
+        rows = Rows(remainder, (self.matrix,), (None,), None, None if reuse else weights)
         normal, right = rows.sum(block_sums)
         normal = gram(self.matrix) if reuse else normal
         # The ridge only matters for penalised designs, which may lack full rank.
@@ -78,9 +78,7 @@ def default_start(problem: Problem) -> Array:
 
 
 def mean_and_shape_start(problem: Problem, shape: float | None = None) -> Array:
-    """The better of a constant and a regression mean, with a constant shape, by
-    default estimated.
-    """
+    """The better of a constant and a regression mean, with a given or estimated `shape`."""
     rows = problem.rows.in_memory()
     with np.errstate(all="ignore"):
         beta, misfit = _mean_start(problem, rows.y, rows.prior_weights)
@@ -92,9 +90,7 @@ def mean_and_shape_start(problem: Problem, shape: float | None = None) -> Array:
 
 
 def _mean_start(problem: Problem, y: Array, weights: Array) -> tuple[Array, float]:
-    """The candidate for the mean's coefficients with the lowest deviance, and half
-    that deviance.
-    """
+    """The candidate for the mean with the lowest deviance, and half of that deviance."""
     mean, level = LinearPart(problem, MEAN), np.asarray(weights @ y / weights.sum())
 
     def misfit(beta: Array) -> float:
@@ -127,9 +123,7 @@ def _mean_candidates(mean: LinearPart, y: Array, weights: Array, level: Array) -
 
 
 def _by_level_means(mean: LinearPart, matrix: CodedMatrix, y: Array, weights: Array) -> Array:
-    """Regress log y, and then rescale each level to its own mean, so that rare levels
-    start well.
-    """
+    """Regress log y, then rescale each level to its own mean, so rare levels start well."""
     ratio = np.log(y)
     ratio = weights * np.exp(ratio - mean.linear(mean.project(ratio)))
     ratio *= weights.sum() / ratio.sum()
@@ -249,10 +243,10 @@ def _fit_mean_at(
 def _weighted_fit(predictor: LinearPart, target: Array, weights: Array) -> Array:
     x = predictor.design()
     weights = np.nan_to_num(weights / weights.max(axis=1, keepdims=True)) + 1e-12
-    gap = target - predictor.offset
+    remainder = target - predictor.offset
     normal = cross_product(x, weights, x)
     normal += np.eye(predictor.size) * normal * 1e-13
-    return np.linalg.solve(normal, ((gap * weights) @ x)[..., None])[..., 0]
+    return np.linalg.solve(normal, ((remainder * weights) @ x)[..., None])[..., 0]
 
 
 def _into_support(predictor: LinearPart, thetas: Array, valid: Array) -> Array:
