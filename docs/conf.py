@@ -11,11 +11,12 @@ from sphinx.writers.html5 import HTML5Translator
 from statsmodels_gammareg import __version__
 
 project, release = "statsmodels_gammareg", __version__
-extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc"]
+extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
 exclude_patterns = ["_build"]
 add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
+autosummary_generate = False  # The tables link to the descriptions on their own page.
 default_role = "literal"
 numpydoc_show_class_members = False
 

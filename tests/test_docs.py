@@ -9,9 +9,12 @@ import pandas as pd
 import pytest
 
 import statsmodels_gammareg as gr
+from statsmodels_gammareg._models.results.likelihood import LikelihoodResults
+from statsmodels_gammareg._models.results.posterior import GammaMeanShapePosterior
+from statsmodels_gammareg._models.results.regularized import GammaRegularizedResults
 
 ROOT = Path(__file__).parents[1]
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("docs/api/*.md")])
 NOTEBOOKS = sorted([*ROOT.glob("docs/*.ipynb"), *ROOT.glob("notebooks/*.ipynb")])
 
 
@@ -108,6 +111,19 @@ def test_stored_outputs_are_what_the_prose_says(path):
 def test_links_exist(path):
     targets = re.findall(r"\]\(([^)#:]+)[)#]", text_of(path))
     assert [target for target in targets if not (path.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(
+    "kind", [LikelihoodResults, GammaMeanShapePosterior, GammaRegularizedResults]
+)
+def test_the_reference_lists_each_method_of_the_results_once(kind):
+    own = [vars(base) for base in kind.__mro__ if base.__module__.startswith(gr.__name__)]
+    # One is a constant, and the other only raises an error.
+    public = {name for names in own for name in names if name[0] != "_"} - {"scale", "get_nlfun"}
+    listed = re.findall(
+        r"^ {6}(\w+)$", text_of(ROOT / f"docs/api/{kind.__name__}.md"), re.MULTILINE
+    )
+    assert sorted(listed) == sorted(public)
 
 
 def test_the_changelog_begins_with_this_version():

@@ -341,8 +341,6 @@ class GammaGAMResults(LikelihoodResults):
         The smoothing parameter of each term. A random effect's variance is ``1 / sp``.
     edf : Series
         The effective degrees of freedom of each coefficient. AIC and BIC count their sum.
-    llf : float
-        The log-likelihood at the estimate, without the penalty.
 
     Examples
     --------
