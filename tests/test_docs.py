@@ -76,6 +76,7 @@ def test_a_misquoted_number_is_found():
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 @each(filter(examples, PAGES))
 def test_examples_run(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -86,6 +87,7 @@ def test_examples_run(path, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 @each(NOTEBOOKS)
 def test_notebooks_print_what_their_prose_says(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -175,7 +175,7 @@ class Influence:
         return residuals(self._fit, "pearson") / np.sqrt(np.where(rest > 1e-10, rest, np.nan))
 
     def summary_frame(self) -> pd.DataFrame:
-        """A table with one row for each of the data's, under statsmodels' column names.
+        """The measures for each row of the data, under statsmodels' column names.
 
         Past ten million entries, the columns of factors get no dfbetas here.
         """

@@ -70,6 +70,7 @@ def formulas(draw):
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ValueWarning")
 @settings(max_examples=150)
 @given(formulas(), st.sampled_from(list(INDEXES)), st.integers(0, 5))
@@ -90,6 +91,7 @@ def test_generated_designs_are_patsys(terms, index, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 @pytest.mark.parametrize("term", ROW_WISE)
 def test_a_row_is_predicted_alike_in_any_company_and_storage(term):
     data = untidy()

@@ -55,6 +55,7 @@ def test_an_error_names_the_column_and_the_row(values, options, message):
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_every_row_on_dask_is_checked_and_compared(monkeypatch):
     monkeypatch.setattr(pilot, "RANDOM_ROWS", 10)
     with pytest.raises(ValueError, match="upper='same' is below the response.*1005"):

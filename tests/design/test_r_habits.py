@@ -205,6 +205,7 @@ def test_limits(terms, cause):
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_two_thousand_terms():
     names = [f"x{j}" for j in range(2000)]
     data = pd.DataFrame(np.random.default_rng(0).uniform(size=(2500, 2000)), columns=names)

@@ -129,6 +129,7 @@ def test_the_summary_counts_each_kind_of_row():
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_plots_mark_censored_rows(res):
     counts = {"right-censored": DATA.over.sum(), "left-censored": DATA.under.sum()}
     counts["interval-censored"] = (DATA.top > DATA.seen).sum()

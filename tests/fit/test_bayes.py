@@ -307,6 +307,7 @@ def test_one_coefficient_and_the_scores():
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_arviz_gets_labels_and_new_responses():
     data = simulated(40).rename(index="r{}".format)
     post = gammareg("y ~ x", data, var_weights="w").fit_bayes(500, rng=0)

@@ -295,7 +295,7 @@ def test_other_ways_to_have_no_estimate():
         gammareg("seen ~ g + s(x, k=4) + (1 | cluster)", ALL_CENSORED, right_censored="over").fit()
     with pytest.warns(ConvergenceWarning, match="reference level of g' are right-censored"):
         gammareg("seen ~ g", dd.from_pandas(ALL_CENSORED, 2), right_censored="over").fit()
-    with pytest.warns(ValueWarning, match="rests on the prior alone.*right-censored"):
+    with pytest.warns(ValueWarning, match="determined by the prior alone.*right-censored"):
         gammareg("seen ~ g", ALL_CENSORED, right_censored="over").fit_bayes(rng=0)
 
 
@@ -303,7 +303,7 @@ def test_other_ways_to_have_no_estimate():
 @pytest.mark.filterwarnings("ignore:The fit assumes that a group's effect")
 def test_groups_explain_a_tail_that_has_no_estimate_without_them():
     data = panel(30, 20, shape=3, sd=1.2).query("y > 2")
-    with pytest.warns(ConvergenceWarning, match="the shape runs to zero"):
+    with pytest.warns(ConvergenceWarning, match="the shape tends to zero"):
         gammareg("y ~ s(x, k=5)", data, truncated_below=2).fit()
     res = gammareg("y ~ s(x, k=5) + (1 | g)", data, truncated_below=2).fit()
     assert abs(res.params["shape_Intercept"] - np.log(3)) < 2 * res.bse["shape_Intercept"]
@@ -314,7 +314,7 @@ def test_a_search_that_rests_on_the_way_to_a_shape_of_zero_has_not_converged():
     model = gammareg("y ~ 1 + (1 | g)", PARETO.assign(g=PARETO.cluster), truncated_below=1)
     on_the_way = Solution.given(model._spec.problem, np.log([1e-3, 2e-4]))
     assert is_unidentified(on_the_way, model._spec.layout)
-    with pytest.warns(ConvergenceWarning, match="the shape runs to zero"):
+    with pytest.warns(ConvergenceWarning, match="the shape tends to zero"):
         assert not model.fit(reml=True).converged
 
 
@@ -341,7 +341,7 @@ def test_a_level_of_the_shape_that_is_all_censored(kind):
     data, (terms, fit) = simulated().eval("over = g == 'a'"), FITS[kind]
     data["y"] = data.y.mask(data.over, 1.0)
     model = gammareg(f"y ~ x{terms}", data, shape_formula="~ g", right_censored="over")
-    with pytest.warns(ConvergenceWarning, match="all censored alike"):
+    with pytest.warns(ConvergenceWarning, match="all censored on the same side"):
         assert not fit(model).converged
 
 

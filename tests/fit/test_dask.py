@@ -82,11 +82,13 @@ class over_maximum:
     ],
 )
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_terms(terms):
     assert_same(*both(f"y ~ {terms}", shape_formula="~ z + h", var_weights="e"))
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 @pytest.mark.parametrize(
     "fit",
     [
@@ -114,6 +116,7 @@ def test_estimators_and_covariances(fit, zeros):
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_codes_and_categories_that_differ_between_partitions():
     data = tariff(9000, [5, 80]).sort_values("f1").astype({"f1": int})
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "f1"}}
@@ -133,6 +136,7 @@ def test_what_only_rare_rows_show():
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_smooths_do_not_depend_on_the_partitioning():
     formula = "y ~ s(x, bs='cr', knots=[1, 2, 3, 4, 5]) + g"
     ours, right = both(formula, shape_formula="~ z")
@@ -176,6 +180,7 @@ def test_values_by_row_are_lazy():
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_a_saved_result_holds_no_rows_and_needs_no_dask(tmp_path):
     res = gammareg("y ~ center(x) + g", spread(DATA)).fit()
     res.save(tmp_path / "fit")
@@ -298,6 +303,7 @@ def test_residuals_do_not_depend_on_which_partitions_are_computed():
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_relativities_of_random_levels_that_some_partitions_lack():
     data, formula = DATA.sort_values("g", ignore_index=True), "y ~ x + s(g, bs='re')"
     ours, right = (gammareg(formula, rows).fit() for rows in (dd.from_pandas(data, 5), data))
@@ -335,6 +341,7 @@ def hooked(data, action, flag):
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 @pytest.mark.filterwarnings("ignore")
 def test_a_killed_worker_changes_nothing(client, tmp_path):
     def die(flag):
@@ -351,6 +358,7 @@ def test_a_killed_worker_changes_nothing(client, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 @pytest.mark.filterwarnings("ignore")
 def test_an_interrupt_cancels_the_work(client, tmp_path):
     flag, started = tmp_path / "flag", tmp_path / "started"

@@ -14,7 +14,7 @@ from ..data import simulated, untidy
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize(("rows", "cause"), [(1, "rests only on rows"), (3, "unbounded")])
+@pytest.mark.parametrize(("rows", "cause"), [(1, "depends only on rows"), (3, "unbounded")])
 @pytest.mark.slow
 def test_reml_on_a_level_without_spread(seed, rows, cause):
     data = untidy(seed=seed)

@@ -251,6 +251,7 @@ def test_refusals_and_models_without_groups():
 @spelling
 @pytest.mark.parametrize("groups", [None, "zero", "new", "fitted"])
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_plot_fit(kind, groups):
     res = in_every_part(kind)
     ax = res.plot_fit("x", levels=[0.9], random_effects=groups).axes[0]

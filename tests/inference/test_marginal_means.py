@@ -248,6 +248,7 @@ def test_a_nest_in_another_predictor_leaves_the_mean_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_on_dask_the_rows_beyond_the_pilot_count(monkeypatch):
     monkeypatch.setattr(pilot, "RANDOM_ROWS", 20)
     data = DATA.assign(side=np.where((DATA.k > 2) ^ (DATA.index == 77), "l", "r"))
@@ -308,7 +309,7 @@ def test_which_group(term):
         want = res.get_prediction(new, random_effects=groups)
         table = pickle.loads(pickle.dumps(means)).summary_frame().drop(columns="df")
         assert_allclose(table, np.c_[want.predicted, want.se, want.conf_int()], rtol=1e-7)
-    with pytest.raises(ValueError, match="only makes groups"):
+    with pytest.raises(ValueError, match="only a grouping factor"):
         res.marginal_means("g")
     with pytest.raises(ValueError, match="each mean must be in one group"):
         res.marginal_means("arm", random_effects="fitted")

@@ -74,6 +74,7 @@ def test_a_constrained_fit_is_the_reduced_one():
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_on_dask(monkeypatch):
     monkeypatch.setattr(pilot, "RANDOM_ROWS", 60)
     found = []

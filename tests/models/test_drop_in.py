@@ -141,6 +141,7 @@ def test_mediation():
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 @pytest.mark.filterwarnings("ignore")
 def test_the_marginaleffects_package():
     package = pytest.importorskip("marginaleffects")

@@ -51,6 +51,7 @@ def test_round_trips_after_the_frame_has_changed(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_another_process_can_predict(tmp_path):
     res = fit(simulated())
     res.save(tmp_path / "fit", remove_data=True)
@@ -114,6 +115,7 @@ def test_a_newer_format_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_a_file_names_only_the_loader():
     for _, results in fits():
         words = [arg for _, arg, _ in pickletools.genops(pickle.dumps(results)) if arg]

@@ -58,6 +58,7 @@ def model(terms, **options):
 
 @pytest.mark.parametrize("terms", FORMULAS)
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_fit_and_prediction(both, terms):
     new = DATA[:300].assign(x0=lambda d: d.x0.where(d.index != 5), region=0)
 
@@ -148,6 +149,7 @@ def test_smooths_beside_codes(both):
 
 @pytest.mark.parametrize("kind", ["factors", "scattered"])
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_sparse_matrices(both, kind):
     x = model(FORMULAS[2]).exog
     if kind == "scattered":

@@ -8,6 +8,7 @@ import pytest
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_threads_and_forks_leave_blas_as_it_was():
     code = """
         import os, signal, threading

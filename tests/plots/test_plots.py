@@ -30,6 +30,7 @@ FITS = {
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 @pytest.mark.parametrize("name", FITS)
 def test_every_plot_of_every_fit_is_labelled(name):
     res = FITS[name]()
@@ -45,6 +46,7 @@ def test_every_plot_of_every_fit_is_labelled(name):
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 @pytest.mark.parametrize("kind", ["quantile", "pearson", "log"])
 def test_envelope_against_sorted_simulations(kind):
     res = gammareg("y ~ x", DATA[:60], shape_formula="~ z").fit()

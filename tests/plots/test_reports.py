@@ -81,6 +81,7 @@ def assert_all_text_is_shown(fig):
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_marginal_means_have_a_colour_for_each_subgroup():
     data = long_names()
     res = gammareg("y ~ g * h + s(x, by=g, k=4)", data).fit()
@@ -98,6 +99,7 @@ def test_marginal_means_have_a_colour_for_each_subgroup():
 
 
 @pytest.mark.slow
+@pytest.mark.version_dependent
 def test_the_labels_of_an_interaction_are_whole():
     data = long_names()
     res = gammareg("y ~ g * h + s(x, k=4)", data).fit()

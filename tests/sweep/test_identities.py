@@ -17,6 +17,7 @@ from .models import FITS, KINDS, STATEMENTS, Case, as_given
 from .outputs import OUTPUTS, REFITS
 
 FOR_ALL_CENSORED = ("all at once", "saved without rows", "on Dask")
+THROUGH_LIBRARIES = ("all at once", "polars", "on Dask")
 
 
 def outputs_of(case):
@@ -58,7 +59,9 @@ def cells():
                 "random",
             )
             is_quick = is_quick and name == "all at once" and family != "censored"
-            marks = () if is_quick else pytest.mark.slow
+            marks = [] if is_quick else [pytest.mark.slow]
+            if family == "gamma" and name in THROUGH_LIBRARIES:
+                marks.append(pytest.mark.version_dependent)
             yield pytest.param(family, kind, name, marks=marks)
 
 

@@ -97,7 +97,7 @@ class PosteriorPrediction(PredictionTable):
         return over_draws(self._distribution, self._draws, lambda d: reduce(d.select(self._which)))
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
-        """Equal-tailed limits, one row for each prediction.
+        """The limits of each row's equal-tailed credible or prediction interval.
 
         Parameters
         ----------

@@ -104,7 +104,7 @@ class PredictionTable:
         raise NotImplementedError
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A table of predictions and limits; for the mean, also those of a new observation.
+        """A table with confidence intervals, and for the mean also with prediction intervals.
 
         Parameters
         ----------
@@ -151,7 +151,7 @@ class PredictionResults(PredictionTable):
         self.row_labels = distribution.rows.index
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
-        """Lower and upper limits, one row for each prediction.
+        """The lower and upper limits of each row's confidence or prediction interval.
 
         Parameters
         ----------

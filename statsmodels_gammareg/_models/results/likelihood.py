@@ -331,7 +331,7 @@ class GammaMeanShapeResults(LikelihoodResults):
 class GammaGAMResults(LikelihoodResults):
     """The results of :meth:`GammaGAM.fit`.
 
-
+    `llf` is the log-likelihood at the estimate, without the penalty.
 
     Attributes
     ----------
