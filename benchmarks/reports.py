@@ -18,7 +18,7 @@ from scipy import special, stats
 from statsmodels_gammareg import GammaGLM, GammaQL, gammareg
 
 TERMS = "x1 + x2 + x3 + d"
-LAWS = {
+DISTRIBUTIONS = {
     "gamma, shape 5": lambda rng, n: rng.gamma(5, 0.2, n),
     "gamma, shape 1": lambda rng, n: rng.gamma(1, 1, n),
     "lognormal, sd 1": lambda rng, n: rng.lognormal(0, 1, n),
@@ -34,7 +34,7 @@ def costs(
     data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x1", "x2", "x3"])
     data["d"] = rng.random(n) < 0.4
     data["mean"] = np.exp(1 + 0.4 * data.x1 + 0.3 * data.x2 + 0.5 * data.d)
-    return data.assign(y=data["mean"] * LAWS[distribution](rng, n)), rng
+    return data.assign(y=data["mean"] * DISTRIBUTIONS[distribution](rng, n)), rng
 
 
 def rejections(res) -> dict:
@@ -59,7 +59,7 @@ def plain(seed: int, distribution: str, n: int) -> dict:
 
 
 def size(samples: int = 1000) -> None:
-    cells = itertools.product(LAWS, (100, 500, 3000))
+    cells = itertools.product(DISTRIBUTIONS, (100, 500, 3000))
     rows = {
         (distribution, n): shares(partial(plain, distribution=distribution, n=n), samples)
         for distribution, n in cells

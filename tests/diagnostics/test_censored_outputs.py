@@ -148,7 +148,7 @@ def curves(figure, group=0):
     return [line.get_xydata().T for line in figure.axes[0].lines[3 * group : 3 * group + 3]]
 
 
-def test_the_survival_plot_has_kaplan_meier_and_the_fitted_law():
+def test_the_survival_plot_has_kaplan_meier_and_the_fitted_distribution():
     data = simulated().assign(end=lambda d: 5 * d.t).eval("over = y > end")
     data["seen"] = data[["y", "end"]].min(axis=1)
     res = gammareg("seen ~ 1", data, right_censored="over").fit()

@@ -165,7 +165,7 @@ def test_ways_to_write_one_prior(model):
 
 
 @short_chains
-def test_the_unnamed_keep_their_default_law_given_the_named(model):
+def test_the_unnamed_keep_their_default_distribution_given_the_named(model):
     default, mixed = prior_of(model), prior_of(model, prior_mean={"x": 3}, prior_cov={"x": 0.25})
     assert_allclose([mixed.prior_mean["x"], mixed.prior_cov.loc["x", "x"]], [3, 0.25])
     slopes = default.prior_cov["x"] / default.prior_cov.loc["x", "x"]

@@ -163,7 +163,7 @@ def test_smooths_beside_random_terms():
     assert len(res.plot_fit("x").axes) == 1
 
 
-def test_small_groups_point_to_the_bar():
+def test_small_groups_point_to_a_random_effects_term():
     with pytest.warns(ValueWarning, match=r"\(1 \| g\)"):
         GammaGAM.from_formula("y ~ s(g, bs='re')", grouped(4000, 3)).fit().summary()
 

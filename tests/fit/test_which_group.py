@@ -72,7 +72,7 @@ def test_a_new_group_is_the_average_over_the_effects(kind):
 @spelling
 @pytest.mark.parametrize("unseen", [False, True])
 @pytest.mark.filterwarnings("ignore:'g' has new levels")
-def test_the_law_of_a_new_group_or_an_unseen_level(kind, unseen):
+def test_the_distribution_of_a_new_group_or_an_unseen_level(kind, unseen):
     res = in_every_part(kind)
     mean, shape, zero, y = by_hand(res)
     rows, how = (NEW.assign(g=[98, 99]), {}) if unseen else (NEW, {"random_effects": "new"})

@@ -190,7 +190,7 @@ def test_a_flag_beside_whole_numbers():
     ],
 )
 @pytest.mark.slow
-def test_reports_outlast_the_rows(fit, monkeypatch):
+def test_reports_are_kept_by_remove_data(fit, monkeypatch):
     monkeypatch.setattr(margins, "_DRAWS", 3)
     data = untidy()
     model = gammareg(

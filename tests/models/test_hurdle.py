@@ -87,7 +87,7 @@ def test_standard_errors_by_differences(which):
 
 
 @misfit
-def test_the_law_its_scores_and_its_draws():
+def test_the_distribution_its_scores_and_its_draws():
     res, row = model().fit(), DATA[DATA.y > 0][:1]
     distribution = res.get_distribution(row)
     assert_allclose(

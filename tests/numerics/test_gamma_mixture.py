@@ -87,7 +87,7 @@ def test_layers_moments_and_scores_are_integrals_of_the_tail(sd, log_a, sd_shape
     assert_allclose(ZeroMixture(0.3, 0.7, distribution).crps(y), crps, rtol=2e-3)
 
 
-def test_without_spread_it_is_the_gamma_law():
+def test_without_spread_it_is_the_gamma_distribution():
     distribution, plain, y = (
         mixture(1, 0, 2.5),
         GammaDistribution(np.exp([1.0]), np.array([2.5])),
@@ -98,7 +98,7 @@ def test_without_spread_it_is_the_gamma_law():
     assert_allclose(distribution.moment(3), stats.gamma(2.5, scale=np.e / 2.5).moment(3))
 
 
-def test_the_average_of_a_probit_chance_and_its_derivatives():
+def test_the_average_of_a_probit_probability_and_its_derivatives():
     """E Φ(η) = Φ(m/√(1 + v)) for η ~ N(m, v)."""
     mean, sd = np.array([-1.5, 0.2, 1.0]), np.array([0.3, 1.0, 0.7])
     width = np.sqrt(1 + sd**2)

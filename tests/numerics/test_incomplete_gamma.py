@@ -83,7 +83,7 @@ def test_against_derivatives_of_the_incomplete_gamma_function(low, high, a):
     )
 
 
-def test_a_chance_next_to_one_keeps_its_digits():
+def test_a_probability_next_to_one_keeps_its_digits():
     assert_allclose(log_probability(1e-30, np.inf, 1.0, 1.0)[:2], [-1e-30, 1e-30], 1e-12)
     assert_allclose(log_probability(0.0, 200.0, 1.0, 1.0).value, -np.exp(-200), 1e-12)
 
@@ -95,7 +95,7 @@ def test_the_whole_line_has_fishers_information():
 
 
 @given(st.floats(-4.6, 13.8), st.lists(st.floats(-6, 6), min_size=2, max_size=2, unique=True))
-def test_the_parts_of_a_law_add_up(log_a, scores):
+def test_the_parts_of_a_distribution_add_up(log_a, scores):
     a = np.exp(log_a)
     first, second = np.exp(np.sort(scores) * min(a**-0.5, 1.0)) * [1, 1 + 1e-12]
     parts = log_probability(np.array([0, first, second]), np.array([first, second, np.inf]), 1.0, a)

@@ -214,7 +214,7 @@ def with_shape_covariance(
         return of_mean
     with np.errstate(all="ignore"):
         covariance = shape_covariance(solution, inverse).beside(of_mean.covariance, is_linked)
-    description = f"{of_mean.details['description']} The shape's come from a sandwich."
+    description = f"{of_mean.details['description']} Those of the shape are sandwich estimates."
     details = {**of_mean.details, "description": description}
     return replace(of_mean, covariance=covariance, details=details)
 
