@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cache, reduce
 
@@ -101,6 +101,12 @@ class Sample:
         if self.source is None:
             raise ValueError("This needs a model that was made from a formula.")
         return self.source if self.positions is None else self.source.iloc[self.positions]
+
+    def column(self, name: Hashable) -> pd.Series:
+        """One column of `frame`, without copying the rows of the others."""
+        assert self.source is not None
+        values = self.source[name]
+        return values if self.positions is None else values.iloc[self.positions]
 
     @property
     def evaluated(self) -> tuple[pd.DataFrame, Array | None]:

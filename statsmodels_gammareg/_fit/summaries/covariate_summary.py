@@ -9,13 +9,12 @@ small, saved views follow from it: the kinds of variables below, the reference g
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from ..._caching import cached_property
 from ..._design.averaged_rows import extra_names, reading_factor_columns, with_factor_columns
 from ..._design.columns import kind_of, to_numbers
 from ..._design.formula.factors import Categories, Value, evaluate
@@ -73,22 +72,18 @@ class CovariateSummary:
         self._with_computed = partial(with_factor_columns, layout=fit.layout, codes=computed)
         self.layout = reading_factor_columns(fit.layout, computed)
         self.sample = self._with_computed(fit.spec.rows_in_memory)
-
-    @cached_property
-    def columns(self) -> dict[Hashable, pd.Series]:
-        """The `covariate_columns` of the rows in memory."""
-        return covariate_columns(self.layout, self.sample)
+        self.column = cache(partial(covariate_column, self.layout, self.sample))
 
     def is_factor(self, name: Hashable, recipe: Recipe) -> bool:
         """Whether a covariate takes only its levels: by its type, or because `recipe` says so."""
-        return recipe.is_factor(name) or not has_mean(self.columns[name])
+        return recipe.is_factor(name) or not has_mean(self.column(name))
 
     def levels(self, name: Hashable, recipe: Recipe) -> list[Hashable]:
         """The levels that occur, in the order that `recipe` gives them if it gives one.
 
         A missing value that the formulas accept has the level None.
         """
-        values = self.columns[name]
+        values = self.column(name)
         found = levels_of(values.drop_duplicates())
         for code in recipe.readers(name):
             if recipe.expressions[code].is_plain and code in recipe.levels:
@@ -97,12 +92,13 @@ class CovariateSummary:
         return found + [None] * values.hasnans
 
     def is_continuous(self, name: Hashable, recipe: Recipe) -> bool:
-        """Whether a prediction has a derivative in a covariate, as it has not in a time."""
-        return not self.is_factor(name, recipe) and self.columns[name].dtype.kind not in "mM"
+        """Whether a covariate is numeric and no factor, so that it has a slope. A time has none."""
+        is_numeric = kind_of(self.sample.column(name)) in ("integer", "float")
+        return is_numeric and not recipe.is_factor(name)
 
     def kind(self, name: Hashable, recipe: Recipe) -> Variable:
         """What a marginal effect needs to know. It covers rows of weight zero too."""
-        known = self.sample.frame[name].dropna()
+        known = self.sample.column(name).dropna()
         if not self.is_continuous(name, recipe):
             return Variable(levels=levels_of(known))
         x = to_numbers(known, repr(name))
@@ -123,14 +119,13 @@ class CovariateSummary:
         A table gives the total weight of each combination of level codes that occurs.
         """
         layout, with_computed = self.layout, self._with_computed
-        origins = {name: self.columns[name].min() for name in numeric}
+        origins = {name: self.column(name).min() for name in numeric}
 
         def sums(sample: Sample) -> list[Any]:
             sample = with_computed(sample)
-            columns = covariate_columns(layout, sample) if origins else {}
             counts, totals = sample.counts[sample.counted], []
             for name, origin in origins.items():
-                x = _from_origin(columns[name], origin)
+                x = _from_origin(covariate_column(layout, sample, name), origin)
                 totals.append([counts @ np.where(np.isfinite(x), x, 0), counts @ np.isfinite(x)])
             # Lists are joined over the partitions, and the pieces of each table are added below.
             tables = [[pd.Series(w).groupby(codes).sum()] for codes, w in tabulator(sample)]
@@ -138,20 +133,19 @@ class CovariateSummary:
 
         totals, *pieces = self._spec.add_up(sums)
         covariates = {
-            name: _numeric_covariate(self.columns[name], total / count)
+            name: _numeric_covariate(self.column(name), total / count)
             for name, (total, count) in zip(numeric, totals, strict=True)
         }
         stacked = map(pd.concat, pieces)
         return covariates, [t.groupby(level=[*range(t.index.nlevels)]).sum() for t in stacked]
 
 
-def covariate_columns(layout: Layout, sample: Sample) -> dict[Hashable, pd.Series]:
-    """The formulas' variables, the offsets and the weights, in the rows with positive weight."""
-    frame = sample.frame
-    found = {name: frame[name] for name in merged(layout.recipes).variables}
-    for argument, name in extra_names(layout).items():
-        found.setdefault(name, pd.Series(sample.extras[argument]))
-    return {name: values.iloc[sample.counted] for name, values in found.items()}
+def covariate_column(layout: Layout, sample: Sample, name: Hashable) -> pd.Series:
+    """A variable of the formulas, an offset or a weight, in the rows with positive frequency."""
+    arguments = [argument for argument, own in extra_names(layout).items() if own == name]
+    if arguments and name not in merged(layout.recipes).variables:
+        return pd.Series(sample.extras[arguments[0]]).iloc[sample.counted]
+    return sample.column(name).iloc[sample.counted]
 
 
 def has_mean(values: pd.Series) -> bool:
@@ -207,13 +201,12 @@ def variable_summary(fit: Fit, recipe: Recipe, name: Hashable) -> Variable:
 def keep_variable_summary(fit: Fit, name: Hashable) -> None:
     """Save a variable's summary for each quantity, unless it would list the rows, as dates do."""
     summary = CovariateSummary(fit)
+    values = summary.sample.column(name)
     for which in fit.family.quantities:
         recipe = recipe_of(fit.layout, which)
         if name not in recipe.variables or recipe.is_random(name):
             continue
-        if summary.is_continuous(name, recipe) or (
-            summary.sample.frame[name].nunique() <= most_levels(recipe)
-        ):
+        if summary.is_continuous(name, recipe) or values.nunique() <= most_levels(recipe):
             variable_summary(fit, recipe, name)
 
 

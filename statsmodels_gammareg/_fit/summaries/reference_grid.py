@@ -21,7 +21,7 @@ from .covariate_summary import (
     FIRST_ROWS,
     CovariateSummary,
     NumericCovariate,
-    covariate_columns,
+    covariate_column,
     most_levels,
 )
 
@@ -67,7 +67,7 @@ def grid_variables(fit: Fit, with_groupings: bool, *factors: str) -> GridVariabl
         for name in names
         if name in groupings or summary.is_factor(name, fixed)
     }
-    codes = {name: level_codes(summary.columns[name], own) for name, own in levels.items()}
+    codes = {name: level_codes(summary.column(name), own) for name, own in levels.items()}
     # The model tells apart all levels of these columns, as it does not for ``zip.str[:2]``.
     read_whole = {name for e in fixed.expressions.values() if e.is_plain for name in e.columns}
     implied = _implied(codes, levels, groupings, read_whole | {*groupings})
@@ -75,7 +75,7 @@ def grid_variables(fit: Fit, with_groupings: bool, *factors: str) -> GridVariabl
     tabled = _tabled(layout, {name: implied[name] + by_formula[name] for name in levels})
 
     def tabulator(sample: Sample) -> Iterator[tuple[list[Array], Array]]:
-        columns = covariate_columns(layout, sample)
+        columns = {name: covariate_column(layout, sample, name) for name in levels}
         codes = {name: level_codes(columns[name], own) for name, own in levels.items()}
         for together in tabled:
             yield [codes[name] for name in together], sample.counts[sample.counted]
