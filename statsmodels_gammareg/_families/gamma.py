@@ -81,10 +81,8 @@ class GammaTerms:
             (MEAN, SHAPE): mean.score(other_shape.score(-difference)),
             (SHAPE, SHAPE): shape.score(other_shape.score(of_shapes)),
         }
-        return with_scores, [
-            mean.score(difference),
-            shape.score(self.shape_information - of_shapes),
-        ]
+        with_ratio = [mean.score(difference), shape.score(self.shape_information - of_shapes)]
+        return with_scores, with_ratio
 
 
 class MeanAndShape(Family):

@@ -158,8 +158,8 @@ class ZeroMixture:
     def crps(self, y: Array) -> Array:
         """The continuous ranked probability score, from that of the inner distribution.
 
-        With X from that distribution, E|Y − y| = πy + (1 − π)E|X − y|, and ½ E|Y − Y′| = π(1 − π)E
-        X + (1 − π)²·½ E|X − X′|. The inner score at 0 is E X − ½ E|X − X′|.
+        With X from that distribution, E|Y − y| = πy + (1 − π)E|X − y|, and
+        ½ E|Y − Y′| = π(1 − π)E X + (1 − π)²·½ E|X − X′|. The inner score at 0 is E X − ½ E|X − X′|.
         """
         inner = self.inner.crps(y) - self.zero * self.inner.crps(np.zeros(len(y)))
         return self.zero * y + self.positive * inner
@@ -220,7 +220,7 @@ class KnownZeroMixture(ZeroMixture, HurdleResiduals):
         return HurdleResiduals(self.zero, self.positive, self.inner.observed_within(limits))
 
     def pooled_quantile(self, probability: Array, weights: Array) -> Array:
-        """Among the positive values, each posterior draw is weighted by its probability of one."""
+        """Among the positive values, each posterior draw is weighted by its 1 − π."""
         shares = weights * self.positive
         positive = shares.sum(axis=0)
         return self.inner.pooled_quantile(1 - (1 - probability) / positive, shares / positive)
@@ -265,10 +265,8 @@ class HurdleTerms:
         )
         rest = 1 / (1 + self._odds.value)
         probability = self._odds.value * rest
-        self._by_log_odds, self._variance = (
-            np.where(self._positive, -probability, rest),
-            probability * rest,
-        )
+        self._by_log_odds = np.where(self._positive, -probability, rest)
+        self._variance = probability * rest
         of_zeros = np.log(np.where(self._positive, rest, probability))
         self.log_likelihood = self._without_zeros(self.inner.log_likelihood) + of_zeros
         self.a, self.deviance = map(self._without_zeros, (self.inner.a, self.inner.deviance))

@@ -223,10 +223,8 @@ class Problem:
         elif self.penalty is not None:
             root, target, precision = self._working_penalty
             difference = theta @ root.T - target
-            value, score = (
-                value - 0.5 * (difference * difference).sum(axis=-1),
-                score - difference @ root,
-            )
+            value = value - 0.5 * (difference * difference).sum(axis=-1)
+            score = score - difference @ root
             matrix += precision
         valid = np.isfinite(value) & np.isfinite(score).all(axis=-1)
         return Sums(theta, np.where(valid, value, -np.inf)[()], score, matrix, np.max(largest, 0))

@@ -78,7 +78,7 @@ def fit_likelihood(
     has_estimate = solution.converged and errors.covariance.is_finite
     if reml and request.cov_type == "nonrobust" and has_estimate and spec.problem.sizes[SHAPE]:
         is_expected = errors.details["information"] == "expected"
-        note = f"{errors.details['description']} The shape's come from the REML likelihood."
+        note = f"{errors.details['description']} Those of the shape come from the REML likelihood."
         errors = replace(
             errors,
             covariance=restricted_covariance(errors.covariance, solution, is_expected),

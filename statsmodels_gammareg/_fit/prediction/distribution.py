@@ -139,12 +139,8 @@ class Distribution:
         block: slice = slice(None),
     ) -> None:
         self.link_functions, self.rows, self.family = link_functions, rows, rows.layout.family
-        self.params, self.random, self.effect_covariances, self.block = (
-            params,
-            random,
-            effect_covariances or {},
-            block,
-        )
+        self.params, self.random, self.block = params, random, block
+        self.effect_covariances = effect_covariances or {}
         self._predictors: dict[int, NormalPredictor] = {}
         self._linear: dict[int, Array] = {}
         self._inverse_links: dict[int, InverseLink] = {}

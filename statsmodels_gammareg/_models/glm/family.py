@@ -104,7 +104,7 @@ class GammaQL(Saved, families.Gamma):
     def _resid_dev(self, endog: ArrayLike, mu: ArrayLike) -> Array:
         y, mean = np.broadcast_arrays(np.atleast_1d(_checked(endog)), _positive(mu))
         with np.errstate(all="ignore"):
-            deviance = Quasi().variance_function.half_deviance(y, mean)[1]
+            deviance = Quasi.variance_function.half_deviance(y, mean)[1]
             zero = y == 0
             if zero.any():
                 smallest = y[~zero].min() if not zero.all() else 1.0
