@@ -16,6 +16,7 @@ from ._models.functions.comparisons import (
 from ._models.glm.family import GammaQL
 from ._models.glm.model import GammaGLM
 from ._models.public_classes import GammaGAM, GammaHurdle, GammaMeanShape, GammaMixed, gammareg
+from ._models.tweedie import Tweedie
 
 __version__ = "0.4.0"
 
@@ -26,6 +27,7 @@ __all__ = [
     "GammaMeanShape",
     "GammaMixed",
     "GammaQL",
+    "Tweedie",
     "anova",
     "diagnostics",
     "estimate_dispersion",

@@ -14,6 +14,8 @@ from ._messages import UnavailableError
 CASES = {
     "hurdle": "with a hurdle",
     "quasi": "with family=GammaQL()",
+    "tweedie": "with family=Tweedie()",
+    "estimated power": "with an estimated Tweedie power",
     "censored": "with censored or truncated responses",
     "smooth": "with smooth terms",
     "random": "with random effects",
@@ -54,7 +56,9 @@ class Feature(Enum):
     PAYMENT = "expected_payment"
     SCORING_RULES = "log_score or crps"
     EXACT_RESPONSES = "crps, actual_expected or gini"
-    DISTRIBUTION_RESIDUALS = "A quantile or log residual"
+    DISTRIBUTION_RESIDUALS = "A quantile residual"
+    LOG_RESIDUALS = "A log residual"
+    SURVIVAL = "plot_survival"
     LIKELIHOOD = "llf, aic, bic or the model's loglike"
     SHAPE_TESTS = "A likelihood test of the shape"
     LR_TEST = "lr_test"
@@ -119,7 +123,7 @@ def _without_the_design(way_out: str) -> dict[str, str]:
 
 _NO_DEVIANCE = {"censored": "the deviance needs exact responses. Use llf, aic or log_score."}
 _NO_DISTRIBUTION = _without_a_distribution(
-    "To fit a distribution, leave family out, and model any zeros with zero_formula."
+    "To fit a distribution, leave family out. With zeros, use family=Tweedie() or zero_formula."
 )
 _NO_LIKELIHOOD = _without_a_distribution(
     "Compare fits by f_test, lr_test or anova, or on held-out rows."
@@ -128,6 +132,15 @@ _NO_STANDARD_ERRORS = {
     "elastic net": "a penalised estimate has no valid standard errors. Use predict(), or "
     "refit=True, whose standard errors ignore the selection of variables."
 }
+
+_FIX_THE_POWER = "Fix the power, as in family=Tweedie(var_power=results.var_power)"
+
+
+def _without_expected_information(way_out: str) -> dict[str, str]:
+    return {
+        "tweedie": f"it needs the shape's expected information, which has no closed form. {way_out}"
+    }
+
 
 REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.RANDOM_TERMS: {
@@ -140,11 +153,14 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     },
     Feature.HURDLE: {
         "quasi": "it fits the mean of all rows, zeros included, whereas a hurdle needs a "
-        "distribution for the positive ones. Leave out either family or zero_formula."
+        "distribution for the positive ones. Leave out either family or zero_formula.",
+        "tweedie": "its zeros follow from the mean and the shape, whereas a hurdle gives them a "
+        "regression of their own. Leave out either family or zero_formula.",
     },
     Feature.LIMITS: _without_a_distribution(
         "The probability of lying beyond a limit needs one. Leave family out."
-    ),
+    )
+    | {"tweedie": "only the gamma likelihood takes limits. Use zero_formula in place of family."},
     Feature.ZERO_LEVELS: {
         "beyond the pilot": "its estimate needs all rows of the level in one place. Merge such "
         "levels, or fit in memory."
@@ -155,10 +171,12 @@ REFUSALS: dict[Feature, dict[str, str]] = {
         "smooth": "the smoothness is already chosen by REML. Leave reml out, unless there is a "
         "term such as (1 | g).",
     }
-    | _without_the_design("Use conf_int(method='profile'), unless there is a random term."),
-    Feature.EXPECTED_INFORMATION: _without_the_design(
-        "Use the observed one, which is the default."
+    | _without_the_design("Use conf_int(method='profile'), unless there is a random term.")
+    | _without_expected_information(
+        "Use conf_int(method='profile'), unless there is a random term."
     ),
+    Feature.EXPECTED_INFORMATION: _without_the_design("Use the observed one, which is the default.")
+    | _without_expected_information("Use the observed one, which is the default."),
     Feature.OPTIMIZERS: _with_penalties("a penalised fit has its own optimiser. Leave method out."),
     Feature.ROBUST: {"random": _NO_SUM},
     Feature.HAC: {"random": _NO_SUM, "dask": _IN_MEMORY},
@@ -171,12 +189,18 @@ REFUSALS: dict[Feature, dict[str, str]] = {
         "quasi": "the mean and the shape solve separate equations. Constrain each by itself."
     },
     Feature.REGULARIZED: _ESTIMATED_PENALTIES,
-    Feature.CROSS_VALIDATION: _ESTIMATED_PENALTIES | {"beyond the pilot": _IN_MEMORY},
+    Feature.CROSS_VALIDATION: _ESTIMATED_PENALTIES
+    | {
+        "beyond the pilot": _IN_MEMORY,
+        "estimated power": f"the whole path needs one power. {_FIX_THE_POWER}.",
+    },
     Feature.POSTERIOR: _with_penalties("the sampler cannot update their variances. Use fit().")
     | _without_a_distribution("Use fit(), or leave family out.")
     | {
+        "tweedie": "the sampler is written for the gamma likelihood. Use fit(), or zero_formula in "
+        "place of family.",
         "dask": "each of the sampler's thousands of draws is a pass over the data. With so many "
-        "rows, fit() gives the posterior's mean and covariance."
+        "rows, fit() gives the posterior's mean and covariance.",
     },
     Feature.INTERVALS: _NO_STANDARD_ERRORS,
     Feature.OBSERVATION_INTERVALS: _NO_DISTRIBUTION | _NO_STANDARD_ERRORS,
@@ -184,7 +208,8 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.SIMULATION: _NO_DISTRIBUTION,
     Feature.REPLICATES: _without_the_design("simulate() draws from the whole distribution."),
     Feature.PAYMENT: _without_a_distribution(
-        "Fit the payments themselves as the response, or leave family out."
+        "Fit the payments themselves as the response, or leave family out. With zeros, use "
+        "family=Tweedie()."
     ),
     Feature.SCORING_RULES: _without_a_distribution(
         "Use plot_actual_expected on held-out rows, or leave family out."
@@ -197,6 +222,11 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.DISTRIBUTION_RESIDUALS: _without_a_distribution(
         "Use resid_pearson, or kind='pearson'."
     ),
+    Feature.LOG_RESIDUALS: _without_a_distribution("Use resid_pearson, or kind='pearson'.")
+    | {"tweedie": "it is standardised by the gamma distribution. Use resid_quantile."},
+    Feature.SURVIVAL: {
+        "tweedie": "its fitted curve is that of a gamma distribution. Use plot_diagnostics."
+    },
     Feature.LIKELIHOOD: _NO_LIKELIHOOD,
     Feature.SHAPE_TESTS: _NO_RATIO
     | {
@@ -208,14 +238,22 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.BARTLETT: _NO_RATIO
     | _without_a_distribution("Use f_test.")
     | _without_the_design("Leave it out.")
-    | {"beyond the pilot": _IN_MEMORY},
+    | {
+        "beyond the pilot": _IN_MEMORY,
+        "estimated power": f"its simulations keep the power. {_FIX_THE_POWER} for both fits.",
+    },
     Feature.SCORE_TEST: _PROFILE
-    | {"random": "the score is not a sum over rows. Use lr_test.", "dask": _IN_MEMORY},
+    | {
+        "random": "the score is not a sum over rows. Use lr_test.",
+        "dask": _IN_MEMORY,
+        "estimated power": f"it would take the power as known. {_FIX_THE_POWER}, or use lr_test.",
+    },
     Feature.PROFILE: _PROFILE,
     Feature.VARIANCE_PROFILE: _NO_RATIO | _HELD,
     Feature.MODIFIED_PROFILE: _PROFILE
     | _without_a_distribution("Use method='profile'.")
     | _without_the_design("Use method='profile'.")
+    | _without_expected_information("Use method='profile'.")
     | {
         "random": "its correction needs independent rows. Use method='profile', or reml=True.",
         "beyond the pilot": _IN_MEMORY,
@@ -239,6 +277,7 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.NULL_TEST: _NO_NULL | _NO_LIKELIHOOD | _BY_ML | _HELD,
     Feature.SCORE_COVARIANCE: _NO_MAXIMUM
     | _without_a_distribution("Fit with cov_type='HC0'.")
+    | {"estimated power": "it would take the power as known. Fit with cov_type='HC0'."}
     | _with_penalties("the scores of a penalised or mixed fit do not give it. Use cov_params()."),
     Feature.DEVIANCE_EXPLAINED: _NO_DEVIANCE,
     Feature.DEVIANCE: _NO_MAXIMUM
@@ -259,7 +298,11 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     },
     Feature.VARIANCE_EXPLAINED: _without_a_distribution(
         "The variance of log y needs one. Use variance_components(), or diagnostics.gini."
-    ),
+    )
+    | {
+        "tweedie": "it divides the variance of log y, and a zero has no logarithm. Use "
+        "variance_components(), or deviance_explained."
+    },
     Feature.SPECIFICATION_TESTS: {
         "dask": _IN_MEMORY,
         "censored": "these tests need exact responses. Test added terms by lr_test or "

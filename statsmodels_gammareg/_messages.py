@@ -156,11 +156,11 @@ def check_alpha(alpha: float) -> None:
 
 
 def variance_note(ratio: float, advice: str) -> str:
-    """The warning that the variance of the responses differs from the fitted gamma variance."""
+    """The warning that the variance of the responses differs from the fitted one."""
     size = "small" if ratio > 1 else "large"
     return (
         f"The Pearson statistic is {ratio:.2g} times its expected value, so the variance is not "
-        "that of the fitted gamma distribution, and the mean's standard errors are about "
+        "that of the fitted distribution, and the mean's standard errors are about "
         f"{max(ratio, 1 / ratio) ** 0.5:.1f} times too {size}. {advice}"
     )
 

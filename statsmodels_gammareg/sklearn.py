@@ -19,6 +19,7 @@ from ._messages import silenced, warn
 from ._models.functions.conversion import fit_of
 from ._models.glm.family import GammaQL
 from ._models.public_classes import GammaMeanShape, gammareg
+from ._models.tweedie import Tweedie
 from ._numerics.likelihood import MEAN
 from ._typing import Array, LinkLike, Table
 
@@ -50,8 +51,8 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
         that others span are dropped with a warning.
     link : {"log", "identity", "inverse", "sqrt"} or statsmodels link, optional
         The link of the mean: by default that of `family`, or else the log.
-    family : GammaQL, optional
-        Assume only the mean and the variance. That takes zeros, and gives no quantiles.
+    family : GammaQL or Tweedie, optional
+        Both take zeros. `GammaQL` assumes only the mean and the variance, and gives no quantiles.
 
     Attributes
     ----------
@@ -69,7 +70,7 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
     array([[540., 758.]])
     """
 
-    family: GammaQL | None = None  # for estimators that an earlier release saved
+    family: GammaQL | Tweedie | None = None  # for estimators that an earlier release saved
 
     def __init__(
         self,
@@ -78,7 +79,7 @@ class GammaMeanShapeRegressor(RegressorMixin, BaseEstimator):
         alpha: float = 0.0,
         l1_ratio: float = 0.5,
         link: LinkLike | None = None,
-        family: GammaQL | None = None,
+        family: GammaQL | Tweedie | None = None,
     ) -> None:
         self.formula, self.shape_formula, self.link = formula, shape_formula, link
         self.alpha, self.l1_ratio, self.family = alpha, l1_ratio, family

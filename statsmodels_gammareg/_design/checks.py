@@ -12,9 +12,10 @@ import pandas as pd
 from .._messages import listing
 from .._numerics.algebra.coded_matrix import CodedMatrix
 from .._numerics.algebra.factorizations import dependent_columns, joint_factor
-from .._numerics.algebra.operations import Matrix, dense, dense_part
+from .._numerics.algebra.operations import Matrix, as_coded, dense, dense_part
 from .._numerics.algebra.rank import is_well_conditioned, outside_span, rows_for_rank
 from .._numerics.limits import LIMITS
+from .._numerics.problem import Problem
 from .._numerics.resources import sum_blocks
 from .._typing import Array
 
@@ -73,7 +74,8 @@ def check_response(y: Array, name: str, index: pd.Index, zeros: bool = False) ->
         raise ValueError(
             f"{name} is zero in {where(y == 0, index)}, where the gamma likelihood is not "
             "defined. Pass zero_formula= to gammareg() for a hurdle model of the zeros and the "
-            "rest. For the mean alone, pass family=GammaQL(), which takes zeros."
+            "rest, or family=Tweedie() for one distribution of both. For the mean alone, pass "
+            "family=GammaQL(), which takes zeros."
         )
 
 
@@ -161,3 +163,14 @@ def spans_constant(matrix: Matrix) -> bool:
         if matrix.shape[1] not in dependent_columns(factor, 1e-9):
             return False
     return True
+
+
+def intercepts(problem: Problem) -> Array:
+    """Which coefficients belong to a constant column."""
+    flags = np.zeros(problem.size, dtype=bool)
+    for part, design in zip(problem.parts, problem.rows.head.designs, strict=True):
+        numbers = as_coded(design).numbers
+        column = constant_column(numbers.array) if len(numbers.columns) else None
+        if column is not None:
+            flags[part.start + numbers.columns[column]] = True
+    return flags

@@ -9,12 +9,13 @@ out. To first order, the sum then does not depend on how the coefficients were e
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import optimize, stats
 
 from .._design.new_rows import usable
 from .._fit.covariates import equal_bands, row_codes
@@ -37,10 +38,13 @@ from .._typing import Array
 # An instrument tests nothing if the model's own terms explain all but this fraction of it.
 _ABSORBED = 1e-8
 _PARK_NOTE = (
-    "The Park test cannot distinguish a power other than 2 from a term that is missing in the "
-    "shape: either makes the dispersion change with the mean. Add the mean's covariates to "
-    "shape_formula, and test again."
+    "The Park test cannot distinguish a power other than {power:.3g} from a term that is missing "
+    "in the shape: either makes the dispersion change with the mean. Add the mean's covariates to "
+    "shape_formula, and test again.{other}"
 )
+# The limits of the power have this coverage. They are sought in steps of this length, and are
+# infinite if this many steps do not reach them.
+_COVERAGE, _POWER_STEP, _MOST_POWER_STEPS = 0.95, 0.25, 24
 
 
 class _Moment(NamedTuple):
@@ -63,16 +67,36 @@ def specification_tests(fit: Fit, clusters: list[Array] | None) -> pd.DataFrame:
     # A group's fitted effect follows its own residuals, so the means are those over all groups.
     distribution = fit.distribution(random_effects="new")
     ways = _clusterings(fit, clusters)
-    moments = {"park": _park(fit, distribution), **_of_the_mean(fit, distribution)}
-    rows = {name: [own.estimate, *_score_test(fit, own, ways)] for name, own in moments.items()}
+    park, residuals_at = _park(fit, distribution)
+    moments = {"park": park, **_of_the_mean(fit, distribution)}
+    tests = {name: _ScoreTest(fit, moment, ways) for name, moment in moments.items()}
+    rows = {name: [own.estimate, *tests[name].of(own.residuals)] for name, own in moments.items()}
     table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "statistic", "df", "pvalue"])
+    table[["lower", "upper"]] = np.nan
+    if np.isfinite(table.loc["park", ["estimate", "pvalue"]]).all():
+        table.loc["park", ["lower", "upper"]] = _limits(tests["park"], residuals_at, park.estimate)
     untested = list(table.index[table.pvalue.isna()])
     if untested:
         warn(
             f"There is no test for {listing(untested)}: the model's own terms already fit what it "
             "looks for, as when each cell has its own mean, or there are too few rows or clusters."
         )
-    return with_notes(table, [_PARK_NOTE]) if table.pvalue["park"] < 0.05 else table
+    return (
+        with_notes(table, [_park_note(fit, park.estimate)])
+        if table.pvalue["park"] < 0.05
+        else table
+    )
+
+
+def _park_note(fit: Fit, estimate: float) -> str:
+    """The two ways to mend the variance. The power suggested is the nearest that is allowed."""
+    power, has_zeros = fit.family.variance_function.power, not fit.sample.y.all()
+    best, other = round(float(np.clip(estimate, 1, 2 if has_zeros else 3)), 1), ""
+    if abs(best - power) > 0.05 and not fit.family.odds:
+        other = f" Or change the power, with family=GammaQL(var_power={best:g})"
+        is_tweedie = has_zeros and 1 < best < 2 and not fit.family.estimates_power
+        other += ", or estimate it with family=Tweedie()." if is_tweedie else "."
+    return _PARK_NOTE.format(power=power, other=other)
 
 
 def _clusterings(fit: Fit, given: list[Array] | None) -> list[Array]:
@@ -105,26 +129,59 @@ def _design(fit: Fit, distribution: Distribution, k: int, rows: Array) -> Matrix
     return fit.spec.problem.predictors[k].working(distribution.design(k)[rows])
 
 
-def _park(fit: Fit, distribution: Distribution) -> _Moment:
-    """The power of the mean in the variance, beside the weights and the shape's own terms.
+def _park(fit: Fit, distribution: Distribution) -> tuple[_Moment, Callable[[float], Array]]:
+    """The power of the mean in the variance, and the residuals of the test of any such power.
 
-    With u = (y − μ)/σ and φ the mean of u², an error δ in log μ lowers the mean of u² by 2φδ and
-    that of u by δμ/σ. So it leaves that of u² − φ − 2φuσ/μ as it is.
+    The weights and the shape's own terms are allowed for. Let u = (y − μ)/σ, where σ² grows as μᵏ,
+    and let φ be the mean of u². An error δ in log μ lowers the mean of u² by kφδ, and that of u by
+    δμ/σ. So it leaves that of u² − φ − kφuσ/μ as it is.
     """
     rows = np.arange(fit.spec.nobs)[fit.sample.informative(SHAPE)]
     counts, quantities = fit.sample.counts[rows], fit.family.inner.quantities
     mean, variance = (
         np.asarray(quantities[q].of(distribution).value)[rows] for q in ("mean", "var")
     )
-    u, ones = (fit.sample.y[rows] - mean) / np.sqrt(variance), np.ones(len(rows))
-    dispersion, logs = np.average(u**2, weights=counts), np.log(mean)[:, None]
-    logs -= np.average(logs, axis=0, weights=counts)
-    squares = u**2 * np.exp(fit.family.variance_function.power * logs[:, 0])
-    power = _last_slope(squares, logs, LogLink(), ones, counts)
-    residuals = u**2 - dispersion * (1 + 2 * u * np.sqrt(variance) / mean)
+    fitted = fit.family.variance_function.power
+    # The part of the variance that lies between groups grows as μ².
+    between = np.broadcast_to(distribution.variance(MEAN).value, fit.spec.nobs)[rows] / variance
+    relative, ones = fit.sample.y[rows] / mean - 1, np.ones(len(rows))
+    squares, logs = (relative * (mean / np.sqrt(variance))) ** 2, np.log(mean)
+    logs -= np.average(logs, weights=counts)
+
+    def residuals_at(power: float) -> Array:
+        scaled = squares * np.exp((fitted - power) * logs)
+        local_power = power + (2 - fitted) * between
+        return scaled - np.average(scaled, weights=counts) * (1 + local_power * relative)
+
+    estimate = _last_slope(squares * np.exp(fitted * logs), logs[:, None], LogLink(), ones, counts)
     slopes = np.broadcast_to(distribution.inverse_link(SHAPE).slope, fit.spec.nobs)[rows]
     absorbed = [(ones, ones[:, None]), (slopes, _design(fit, distribution, SHAPE, rows))]
-    return _Moment(power, rows, residuals, logs, absorbed)
+    return _Moment(estimate, rows, residuals_at(fitted), logs[:, None], absorbed), residuals_at
+
+
+def _limits(
+    test: _ScoreTest, residuals_at: Callable[[float], Array], estimate: float
+) -> list[float]:
+    """The powers nearest to the estimate at which the Park test starts to reject."""
+
+    @cache
+    def signed_root(power: float) -> float:
+        """It is positive if the variance grows faster than this power of the mean."""
+        residuals = residuals_at(power)
+        return float(np.copysign(np.sqrt(test.of(residuals)[0]), test.direction(residuals)))
+
+    def crossing(level: float) -> float:
+        sign = np.sign(signed_root(estimate) - level)
+        for near in estimate + sign * _POWER_STEP * np.arange(_MOST_POWER_STEPS):
+            far = near + sign * _POWER_STEP
+            if sign * (signed_root(far) - level) < 0 <= sign * (signed_root(near) - level):
+                return optimize.brentq(
+                    lambda power: signed_root(power) - level, near, far, xtol=1e-6
+                )
+        return sign * np.inf
+
+    critical = stats.norm.ppf((1 + _COVERAGE) / 2)
+    return [crossing(critical), crossing(-critical)]
 
 
 def _of_the_mean(fit: Fit, distribution: Distribution) -> dict[str, _Moment]:
@@ -162,27 +219,39 @@ def _last_slope(y: Array, x: Array, link: LinkFunction, weights: Array, counts: 
     return float(solution.params[-1]) if solution.converged else np.nan
 
 
-def _score_test(fit: Fit, moment: _Moment, ways: list[Array]) -> tuple[float, int, float]:
-    """The χ² statistic, its degrees of freedom and its p-value."""
-    counts, given = fit.sample.counts[moment.rows], moment.instruments
-    whole = given @ orthonormal_basis(given.T * counts @ given)
-    rest = residualised(whole, moment.absorbed, counts)
-    shares, rotation = np.linalg.eigh(rest.T * counts @ rest)
-    scores = moment.residuals[:, None] * (rest @ rotation[:, shares > _ABSORBED])
-    among_counted = np.isin(np.arange(fit.spec.nobs)[fit.sample.counted], moment.rows)
-    ways, df = [codes[among_counted] for codes in ways], scores.shape[1]
-    units = min(map(_count, ways), default=counts.sum())
-    values, vectors = np.linalg.eigh(_variance_of_sum(scores, counts, ways))
-    if not 0 < df < units - 1 or values[0] <= 0:
-        return np.nan, df, np.nan
-    # Over G independent units the statistic is G·R², and cannot exceed G. The beta distribution of
-    # R² holds for a small G too. Only two-way clusters can take R² past one, where it has no
-    # distribution.
-    statistic = np.sum((counts @ scores @ vectors) ** 2 / values)
-    if statistic >= units:
-        return np.nan, df, np.nan
-    pvalue = float(stats.beta.sf(statistic / units, df / 2, (units - df) / 2))
-    return float(stats.chi2.isf(pvalue, df) if pvalue > TINY else statistic), df, pvalue
+class _ScoreTest:
+    """The test of a moment's instruments, after its `absorbed` designs have been projected out."""
+
+    def __init__(self, fit: Fit, moment: _Moment, ways: list[Array]) -> None:
+        self._counts, given = fit.sample.counts[moment.rows], moment.instruments
+        whole = given @ orthonormal_basis(given.T * self._counts @ given)
+        rest = residualised(whole, moment.absorbed, self._counts)
+        shares, rotation = np.linalg.eigh(rest.T * self._counts @ rest)
+        self._instruments = rest @ rotation[:, shares > _ABSORBED]
+        self._first = self._instruments @ ((self._counts * given[:, 0]) @ self._instruments)
+        among_counted = np.isin(np.arange(fit.spec.nobs)[fit.sample.counted], moment.rows)
+        self._ways = [codes[among_counted] for codes in ways]
+        self._units = min(map(_count, self._ways), default=self._counts.sum())
+
+    def direction(self, residuals: Array) -> float:
+        """A value that is positive if the residuals rise with the first instrument."""
+        return float((self._counts * residuals) @ self._first)
+
+    def of(self, residuals: Array) -> tuple[float, int, float]:
+        """The χ² statistic, its degrees of freedom and its p-value."""
+        scores, units = residuals[:, None] * self._instruments, self._units
+        df = scores.shape[1]
+        values, vectors = np.linalg.eigh(_variance_of_sum(scores, self._counts, self._ways))
+        if not 0 < df < units - 1 or values[0] <= 0:
+            return np.nan, df, np.nan
+        # Over G independent units the statistic is G·R², and cannot exceed G. The beta distribution
+        # of R² holds for a small G too. Only two-way clusters can take R² past one, where it has no
+        # distribution.
+        statistic = np.sum((self._counts @ scores @ vectors) ** 2 / values)
+        if statistic >= units:
+            return np.nan, df, np.nan
+        pvalue = float(stats.beta.sf(statistic / units, df / 2, (units - df) / 2))
+        return float(stats.chi2.isf(pvalue, df) if pvalue > TINY else statistic), df, pvalue
 
 
 def _variance_of_sum(scores: Array, counts: Array, ways: list[Array]) -> Array:

@@ -103,7 +103,7 @@ class Censored(Gamma):
     plotted_residuals = ("quantile",)
     takes_zeros = True  # as the lower end of an interval
     has_limits = True
-    is_gamma_in_the_mean = False
+    is_exponential_family = False
     fisher = "observed"
 
     @property

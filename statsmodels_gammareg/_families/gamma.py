@@ -93,7 +93,7 @@ class MeanAndShape(Family):
     # shape.
     prior_sds: tuple[float, ...] = 10.0, 5.0
     multiplied = MappingProxyType({"mean": MEAN, "shape": SHAPE})
-    is_gamma_in_the_mean = True
+    is_exponential_family = True
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:
@@ -111,7 +111,7 @@ class MeanAndShape(Family):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        variance = f"Var(y) = mean^{self.variance_function.power:g} / shape"
+        variance = f"Var(y) = mean^{self.variance_function.power:.4g} / shape"
         return (f"shape = 1/dispersion: {variance}, so a larger shape means less spread.",)
 
     def variance_advice(self, harm: str | None) -> str:

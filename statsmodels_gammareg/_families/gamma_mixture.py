@@ -3,12 +3,16 @@
 Given the shape and y, a gamma probability is close to a step function of the mean's predictor.
 Where groups differ much more than their rows do, the step is too sharp for Gauss–Hermite nodes. So
 the panels of the quadrature end both at fixed normal scores and around that step.
+
+The Tweedie family mixes its positive values by the same code, with other components.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy import special, stats
@@ -23,10 +27,27 @@ from .._numerics.resources import row_blocks
 from .._typing import Array, Frozen, Index
 from .gamma_distribution import GammaDistribution
 
-# Rows × shape nodes in a block, each with about a hundred nodes for the mean.
-_BLOCK = 1024
+# The components in a block of rows, and about how many nodes the mean's panels have.
+_BLOCK, _PANEL_NODES = 102_400, 100
 # The normal scores of the quantiles between which F(1 − F) is integrated.
 _SPREAD_SCORES = np.array([-5.0, -2.5, -1.0, 0.0, 1.0, 2.5, 4.0, 6.0, 8.0])
+
+
+M = TypeVar("M", bound="GammaMixture")
+
+
+class Component(Protocol):
+    """A distribution of positive values at each node of the quadrature."""
+
+    def cdf(self, y: Array) -> Array: ...
+
+    def sf(self, y: Array) -> Array: ...
+
+    def log_density(self, y: Array, limits: Limits | None = None) -> Array: ...
+
+    def layer(self, low: Array, high: Array) -> Array: ...
+
+    def limited_mean(self, amount: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -36,9 +57,10 @@ class GammaMixture:
     mean: NormalPredictor
     shape: NormalPredictor
     var_weights: Array
+    power: float = 2.0  # of the mean, in the variance of a component
 
-    def __getitem__(self, rows: Index) -> GammaMixture:
-        return GammaMixture(self.mean[rows], self.shape[rows], self.var_weights[rows])
+    def __getitem__(self: M, rows: Index) -> M:
+        return type(self)(self.mean[rows], self.shape[rows], self.var_weights[rows], self.power)
 
     @property
     def typical(self) -> GammaDistribution:
@@ -51,35 +73,48 @@ class GammaMixture:
         return np.isfinite(sum(self.typical) + self.mean.sd + self.shape.sd)
 
     def cdf(self, y: Array) -> Array:
-        return self._average(GammaDistribution.cdf, y)
+        return self._average(lambda given, y: given.cdf(y), y)
 
     def sf(self, y: Array) -> Array:
-        return self._average(GammaDistribution.sf, y)
+        return self._average(lambda given, y: given.sf(y), y)
 
     def log_density(self, y: Array, limits: Limits | None = None) -> Array:
         """As in the likelihood, a truncation acts within each group."""
-        if limits is None:
-            return self._average(GammaDistribution.log_density, y, in_logs=True)
 
-        def observed(gamma: GammaDistribution, y: Array, *ends: Array) -> Array:
-            return gamma.log_density(y, Limits(*ends))
+        def observed(given: Component, y: Array, *ends: Array) -> Array:
+            return given.log_density(y, Limits(*ends) if ends else None)
 
-        return self._average(observed, y, *limits, in_logs=True)
+        return self._average(observed, y, *(limits or ()), in_logs=True)
 
     def moment(self, order: int) -> Array:
-        """E y^order. Given μ and a, that is μ^order times the product of 1 + j/a for j < order."""
-        factors = np.polynomial.polynomial.polyfromroots(-np.arange(order))[::-1]
-        powers = [self.shape.moment(-j).value / self.var_weights**j for j in range(max(order, 1))]
-        return self.mean.moment(order).value * (factors[: len(powers)] @ powers)
+        """E y^order, from the cumulants of a component.
+
+        With t = μᵖ⁻¹/(wα), the k-th cumulant is μ·tᵏ⁻¹ times the product of 1 + i(p − 1) for i < k.
+        So a moment is a sum of terms in μᵇ·t^(order − b), whose coefficients follow from the usual
+        recursion of moments in cumulants.
+        """
+        excess = self.power - 1
+        cumulants = np.cumprod(1 + excess * np.arange(order))
+        moments = [np.eye(1, order + 1)[0]]
+        for n in range(order):
+            terms = (math.comb(n, k) * cumulants[k] * moments[n - k] for k in range(n + 1))
+            moments.append(np.roll(sum(terms), 1))
+        total = np.zeros(len(self.var_weights))
+        for b in np.flatnonzero(moments[order]).tolist():
+            of_mean = self.mean.moment(b + excess * (order - b)).value
+            of_shape = self.shape.moment(b - order).value / self.var_weights ** (order - b)
+            total += moments[order][b] * of_mean * of_shape
+        return total
 
     def layer(self, low: Array, high: Array) -> Array:
         """E[min(y, high) − min(y, low)]."""
-        paid = self._average(GammaDistribution.layer, low, high)
+        paid = self._average(lambda given, *ends: given.layer(*ends), low, high)
         return np.where(np.isinf(high) & self.mean.lacks_moment(1), np.nan, paid)
 
     def crps(self, y: Array) -> Array:
         # Each |Y − c| is Y + c − 2 min(Y, c). The two means of Y cancel, so none need exist.
-        return y - 2 * self._average(GammaDistribution.limited_mean, y) + self._smaller_of_two
+        limited = self._average(lambda given, y: given.limited_mean(y), y)
+        return y - 2 * limited + self._smaller_of_two
 
     @cached_property
     def _smaller_of_two(self) -> Array:
@@ -87,6 +122,18 @@ class GammaMixture:
 
     def frozen(self) -> Frozen:
         return _ForScipy(self)(np.arange(len(self.var_weights)))
+
+    def draw_parameters(
+        self, rng: np.random.Generator | np.random.RandomState, rows: Array
+    ) -> tuple[Array, Array]:
+        """A mean, and a shape with its weight, for each of the positions `rows`."""
+        both = self.mean, self.shape
+        mean, shape = (own.link.inverse(own.draw(rng, rows)).value for own in both)
+        return mean, shape * self.var_weights[rows]
+
+    def draw(self, rng: np.random.Generator, rows: Array) -> Array:
+        mean, a = self.draw_parameters(rng, rows)
+        return rng.standard_gamma(a) * mean / a
 
     def _mean_of_the_smaller(self) -> Array:
         """E min(Y, Y′) = ∫ S(y)² dy. Below the lowest quantile, S is one."""
@@ -114,13 +161,13 @@ class GammaMixture:
             return np.exp(rising_root(excess, np.log(mean) + score * width, width))
 
     def _in_units_of_the_mean(self, compute: Callable[..., Array], *values: Array) -> Array:
-        """Under the log link, rows that differ only in their mean share one computation."""
+        """Under the log link, gamma rows that differ only in their mean share one computation."""
         known = np.flatnonzero(self.is_known & np.isfinite(np.sum(values, axis=0)))
         found, mixture = np.full(len(self.var_weights), np.nan), self[known]
         values = tuple(v[known] for v in values)
         if not len(known):
             return found
-        if not isinstance(self.mean.link, LogLink):
+        if not isinstance(self.mean.link, LogLink) or self.power != 2:
             found[known] = compute(mixture, *values)
             return found
         keys = np.c_[mixture.mean.sd, mixture.shape.mean, mixture.shape.sd, mixture.var_weights]
@@ -135,40 +182,49 @@ class GammaMixture:
     def _average(
         self, quantity: Callable[..., Array], *amounts: Array, in_logs: bool = False
     ) -> Array:
-        """Average a method of `GammaDistribution`, or its exponential, over both predictors."""
+        """Average a method of the `Component`, or its exponential, over both predictors."""
         found = np.full(len(self.var_weights), np.nan)
         with np.errstate(all="ignore"):
-            known, varies = self.is_known, self.mean.sd > 0
-            counts = self._shape_node_counts()
-            for count, mixed in {*zip(counts[known], varies[known], strict=True)}:
-                alike = np.flatnonzero(known & (counts == count) & (varies == mixed))
-                for rows in (alike[block] for block in row_blocks(len(alike), _BLOCK // count)):
+            known, (of_mean, of_shape) = self.is_known, self._node_counts()
+            for counts in {*zip(of_mean[known], of_shape[known], strict=True)}:
+                alike = np.flatnonzero(known & (of_mean == counts[0]) & (of_shape == counts[1]))
+                size = _BLOCK // ((counts[0] or _PANEL_NODES) * counts[1])
+                for rows in (alike[block] for block in row_blocks(len(alike), size)):
                     own = [amount[rows] for amount in amounts]
-                    gammas, weights = self[rows]._components(count, own)
-                    values = quantity(gammas, *(amount[:, None] for amount in own))
+                    components, weights = self[rows]._components(*counts, own)
+                    values = quantity(components, *(amount[:, None] for amount in own))
                     if in_logs:
                         found[rows] = special.logsumexp(values + np.log(weights), axis=1)
                     else:
                         found[rows] = np.sum(weights * values, axis=1)
         return found
 
-    def _shape_node_counts(self) -> Array:
+    def _node_counts(self) -> tuple[Array, Array]:
+        """The numbers of Gauss–Hermite nodes for the mean and the shape. Zero asks for panels."""
         # A gamma distribution changes smoothly with log a, but its far tails change fastest. The
         # factor 4 gives enough nodes for a tail probability of 1e-6 to about four digits.
         needed = np.minimum(nodes_needed(4 * np.nan_to_num(self.shape.log_sd) ** 2), 33)
-        return np.where(self.shape.sd > 0, needed, 1)
+        return np.where(self.mean.sd > 0, 0, 1), np.where(self.shape.sd > 0, needed, 1)
 
-    def _components(self, count: int, amounts: list[Array]) -> tuple[GammaDistribution, Array]:
-        """The gamma distributions at all pairs of nodes, and their weights, as rows by pairs."""
+    def _components(
+        self, mean_count: int, count: int, amounts: list[Array]
+    ) -> tuple[Component, Array]:
+        """The distributions at all pairs of nodes, and their weights, as rows by pairs."""
         eta, of_shapes = self.shape.within_range(*normal_rule(count))
-        a = (self.shape.link.inverse(eta).value * self.var_weights[:, None]).reshape(-1, 1)
+        shapes = (self.shape.link.inverse(eta).value * self.var_weights[:, None]).reshape(-1, 1)
         rows = np.repeat(np.arange(len(eta)), count)
-        cuts = np.hstack([amount[rows, None] / _rough_quantiles(a) for amount in amounts])
-        nodes, of_means = self.mean[rows].nodes(cuts)
-        flat = (len(eta), -1)
-        means, shapes = self.mean.link.inverse(nodes).value, np.broadcast_to(a, nodes.shape)
-        gammas = GammaDistribution(means.reshape(flat), shapes.reshape(flat))
-        return gammas, (of_means * of_shapes.reshape(-1, 1)).reshape(flat)
+        if mean_count:
+            nodes, of_means = self.mean[rows].within_range(*normal_rule(mean_count))
+        else:  # The step lies near the mean that equals the amount.
+            ys = [amount[rows, None] for amount in amounts]
+            cuts = [y / _rough_quantiles(shapes * y ** (2 - self.power)) for y in ys]
+            nodes, of_means = self.mean[rows].nodes(np.hstack(cuts))
+        means, shapes = self.mean.link.inverse(nodes).value, np.broadcast_to(shapes, nodes.shape)
+        weights = of_means * of_shapes.reshape(-1, 1)
+        return self._given(*(values.reshape(len(eta), -1) for values in (means, shapes, weights)))
+
+    def _given(self, means: Array, shapes: Array, weights: Array) -> tuple[Component, Array]:
+        return GammaDistribution(means, shapes), weights
 
 
 def _rough_quantiles(a: Array) -> Array:
@@ -228,8 +284,5 @@ class _ForScipy(stats.rv_continuous):
         return self.mixture.moment(int(n))[np.asarray(row, dtype=int)]
 
     def _rvs(self, row: Array, size: tuple[int, ...], random_state: np.random.Generator) -> Array:
-        rows, mixture = np.broadcast_to(row, size).ravel().astype(int), self.mixture
-        both = mixture.mean, mixture.shape
-        mean, shape = (own.link.inverse(own.draw(random_state, rows)).value for own in both)
-        a = shape * mixture.var_weights[rows]
-        return (random_state.standard_gamma(a) * mean / a).reshape(size)
+        rows = np.broadcast_to(row, size).ravel().astype(int)
+        return self.mixture.draw(random_state, rows).reshape(size)

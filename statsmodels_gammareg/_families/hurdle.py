@@ -65,8 +65,12 @@ class HurdleDistribution:
     def __init__(self, prob_zero: Array, nonzero: Frozen) -> None:
         self.prob_zero, self.nonzero = prob_zero, nonzero
 
+    @property
+    def _prob_nonzero(self) -> Array:
+        return 1 - self.prob_zero
+
     def _mixed(self, counts_zeros: Array | bool, of_nonzero: Array) -> Array:
-        return np.where(counts_zeros, self.prob_zero, 0.0) + (1 - self.prob_zero) * of_nonzero
+        return np.where(counts_zeros, self.prob_zero, 0.0) + self._prob_nonzero * of_nonzero
 
     def cdf(self, x: ArrayLike) -> Array:
         """The probability of at most `x`."""
@@ -88,13 +92,15 @@ class HurdleDistribution:
     def ppf(self, q: ArrayLike) -> Array:
         """The quantile, which is zero up to the probability of a zero."""
         q = np.asarray(q, dtype=float)
-        among_nonzero = np.maximum(q - self.prob_zero, 0) / (1 - self.prob_zero)
-        return self.nonzero.ppf(np.where(q < 0, np.nan, among_nonzero))
+        among_nonzero = np.maximum(q - self.prob_zero, 0) / self._prob_nonzero
+        # Rounding error must not take a valid probability past one.
+        among_nonzero = np.where(q == 1, 1.0, np.minimum(among_nonzero, 1))
+        return self.nonzero.ppf(np.where((q < 0) | (q > 1), np.nan, among_nonzero))
 
     def isf(self, q: ArrayLike) -> Array:
         """The value that is exceeded with probability `q`."""
         q = np.asarray(q, dtype=float)
-        return self.nonzero.isf(np.where(q > 1, np.nan, np.minimum(q / (1 - self.prob_zero), 1)))
+        return self.nonzero.isf(np.where(q > 1, np.nan, np.minimum(q / self._prob_nonzero, 1)))
 
     def median(self) -> Array:
         """The median."""
@@ -122,12 +128,12 @@ class HurdleDistribution:
 
     def mean(self) -> Array:
         """The mean."""
-        return (1 - self.prob_zero) * self.nonzero.mean()
+        return self._prob_nonzero * self.nonzero.mean()
 
     def var(self) -> Array:
         """The variance."""
         between = self.prob_zero * self.nonzero.mean() ** 2
-        return (1 - self.prob_zero) * (self.nonzero.var() + between)
+        return self._prob_nonzero * (self.nonzero.var() + between)
 
     def std(self) -> Array:
         """The standard deviation."""
@@ -322,8 +328,7 @@ class Hurdle(Family):
             predictors=(*inner.predictors, "zero"),
             prior_sds=(*inner.prior_sds, _PRIOR_SD),
             multiplied={"mean-nonzero": MEAN, "shape": SHAPE},
-            variance_function=inner.variance_function,
-            is_gamma_in_the_mean=inner.is_gamma_in_the_mean,
+            is_exponential_family=inner.is_exponential_family,
             has_limits=inner.has_limits,
             fisher=inner.fisher,
         )
@@ -387,12 +392,11 @@ class Hurdle(Family):
     def variance_advice(self, harm: str | None) -> str:
         if self.has_limits:
             return self.positive.variance_advice(harm)
-        if harm:  # In a quasi fit to all rows, such terms can diverge in a region of zeros.
-            return (
-                f"{harm} Fit the positive rows alone with family=GammaQL(), and multiply its mean "
-                "by one minus this fit's predict(which='prob-zero')."
-            )
-        return f"{ROBUST_ADVICE}; or with family=GammaQL() in place of zero_formula."
+        # At the default power, smooth and random terms can diverge in a region of zeros.
+        quasi = "family=GammaQL(var_power=1.5) in place of zero_formula"
+        if harm:
+            return f"{harm} For the mean, refit with {quasi}, which assumes no distribution."
+        return f"{ROBUST_ADVICE}; or with {quasi}."
 
     def resolve_links(self, given: Sequence[LinkLike | None]) -> list[Link]:
         link = "logit" if given[ZERO] is None else given[ZERO]

@@ -48,6 +48,12 @@ class Dual:
         terms = (other.value, self), (self.value, other)
         return Dual(self.value * other.value, lambda: _combined(*terms))
 
+    def __truediv__(self, other: Dual) -> Dual:
+        ratio = self.value / other.value
+        return Dual(
+            ratio, lambda: _combined((1 / other.value, self), (-ratio / other.value, other))
+        )
+
 
 def _combined(*terms: tuple[Array | float, Dual]) -> Derivatives:
     total: Derivatives = {}
@@ -63,11 +69,14 @@ class Parameters(Protocol):
     @property
     def var_weights(self) -> Array: ...
 
-    def moment(self, k: int, power: int) -> Dual:
+    def moment(self, k: int, power: float) -> Dual:
         """The mean of a power of parameter `k`."""
 
     def variance(self, k: int) -> Dual:
         """The variance of parameter `k`."""
+
+    def varying(self, k: int) -> NormalPredictor:
+        """The linear predictor of parameter `k`, with its spread over new groups."""
 
     def probabilities(self, k: int) -> tuple[Dual, Dual]:
         """The mean probability of the event whose odds are parameter `k`, and of its complement."""
@@ -82,6 +91,7 @@ class Quantity(NamedTuple):
     of: Callable[[Parameters], Dual]
     predictors: tuple[int, ...]
     is_probability: bool = False
+    depends_on_power: bool = False  # on a variance power that may be estimated
 
 
 # --- Distributions and families -------------------------------------------------------------------
@@ -139,14 +149,16 @@ class Family(ABC):
     predictors : the names of the predictors, which prefix their coefficients and arguments.
     odds : the predictors whose inverse links give the odds of an event.
     prior_sds : how far the default prior lets the log of each parameter vary between rows.
-    variance_function : V(μ), in Var y = V(μ)/(wα). With a hurdle, that of the positive values.
     multiplied : the quantities that are one predictor's inverse link, and so have relativities.
     plotted_residuals : the kinds of residual that exist in every row; the first is the default.
     row_kinds : names for the rows that are `informative` about the mean, and for the others.
     takes_zeros : whether a response may be zero, if only as the lower end of an interval.
     has_exact_zeros : whether a response may be exactly zero.
     is_quasi : whether only a mean and a variance are assumed, so that there is no likelihood.
-    is_gamma_in_the_mean : whether a row's log-likelihood depends on its mean as a gamma's does.
+    fits_zeros_by_the_mean : whether zeros inform the mean, and have no predictor of their own.
+    is_exponential_family : whether a row's log-likelihood depends on its mean only through the
+        quasi-likelihood of the variance function.
+    estimates_power : whether a fit estimates the power of the variance function.
     has_limits : whether rows may be censored or truncated.
     information : the kind of information for the covariance and the edf of smooth terms.
     fisher : the kind that serves as the Fisher information: "observed" if "expected" is unknown.
@@ -156,14 +168,15 @@ class Family(ABC):
     predictors: tuple[str, ...]
     odds: tuple[int, ...] = ()
     prior_sds: tuple[float, ...]
-    variance_function: VarianceFunction = VarianceFunction()
     multiplied: Mapping[str, int]
     plotted_residuals: Sequence[str]
     row_kinds: tuple[str, str] = "responses", "others"
     takes_zeros: bool = False
     has_exact_zeros: bool = False
+    fits_zeros_by_the_mean: bool = False
     is_quasi: bool = False
-    is_gamma_in_the_mean: bool = False
+    is_exponential_family: bool = False
+    estimates_power: bool = False
     has_limits: bool = False
     information: str = "observed"
     fisher: str = "expected"
@@ -172,6 +185,11 @@ class Family(ABC):
     def inner(self) -> Family:
         """The family of the mean and the shape alone."""
         return self
+
+    @property
+    def variance_function(self) -> VarianceFunction:
+        """V(μ), in Var y = V(μ)/(wα). With a hurdle, it is that of the positive values."""
+        return VarianceFunction()
 
     def prefix(self, k: int) -> str:
         """The prefix of the names of a predictor's coefficients."""

@@ -23,7 +23,7 @@ from .gamma_distribution import mean_and_shape_residuals
 
 
 class QuasiTerms:
-    """The quasi-likelihood Q = −a·d, where d is half the unit deviance (Wedderburn 1974).
+    """The quasi-likelihood Q = −a·d (Wedderburn 1974), with a and d as in `VarianceFunction`.
 
     It is maximised only at a known shape. The shape's score is that of the Pearson equation, and
     the information omits the derivative of each score in the other predictor.
@@ -38,12 +38,12 @@ class QuasiTerms:
     ) -> None:
         self.inverse_links, self._variance_function = inverse_links, variance_function
         mean, shape = inverse_links
-        self.a = shape.value if var_weights is None else shape.value * var_weights
-        self.ratio, self.deviance = variance_function.half_deviance(y, mean.value)
+        weighted = shape.value if var_weights is None else shape.value * var_weights
+        self.a = variance_function.expected_information(weighted, mean.value)
+        self.ratio, self.deviance = variance_function.relative_deviance(y, mean.value)
         self.log_likelihood = -self.a * self.deviance
-        self._expected = variance_function.expected_information(self.a, mean.value)
-        self._by_log_mean = self._expected * (self.ratio - 1.0)
-        squared_residuals = self._by_log_mean * (self.ratio - 1.0)  # a(y − μ)²/V(μ)
+        self._by_log_mean = self.a * (self.ratio - 1.0)
+        squared_residuals = self._by_log_mean * (self.ratio - 1.0)  # (y − μ)²/Var y
         self._pearson = PearsonTerms(shape, squared_residuals)
 
     def scores(self) -> tuple[Array, ...]:
@@ -52,14 +52,28 @@ class QuasiTerms:
     def weights(self, information: str) -> Weights:
         mean = self.inverse_links[MEAN]
         if information == "expected":
-            of_mean = mean.expected(self._expected)
+            of_mean = mean.expected(self.a)
         else:
-            observed = self._variance_function.observed_information(self.a, mean.value, self.ratio)
+            observed = self._variance_function.observed_information(self.a, self.ratio)
             of_mean = mean.observed(observed, self._by_log_mean)
         return {(MEAN, MEAN): of_mean, (SHAPE, SHAPE): self._pearson.weight(information)}
 
     def covariances_with(self, other: QuasiTerms) -> NoReturn:
         raise refusal(Feature.MODIFIED_PROFILE, "quasi")
+
+
+def check_zeros(y: Array, subject: str, power: float) -> None:
+    """Refuse a response that has only zeros, or any zero if the variance `power` is above 2."""
+    if not y.any():
+        raise ValueError(
+            f"{subject} is zero in every row, so it has no positive mean to fit. Check the subset."
+        )
+    if power > 2 and not y.all():
+        raise ValueError(
+            f"{subject} has zeros, which var_power={power:g} does not allow. Above 2, the "
+            "quasi-likelihood of a zero rises without limit as its mean falls, and outweighs all "
+            "other rows. Use a var_power of at most 2, such as 1.5, or fit the positive rows alone."
+        )
 
 
 class NoDistribution:
@@ -89,26 +103,29 @@ class Moments(NoDistribution):
     """The mean and the variance of a response, which are all that the family assumes."""
 
     mean: Array
-    a: Array
+    shape: Array  # with the variance weight
     variance_function: VarianceFunction
 
     @property
     def variance(self) -> Array:
-        return self.variance_function(self.mean) / self.a
+        return self.variance_function(self.mean) / self.shape
 
     def observed_within(self, limits: Limits) -> NoReturn:
         raise refusal(Feature.LIMITS, "quasi")
 
     def residuals(self, y: Array, kind: str, rng: Seed = None) -> Array:
-        if kind in ("quantile", "log"):
+        if kind == "quantile":
             raise refusal(Feature.DISTRIBUTION_RESIDUALS, "quasi")
+        if kind == "log":
+            raise refusal(Feature.LOG_RESIDUALS, "quasi")
         if kind == "response":
             return y - self.mean
         if kind == "pearson":
-            return self.variance_function.pearson_residuals(y, self.mean) * np.sqrt(self.a)
-        positive = np.where(y > 0, y, np.nan)  # The deviance of a zero is infinite.
-        half_deviance = self.variance_function.half_deviance(positive, self.mean)[1]
-        return np.sign(positive - self.mean) * np.sqrt(2 * self.a * half_deviance)
+            return self.variance_function.pearson_residuals(y, self.mean) * np.sqrt(self.shape)
+        if self.variance_function.power >= 2:  # The deviance of a zero is then infinite.
+            y = np.where(y > 0, y, np.nan)
+        half_deviance = self.variance_function.half_deviance(y, self.mean)
+        return np.sign(y - self.mean) * np.sqrt(2 * self.shape * half_deviance)
 
     def residuals_by_predictor(self, y: Array) -> list[Array]:
         return mean_and_shape_residuals(self.residuals(y, "pearson"))
@@ -116,14 +133,20 @@ class Moments(NoDistribution):
 
 @dataclass(frozen=True)
 class Quasi(MeanAndShape):
-    """Responses that are positive or zero, of which only Var y = V(μ)/(wα) is assumed."""
+    """Responses that are positive or zero, of which only Var y = μᵖ/(wα) is assumed."""
+
+    power: float = 2.0
 
     cases = ("quasi",)
     plotted_residuals = ("pearson", "response")
-    takes_zeros = has_exact_zeros = True
+    takes_zeros = has_exact_zeros = fits_zeros_by_the_mean = True
     is_quasi = True
     # As in mgcv. Under heavy tails, the observed information is dominated by a few rows.
     information = "expected"
+
+    @property
+    def variance_function(self) -> VarianceFunction:
+        return VarianceFunction(self.power)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -134,11 +157,7 @@ class Quasi(MeanAndShape):
         return (*super().notes, note)
 
     def check_responses(self, y: Array, name: str) -> None:
-        if not y.any():
-            raise ValueError(
-                f"The response {name!r} is zero in every row, so it has no positive mean to fit. "
-                "Check the subset."
-            )
+        check_zeros(y, f"The response {name!r}", self.power)
 
     def terms(
         self,
@@ -150,7 +169,7 @@ class Quasi(MeanAndShape):
         return QuasiTerms(y, inverse_links, var_weights, self.variance_function)
 
     def start_values(self, problem: Problem) -> Array:
-        return mean_and_shape_start(problem, shape=1.0)
+        return mean_and_shape_start(problem, shape=problem.unit_shape)
 
     def distribution(self, parameters: Sequence[Array], var_weights: Array | float) -> Moments:
         return Moments(parameters[MEAN], parameters[SHAPE] * var_weights, self.variance_function)

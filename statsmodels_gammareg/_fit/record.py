@@ -18,6 +18,7 @@ from .._design.new_rows import NewRows
 from .._design.sample import Sample
 from .._families.interface import Family
 from .._features import Feature, obstacle, require
+from .._numerics.algebra.factorizations import symmetric_root
 from .._numerics.covariance import Covariance, inverse_information
 from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.limits import LIMITS
@@ -62,6 +63,15 @@ class Uncertainty:
 
 
 @dataclass(frozen=True)
+class PowerErrors:
+    """The uncertainty of an estimated Tweedie power."""
+
+    standard_error: float
+    with_params: Array  # its covariance with each coefficient
+    along_axes: Array  # with random terms, its derivative along each axis of the covariance's root
+
+
+@dataclass(frozen=True)
 class StandardErrors:
     """The covariance of the estimates that the user asked for, and how a summary describes it."""
 
@@ -71,12 +81,14 @@ class StandardErrors:
     df: float | None = None  # the degrees of freedom of t tests, if they are not the residual ones
     # the cluster of each row with positive weight, for one-way clustering
     clusters: Array | None = None
-    # the model-based covariance, kept if a robust fit could not recompute it
+    # the model-based covariance, kept if a robust fit could not recompute it; without random terms,
+    # it takes an estimated power as known
     of_model: Covariance | None = None
     # For Satterthwaite df: at the estimate, and after a step along each axis of the covariance of
     # the shape and the variance components.
     nearby: tuple[Uncertainty, ...] = ()
     two_way: tuple[Array, ...] = ()  # both sets of clusters, if there are two
+    power: PowerErrors | None = None
 
 
 def described(
@@ -188,11 +200,13 @@ class Fit:
     @property
     def df(self) -> float:
         """The number of parameters that AIC and BIC count."""
-        variances = 0 if self.random is None else self.random.parameters
+        others = self.family.estimates_power + (
+            0 if self.random is None else self.random.parameters
+        )
         if self.smoothing is None:
             held = 0 if self.constraints is None else len(self.constraints.values)
-            return float(len(self.params) + variances - held)
-        return float(self.smoothing.edf.sum() + (self.smoothing.added_df or 0) + variances)
+            return float(len(self.params) + others - held)
+        return float(self.smoothing.edf.sum() + (self.smoothing.added_df or 0) + others)
 
     @property
     def aic(self) -> float:
@@ -204,7 +218,8 @@ class Fit:
 
     @property
     def df_model(self) -> float:
-        return self.df - sum(part.has_constant for part in self.layout.parts)
+        constants = sum(part.has_constant for part in self.layout.parts)
+        return self.df - constants - self.family.estimates_power
 
     @property
     def df_resid(self) -> float:
@@ -336,6 +351,30 @@ class Fit:
 
     def root_of(self, gradients: Array) -> Array:
         """A root of the covariance of quantities, given gradients as `Distribution` makes them."""
+        width = self.without_variance_components(gradients).shape[1]
+        if not self.family.estimates_power or gradients.shape[1] == width:
+            return self._root_through_estimates(gradients)
+        gradients, by_power, power = gradients[:, :-1], gradients[:, -1], self.errors.power
+        root = self._root_through_estimates(gradients)
+        if power is None or not by_power.any():
+            return root
+        is_known = np.isfinite(root).all(axis=1) & np.isfinite(by_power)
+        covariances = gradients @ self.covariances_with_power(gradients.shape[1])
+        added = np.outer(by_power, covariances + by_power * power.standard_error**2 / 2)
+        matrix = np.where(is_known[:, None] & is_known, root @ root.T + added + added.T, 0.0)
+        return np.where(is_known[:, None], symmetric_root(matrix), np.nan)
+
+    def covariances_with_power(self, width: int) -> Array:
+        """The covariance of the power with each of the first `width` entries of a gradient."""
+        power = self.errors.power
+        assert power is not None
+        found = power.with_params
+        if self.random is not None:
+            found = np.r_[found, self.random.drift @ power.along_axes, power.along_axes]
+        return np.pad(found, (0, max(width - len(found), 0)))[:width]
+
+    def _root_through_estimates(self, gradients: Array) -> Array:
+        """`root_of` for gradients that have no entry for a power."""
         root = self.root_of_contrasts(gradients[:, : len(self.params)])
         rest = gradients[:, len(self.params) :]
         if self.random is None:
@@ -346,7 +385,7 @@ class Fit:
         return np.hstack([root, self.random.own_root(of_effects), own])
 
     def without_variance_components(self, gradients: Array) -> Array:
-        """Gradients without their part in the Σ, which the `nearby` fits take as known."""
+        """Gradients without their parts in the Σ and the power, which `nearby` fits hold."""
         effects = 0 if self.random is None else len(self.random.flat)
         return gradients[:, : len(self.params) + effects]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
@@ -16,6 +16,7 @@ from .._design.new_rows import NewRows
 from .._design.partitioned.from_dask import Partitions
 from .._design.partitioned.tasks import is_dask
 from .._design.sample import Sample
+from .._families.interface import Family
 from .._families.link_choice import function_of
 from .._features import Feature, require
 from .._messages import Tick, UnavailableError, progress_bar, refuse_unknown
@@ -56,6 +57,13 @@ class Specification:
     ) -> Specification:
         second_pass, links = partitions.second_pass, cls.of(layout, partitions.pilot, links).links
         return cls(layout, links, None, second_pass.n_rows, second_pass.nobs, partitions)
+
+    def at_power_of(self, problem: Problem) -> Specification:
+        """The model with the family of a solved `problem`, which has any estimated power."""
+        if problem.family == self.layout.family or not self.layout.family.estimates_power:
+            return self
+        assert isinstance(problem.family, Family)
+        return replace(self, layout=replace(self.layout, family=problem.family))
 
     @property
     def has_rows(self) -> bool:

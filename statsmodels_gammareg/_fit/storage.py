@@ -22,12 +22,22 @@ from .._families.censored import Censored
 from .._families.gamma import Gamma
 from .._families.hurdle import Hurdle
 from .._families.quasi import Quasi
+from .._families.tweedie import TweedieFamily
 from .._numerics.algebra.coded_matrix import CodedMatrix, Levels, Numbers, Scattered
 from .._numerics.covariance import Covariance, LowRankCovariance
 from .._numerics.mixed.effects import RandomDesign
 from .._numerics.solvers.constraints import Constraints
 from .random_effects import RandomEffects, TermEstimate
-from .record import Convergence, Fit, Posterior, Shrinkage, Smoothing, StandardErrors, Uncertainty
+from .record import (
+    Convergence,
+    Fit,
+    Posterior,
+    PowerErrors,
+    Shrinkage,
+    Smoothing,
+    StandardErrors,
+    Uncertainty,
+)
 from .specification import Specification
 
 # Saved files identify a record by its key here, so a key must never change. They identify its
@@ -71,6 +81,8 @@ _RECORDS: dict[str, type] = {
     "Quasi": Quasi,
     "Censored": Censored,
     "Uncertainty": Uncertainty,
+    "Tweedie": TweedieFamily,
+    "PowerErrors": PowerErrors,
 }
 _KEYS = {kind: key for key, kind in _RECORDS.items()}
 _TAG = "record type"

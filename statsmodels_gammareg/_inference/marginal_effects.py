@@ -221,7 +221,9 @@ class MainEffects:
         return self._padded(self.weights @ self.design)
 
     def _padded(self, gradient: Array) -> Array:
-        return np.pad(gradient, (0, len(self.fit.params) - len(gradient)))
+        return np.pad(
+            gradient, (0, len(self.fit.params) + self.fit.family.estimates_power - len(gradient))
+        )
 
     def of(self, name: Hashable, variable: Variable) -> dict[str, Effect] | None:
         """The effects of a variable; None unless it is a plain term and enters nowhere else."""

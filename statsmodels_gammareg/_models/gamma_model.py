@@ -164,11 +164,13 @@ class GammaModel(StatsmodelsInterface):
     def _estimators(self) -> Estimators:
         return estimators_of(self._spec.layout.family)
 
+    def _model_of(self, fit: Fit) -> GammaModel:
+        """A fit may have estimated a power, or have fallen back on another link for the shape."""
+        return self if fit.spec is self._spec else self._from_state({"spec": fit.spec})
+
     def _wrapped(self, fit: Fit, use_t: bool | None = None) -> LikelihoodResults:
-        # A fit with smooth terms may have fallen back on another link for the shape.
-        model = self if fit.spec is self._spec else self._from_state({"spec": fit.spec})
         use_t = fit.reml and fit.random is not None if use_t is None else bool(use_t)
-        return ResultsWrapper(self._results(model, replace(fit, use_t=use_t)))
+        return ResultsWrapper(self._results(self._model_of(fit), replace(fit, use_t=use_t)))
 
     def _start(self, start_params: ArrayLike | None) -> Array | None:
         return None if start_params is None else self._coefficients(start_params, "start_params")
@@ -194,8 +196,9 @@ class GammaModel(StatsmodelsInterface):
 
         Smooth terms are penalised, and their smoothing parameters are chosen by Laplace-approximate
         REML. Random effects are integrated out by Laplace's method. With ``family=GammaQL()`` the
-        mean maximises the quasi-likelihood, and the shape solves the Pearson equation. A keyword
-        that the model's terms rule out is refused, with the reason.
+        mean maximises the quasi-likelihood, and the shape solves the Pearson equation. With
+        ``family=Tweedie()`` the power maximises its profile likelihood. A keyword that the model's
+        terms rule out is refused, with the reason.
 
         Parameters
         ----------
@@ -217,8 +220,8 @@ class GammaModel(StatsmodelsInterface):
             groups.
         information : {"expected", "observed"}, optional
             The information matrix whose inverse is the nonrobust covariance. The default is the
-            expected information. With smooth or random terms, censoring or truncation, it is always
-            the observed information.
+            expected information. With smooth or random terms, censoring, truncation or the Tweedie
+            family, it is always the observed information.
         cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC", "hac-panel", "hac-groupsum"}
             The kind of standard errors. The robust ones are sandwich estimates, with the observed
             information as the bread. With smooth terms the default is the Bayesian covariance, and
@@ -419,7 +422,7 @@ class GammaModel(StatsmodelsInterface):
         elif refit:
             fit = by.free(spec, CovarianceRequest())
         check_against_data(fit)
-        return self._wrapped(fit) if refit else GammaRegularizedResults(self, fit)
+        return self._wrapped(fit) if refit else GammaRegularizedResults(self._model_of(fit), fit)
 
     def fit_regularized_path(
         self,

@@ -21,6 +21,7 @@ from .results.likelihood import (
     GammaMixedResults,
 )
 from .saving import restored
+from .tweedie import Tweedie
 
 
 class GammaMeanShape(GammaModel):
@@ -40,10 +41,10 @@ class GammaMeanShape(GammaModel):
         The shape's design. By default the shape is constant.
     link, link_shape : {"log", "identity", "inverse", "sqrt"} or statsmodels link
         The links of the mean and of the shape; by default the log.
-    family : GammaQL, optional
-        Assume only the mean and the variance, and no distribution. Such a fit takes zeros, and its
-        smooth and random terms stay valid under heavy tails. The family's link is the link of the
-        mean.
+    family : GammaQL or Tweedie, optional
+        Both take zeros, and have the variance ``mu**var_power / (w * alpha)``. :class:`GammaQL`
+        assumes no distribution, so its smooth and random terms stay valid under heavy tails.
+        :class:`Tweedie` is a distribution. The family's link is the link of the mean.
     offset, offset_shape : array_like, optional
         Added to the linear predictors.
     exposure : array_like, optional
@@ -89,7 +90,7 @@ class GammaMeanShape(GammaModel):
         *,
         link: LinkLike | None = None,
         link_shape: LinkLike = "log",
-        family: GammaQL | None = None,
+        family: GammaQL | Tweedie | None = None,
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         offset_shape: ArrayLike | None = None,

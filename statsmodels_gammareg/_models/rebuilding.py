@@ -20,7 +20,7 @@ from .._messages import silenced
 from .._numerics.algebra.operations import dense
 from .._numerics.likelihood import MEAN
 from .._typing import Array, Options, Table
-from .glm.family import GammaQL
+from .family_choice import as_argument
 
 
 class Origin(str):
@@ -84,8 +84,9 @@ def init_keywords(spec: Specification) -> dict[str, Any]:
             keywords[layout.family.argument("offset", k)] = offset
         if k != MEAN and part.constant != 1:
             keywords[layout.family.argument("exog", k)] = dense(design.matrix)
-    if layout.family.is_quasi:
-        keywords["family"] = GammaQL(spec.links[MEAN], check_link=False)
+    family = as_argument(layout.family, spec.links[MEAN])
+    if family is not None:
+        keywords["family"] = family
     by_row = {name: values for name, values in keywords.items() if isinstance(values, np.ndarray)}
     if layout.recipes or by_row:
         formula = layout.recipes[MEAN].formula if layout.recipes else ""

@@ -32,11 +32,11 @@ def with_constrained_scores(model: M, constraints: Array) -> M:
     return _with_jac(model, jac)
 
 
-def without_sandwich(model: M, way_out: str) -> M:
-    """A view of a model that refuses those functions, since they would ignore its penalty."""
+def without_sandwich(model: M, way_out: str, ignored: str = "the penalty") -> M:
+    """A view of a model that refuses those functions, since they would ignore part of the fit."""
 
     def jac(params: Array) -> NoReturn:
-        raise UnavailableError(f"statsmodels' sandwich functions ignore the penalty. {way_out}")
+        raise UnavailableError(f"statsmodels' sandwich functions ignore {ignored}. {way_out}")
 
     return _with_jac(model, jac)
 

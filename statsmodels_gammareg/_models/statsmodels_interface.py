@@ -16,6 +16,7 @@ from .. import _compat
 from .._design.layout import Layout
 from .._design.new_rows import NewRows
 from .._design.sample import Sample, total_offset
+from .._families.tweedie import TweedieFamily
 from .._features import Feature
 from .._fit.prediction.distribution import Distribution
 from .._fit.specification import Specification
@@ -63,7 +64,12 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
         self.k_extra = sum(int(part.has_constant) for part in layout.parts[1:])
         self.df_model = float(self.nparams - self.k_constant - self.k_extra)
         self.df_resid = float(
-            self.wnobs - (self.k_mean if layout.family.is_quasi else self.nparams)
+            self.wnobs
+            - (
+                self.k_mean
+                if layout.family.is_quasi
+                else self.nparams + layout.family.estimates_power
+            )
         )
         self._attach_rows(layout, sample)
 
@@ -109,6 +115,7 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
     @property
     def _likelihood(self) -> Specification:
         self._spec.require(Feature.LIKELIHOOD)
+        self._require_power()
         if self._spec.layout.random:
             raise UnavailableError(
                 "With random effects the likelihood also depends on their variances. Use the "
@@ -116,6 +123,14 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
             )
         self._spec.check_arrays()
         return self._spec
+
+    def _require_power(self) -> None:
+        family = self._spec.layout.family
+        if isinstance(family, TweedieFamily) and family.power is None:
+            raise UnavailableError(
+                "This needs the variance power, which is not known until the model is fitted. Use "
+                "the model of the results, results.model, or Tweedie(var_power=...)."
+            )
 
     def _coefficients(self, params: ArrayLike, name: str = "params") -> Array:
         if isinstance(params, pd.Series) and set(params.index) == set(self.exog_names):
@@ -211,6 +226,9 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
         **extras: Any,
     ) -> Array:
         """Predict from design matrices at any coefficients. The results' `predict` reads frames."""
+        quantity = self._spec.layout.family.quantities.get(which)
+        if quantity is not None and quantity.depends_on_power:
+            self._require_power()
         return self._distribution(params, exog, {"exog_shape": exog_shape, **extras}).select(which)
 
     def get_distribution(
@@ -221,6 +239,7 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
         **extras: Any,
     ) -> Frozen:
         """The frozen distribution of rows of design matrices, at any coefficients."""
+        self._require_power()
         if extras.get("scale") == 1:  # statsmodels' tools hand back the results' scale.
             del extras["scale"]
         distribution = self._distribution(params, exog, {"exog_shape": exog_shape, **extras})

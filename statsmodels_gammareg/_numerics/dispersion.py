@@ -38,16 +38,19 @@ class MeanFit:
 
         def block_sums(block: Rows) -> tuple[Array, Array]:
             mean = problem.links[MEAN].inverse(problem.linear(block, theta)[MEAN]).value
-            deviances = 2 * variance_function.half_deviance(block.y, mean)[1]
+            deviances = 2 * variance_function.half_deviance(block.y, mean)
             squares = variance_function.pearson_residuals(block.y, mean) ** 2
             return deviances @ block.prior_weights, squares @ block.prior_weights
 
-        # With zeros, `deviance` is right up to a constant that cancels between fits.
+        # With zeros and the power 2, `deviance` is right up to a constant that cancels between
+        # fits.
         self.deviance, self.pearson = problem.rows.sum(block_sums)
         self.df_resid = problem.nobs - problem.sizes[MEAN]
 
     def deviance_from(self, origin: float) -> float:
-        """The deviance in which a zero counts as 2w·log(μ/origin)."""
+        """The deviance. A zero's is infinite at the power 2, and counts as 2w·log(μ/origin)."""
+        if self.problem.family.variance_function.power != 2:
+            return float(self.deviance)
         of_zeros = self.problem.rows.sum(lambda block: (block.prior_weights @ (block.y == 0),))[0]
         return float(self.deviance + 2 * of_zeros * (1 - np.log(origin)))
 
@@ -87,7 +90,7 @@ class MeanFit:
 
 
 def pearson_ratio(problem: Problem, theta: Array, edf: float) -> float:
-    """A gamma fit's Pearson statistic over its mean, or exactly one unless they clearly differ.
+    """The Pearson statistic of a fit over its mean, or exactly one unless they clearly differ.
 
     `edf` is the effective degrees of freedom of the random effects. In a group of n rows with its
     own mean, and A = Σ a, the proportions y/Σy are Dirichlet and the statistic has the mean (n −
@@ -97,10 +100,12 @@ def pearson_ratio(problem: Problem, theta: Array, edf: float) -> float:
     mean of that term is not one, but the fraction of the row's information that remains.
     """
     problem = problem.mean_and_shape()
+    power = problem.family.variance_function.power
 
     def block_sums(block: Rows) -> list[Array]:
         rows = problem.terms(theta, block)
-        variances = 2 + 6 / rows.a  # of the squared Pearson residual of a gamma response
+        # The variance of a squared Pearson residual is 2 plus the excess kurtosis.
+        variances = 2 + power * (2 * power - 1) / rows.a
         if block.limits is None:
             squares, fractions = rows.a * (rows.ratio - 1) ** 2, np.ones(1)
         else:

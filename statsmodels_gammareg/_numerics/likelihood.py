@@ -24,8 +24,8 @@ class RowTerms(Protocol):
     Attributes
     ----------
     log_likelihood : the log density plus log y, which is free of the units of y.
-    a : the shape of each row, its variance weight included.
-    ratio, deviance : r = y/μ, and half the unit deviance d, which for a gamma is r − 1 − log r.
+    a : μ²/Var y. For a gamma that is the shape of each row, its variance weight included.
+    ratio, deviance : r = y/μ, and the d in the quasi-likelihood −a·d; for a gamma, r − 1 − log r.
     """
 
     inverse_links: Sequence[InverseLink]

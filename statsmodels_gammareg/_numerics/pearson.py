@@ -216,10 +216,12 @@ class PearsonTerms:
 class _PseudoTerms:
     """The pseudo-likelihood of some rows. The response is w·e², and the weight is 1 − h."""
 
-    def __init__(self, y: Array, inverse_links: Sequence[InverseLink], df: Array | None) -> None:
+    def __init__(
+        self, y: Array, inverse_links: Sequence[InverseLink], df: Array | None, unit_shape: float
+    ) -> None:
         assert df is not None
-        self.inverse_links, self.a = inverse_links, inverse_links[SHAPE].value
-        self.ratio = self.deviance = self.a * y
+        self.inverse_links, self.a = inverse_links, inverse_links[SHAPE].value / unit_shape
+        self.ratio = self.deviance = inverse_links[SHAPE].value * y
         self.log_likelihood = (df * np.log(self.a) - self.ratio) / 2
         self._pearson = PearsonTerms(inverse_links[SHAPE], self.ratio, df)
 
@@ -241,8 +243,11 @@ class _PseudoLikelihood:
     odds: tuple[int, ...] = ()
     prior_sds: tuple[float, ...] = ()
     variance_function = VarianceFunction()
-    is_gamma_in_the_mean = has_limits = False
+    is_exponential_family = fits_zeros_by_the_mean = estimates_power = has_limits = False
     fisher = "expected"
+
+    def __init__(self, unit_shape: float) -> None:
+        self.unit_shape = unit_shape  # that of the responses whose residuals it fits
 
     @property
     def inner(self) -> _PseudoLikelihood:
@@ -255,13 +260,13 @@ class _PseudoLikelihood:
         var_weights: Array | None,
         limits: Limits | None,
     ) -> _PseudoTerms:
-        return _PseudoTerms(y, inverse_links, var_weights)
+        return _PseudoTerms(y, inverse_links, var_weights, self.unit_shape)
 
     def informative(self, y: Array, k: int) -> slice:
         return slice(None)
 
     def start_values(self, problem: Problem) -> Array:
-        return shape_start(LinearPart(problem, SHAPE), 1.0)
+        return shape_start(LinearPart(problem, SHAPE), self.unit_shape)
 
 
 def constant_shape(problem: Problem, value: float) -> Array:
@@ -290,7 +295,7 @@ def pseudo_problem(problem: Problem, mean: FittedMean, gamma: Array) -> Problem:
         return replace(block, y=squares, var_weights=np.maximum(1 - leverages, 0.0))
 
     predictors = Predictor(LogLink()), problem.predictors[SHAPE]
-    return Problem(fitted.rows.map(squared), predictors, _PseudoLikelihood())
+    return Problem(fitted.rows.map(squared), predictors, _PseudoLikelihood(problem.unit_shape))
 
 
 def pooled_shape(pseudo: Problem) -> Solution:
@@ -299,12 +304,13 @@ def pooled_shape(pseudo: Problem) -> Solution:
     def block_sums(block: Rows) -> tuple[Array, Array]:
         return block.counts @ block.y, block.prior_weights.sum()
 
-    statistic, df = pseudo.rows.sum(block_sums)
+    assert isinstance(pseudo.family, _PseudoLikelihood)
+    (statistic, df), unit = pseudo.rows.sum(block_sums), pseudo.family.unit_shape
     shape, status = df / statistic if statistic else np.inf, Status.CONVERGED
     if df < MIN_RESIDUAL_DF * pseudo.nobs or np.isnan(shape):
-        shape, status = 1.0, Status.UNDETERMINED
-    elif shape_diverges(shape):
-        shape, status = 1.0, Status.UNBOUNDED
+        shape, status = unit, Status.UNDETERMINED
+    elif shape_diverges(shape / unit):
+        shape, status = unit, Status.UNBOUNDED
     return Solution(pseudo, pseudo.theta(constant_shape(pseudo, shape)), np.nan, status, 0)
 
 
@@ -336,6 +342,10 @@ def solve_pearson(pseudo: Problem, start: Array | None) -> Solution:
 #     c = (1 − log(1 + t)/t) / (1 + t),
 #
 # which is at most 0.16, and vanishes with σ.
+
+
+def needs_credibility(problem: Problem) -> bool:
+    return problem.family.variance_function.power >= 2
 
 
 def has_only_zeros(design: RandomDesign, y: Array) -> Array:
@@ -491,7 +501,7 @@ class Alternation(Generic[M]):
     group_effects: Callable[[M], GroupEffects] = lambda mean: mean.group_effects()
 
     def run(self, start: Array | None = None, near: M | None = None) -> Agreement[M]:
-        """Start from the coefficients `start` of both predictors, or else at a shape of one."""
+        """Start from the coefficients `start` of both predictors, or else at the unit shape."""
         size, iterations = self.problem.sizes[SHAPE], 0
         state = self._first_state(start, near)
         accelerator = Anderson(self._measure, memory=min(len(state), 3))
@@ -513,7 +523,7 @@ class Alternation(Generic[M]):
 
     def _first_state(self, start: Array | None, near: M | None) -> Array:
         if start is None:
-            return constant_shape(self.problem, 1.0)
+            return constant_shape(self.problem, self.problem.unit_shape)
         gamma, count = start[self.problem.parts[SHAPE]], len(self.zero_levels.rows)
         if count:
             self._units = self.zero_levels.means(self.problem, start)
@@ -581,16 +591,19 @@ class ShapeCovariance:
         self._through_mean = self.if_normal @ self._derivative()
 
     def _derivative(self) -> Array:
-        """The matrix B. In log μ, the derivative of ½(1 − a·e²) is −a·e·de/d log μ."""
+        """The matrix B.
+
+        The squared residual is a(r − 1)², where a grows as μ²⁻ᵖ. So in log μ, the score
+        ½(1 − a(r − 1)²) has the derivative a(r − 1)(1 + p(r − 1)/2).
+        """
         problem, params = self._problem, self._params
-        variance_function = problem.family.variance_function
+        power = problem.family.variance_function.power
 
         def block_sums(block: Rows) -> tuple[Array]:
             terms = problem.terms(params, block)
             mean, shape = terms.inverse_links
-            residuals = variance_function.pearson_residuals(block.y, mean.value)
-            slopes = variance_function.pearson_slopes(block.y, mean.value)
-            weights = shape.score(mean.score(-terms.a * slopes * residuals))
+            excess = terms.ratio - 1
+            weights = shape.score(mean.score(terms.a * excess * (1 + power * excess / 2)))
             return (cross_product(block.designs[SHAPE], block.weigh(weights), block.designs[MEAN]),)
 
         return problem.rows.sum(block_sums)[0]

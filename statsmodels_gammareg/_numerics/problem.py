@@ -66,10 +66,16 @@ class Likelihood(Protocol):
     predictors: tuple[str, ...]
     odds: tuple[int, ...]
     prior_sds: tuple[float, ...]
-    variance_function: VarianceFunction
-    is_gamma_in_the_mean: bool
+    is_exponential_family: bool
+    fits_zeros_by_the_mean: bool
     has_limits: bool
     fisher: str
+
+    @property
+    def estimates_power(self) -> bool: ...
+
+    @property
+    def variance_function(self) -> VarianceFunction: ...
 
     @property
     def inner(self) -> Likelihood: ...
@@ -133,6 +139,17 @@ class Problem:
         rows = self.rows.head
         is_plain = self.sizes[SHAPE] == 1 and rows.offsets[SHAPE] is None
         return is_plain and not np.ptp(dense(rows.designs[SHAPE]))
+
+    @cached_property
+    def unit_shape(self) -> float:
+        """The shape at which a typical row has a coefficient of variation of one.
+
+        It is one for the gamma. With another variance function it depends on the units of y.
+        """
+        variance_function = self.family.variance_function
+        if variance_function.power == 2:
+            return 1.0
+        return variance_function.unit_shape(float(self.rows.head.y.mean()) or 1.0)
 
     @property
     def safe_pivot(self) -> float:

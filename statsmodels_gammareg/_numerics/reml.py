@@ -27,7 +27,7 @@ from .link_functions import LogLink
 from .problem import Problem
 from .rows import Rows
 from .solvers.bfgs import SearchState, maximize_bfgs
-from .solvers.maximize import is_determined, is_large, refit
+from .solvers.maximize import is_large
 from .solvers.newton import LARGE_SAMPLE_TOLERANCE, in_mean_and_shape, local_maximum
 from .solvers.solution import (
     SHAPE_GROWTH,
@@ -279,16 +279,6 @@ def _fits_rows_exactly(problem: Problem, theta: Array) -> bool:
     sharpest = rows.a > rows.a.max() / 10
     misfit = (rows.a * rows.deviance)[sharpest]
     return shape_diverges(rows.a.max(), stuck=True) and bool(misfit.mean() < _NO_MISFIT)
-
-
-def estimate_or_nan(problem: Problem, start: Array, reml: bool) -> Array | float:
-    """Refit on some of the rows. Return NaN if they do not determine the estimate."""
-    if not is_determined(problem):
-        return np.nan
-    solution = refit(problem, start)
-    if reml:
-        solution = maximize_restricted(solution)
-    return solution.params if solution.converged else np.nan
 
 
 # --- The covariance of the shape's coefficients ---------------------------------------------------

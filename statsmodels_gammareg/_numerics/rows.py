@@ -187,9 +187,10 @@ class PartitionedRows:
     def log_y_total(self) -> float:
         return self._totals.log_y_total
 
-    def changed(self, rows: Rows) -> Rows:
-        """Rows of the original data, after every `map` so far."""
-        return _changed(self.changes, rows)
+    @property
+    def changed(self) -> Change:
+        """The function that applies every `map` so far to rows of the original data."""
+        return partial(_changed, self.changes)
 
     @property
     def is_in_memory(self) -> bool:

@@ -331,10 +331,11 @@ class Selection:
     def _moved(self, point: PenalisedFit, step: Array) -> PenalisedFit | None:
         # The coefficients level off as a penalty grows, like exp(−ρ).
         predicted = point.params + np.where(step > 0, -np.expm1(-step), step) @ point.moves
-        trials = (self._fit(point.rho + step, start) for start in (predicted, point.params))
+        trials = (self.fit_at(point.rho + step, start) for start in (predicted, point.params))
         return next((trial for trial in trials if trial.solution.converged), None)
 
-    def _fit(self, rho: Array, start: Array, warm: bool = True) -> PenalisedFit:
+    def fit_at(self, rho: Array, start: Array, warm: bool = True) -> PenalisedFit:
+        """The criterion at these log smoothing parameters, from the coefficients `start`."""
         penalties = np.exp(rho)[:, None] * self.diagonals
         total = self.fixed + penalties.sum(axis=0)
         problem = penalised(self.problem, total)
@@ -350,7 +351,7 @@ class Selection:
         In small samples the criterion has poles, where the penalised fit stops being a maximum.
         """
         if self.near is not None:
-            point = self._fit(self.near.rho, self.near.params)
+            point = self.fit_at(self.near.rho, self.near.params)
             # A linear term whose gradient favours a curve needs a new start, as the criterion is
             # flat there.
             if not ((point.penalised_edf < _STRAIGHT) & (point.derivatives[0] < 0)).any():
@@ -359,7 +360,7 @@ class Selection:
         information = self.problem.unconditioned().evaluate(start, "expected").information
         rho = initial_rho(information.diagonal(), self.diagonals)
         for extra in (0, 3, 6, 12):
-            yield self._fit(rho + extra, start, warm=False)
+            yield self.fit_at(rho + extra, start, warm=False)
 
     def unpenalised_start(self) -> Array:
         """Start values from the unpenalised columns, which have full rank."""
@@ -402,7 +403,7 @@ def _bound(point: PenalisedFit) -> tuple[float, bool]:
         spread = point.covariance.of_rows(x, mean, x, mean)
         leverage = block.weigh(rows.weights("expected")[0, 0]) * spread
         # The shape that the median residual supports, however wrong the fitted shapes are.
-        weights = 1.0 if block.var_weights is None else block.var_weights
+        weights = rows.a / rows.inverse_links[SHAPE].value
         typical = -np.log(np.median(weights * rows.deviance) / _MEDIAN_MISFIT + 1e-12)
         bound = max(_MGCV_BOUND, float(np.ceil(np.nan_to_num(typical) + 2)))
         is_sharp = log_shape > max(bound, np.median(log_shape) + _INTERPOLATED_EXCESS)

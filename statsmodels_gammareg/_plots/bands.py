@@ -217,9 +217,11 @@ def _moved_responses(fit: Fit, reference: Distribution) -> tuple[Array, bool]:
     y = fit.sample.y if limits is None else limits.shown
     pairs = zip(reference.parameters, own.parameters, strict=True)
     ratios = [new / old for new, old in pairs]
-    ratios[SHAPE] = reference.a / own.a
+    # The squared mean over the variance sets the form of the distribution, apart from its scale.
+    variance_function = fit.family.variance_function
+    ratios[SHAPE] = variance_function.expected_information(reference.a / own.a, ratios[MEAN])
     same_mean, *same_others = (np.allclose(ratio, 1, atol=_UNSEEN) for ratio in ratios)
-    # The mean only rescales the distribution. A quasi fit has no quantiles to keep.
+    # Then the mean only rescales the distribution. A quasi fit has no quantiles to keep.
     if all(same_others) or not fit.offers(Feature.DISTRIBUTION):
         return (y, False) if same_mean else (y * ratios[MEAN], True)
     # Beyond 37, the normal tail underflows.

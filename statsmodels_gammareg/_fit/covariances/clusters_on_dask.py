@@ -20,6 +20,7 @@ from scipy import sparse
 from ..._design.partitioned.from_dask import Partitions, with_columns
 from ..._design.partitioned.passes import Reader
 from ..._design.partitioned.tasks import is_dask, shuffled
+from ..._numerics.rows import Change, PartitionedRows
 from ..._numerics.sandwich import Sandwich, Scores, cluster_totals
 from ..._typing import Array
 
@@ -39,9 +40,10 @@ def cluster_meats(
     named = dict(zip(("groups", "second groups"), ways, strict=False))
     frame, sources = with_columns(partitions.frame, named)
     names, count = list(sources.values()), min(frame.npartitions, _MOST_SHARES)
-    sandwich = copy.copy(sandwich)
-    sandwich.problem = replace(sandwich.problem, rows=sandwich.problem.rows.head[np.arange(1)])
-    split = partial(_split, partitions.reader, sandwich, names, count)
+    sandwich, rows = copy.copy(sandwich), sandwich.problem.rows
+    assert isinstance(rows, PartitionedRows)
+    sandwich.problem = replace(sandwich.problem, rows=rows.head[np.arange(1)])
+    split = partial(_split, partitions.reader, rows.changed, sandwich, names, count)
     columns = list(dict.fromkeys([*partitions.columns, *names]))
     totals = shuffled(frame[columns], split, count, _finish, partitions.contents)
     partitions.tick(1)
@@ -90,12 +92,18 @@ def _totals(keys: Array, scores: Scores, counts: Array) -> tuple[Array, Scores]:
 
 
 def _split(
-    reader: Reader, sandwich: Sandwich, names: list[Any], count: int, part: pd.DataFrame, _: int
+    reader: Reader,
+    change: Change,
+    sandwich: Sandwich,
+    names: list[Any],
+    count: int,
+    part: pd.DataFrame,
+    _: int,
 ) -> list[Share | None]:
     sample = reader.sample(part)
     if sample is None or not sample.counts.any():
         return [None] * count
-    rows = sample.rows[sample.counted]
+    rows = change(sample.rows[sample.counted])
     keys = [_keys(sample.frame[name].iloc[sample.counted]) for name in names]
     keys += [hash_array(keys[0]) ^ keys[1]] if len(keys) == 2 else []
     scores = sandwich.scores(rows)

@@ -1,4 +1,4 @@
-"""The cluster-robust covariance of a fit with random effects.
+"""The model-based and the cluster-robust covariance of a fit with random effects.
 
 If each cluster contains whole groups, the marginal likelihood is a product over the clusters. Its
 score is then a sum of the clusters' scores, each of which is a sum of contributions of its rows.
@@ -19,9 +19,14 @@ from ..._numerics.mixed.laplace import Mode
 from ..._numerics.rows import Rows
 from ..._numerics.sandwich import Sandwich
 from ..._typing import Array
-from ..record import StandardErrors
+from ..record import StandardErrors, described
 from ..specification import Specification
 from .robust import CovarianceRequest, clustered
+
+
+def marginal_standard_errors(mode: Mode, curvature: Curvature) -> StandardErrors:
+    covariance = Covariance(mode.marginal.problem.params_root(curvature.root))
+    return described(covariance, "nonrobust", "use the Hessian of the marginal likelihood")
 
 
 def split_groups(spec: Specification, clusters: Array) -> list[str]:
@@ -87,15 +92,19 @@ def clustered_standard_errors(
     mode: Mode,
     curvature: Curvature,
     of_shape: Array | None = None,
+    direct: Array | None = None,
 ) -> tuple[StandardErrors, Curvature]:
     """The requested standard errors, and the curvature along the axes of their root.
 
     If the mode is at a fixed shape, `of_shape` has each row's contribution to the error of the
-    shape's coefficients.
+    shape's coefficients. If the last axis also moves a Tweedie power, `direct` has what that adds
+    to each row's score along it.
     """
     if request.cov_type != "cluster" or not of_model.covariance.is_finite:
         return of_model, curvature
     problem, shares = mode.marginal.problem, _shares(mode, curvature.root)
+    if direct is not None:
+        shares[:, -1] += direct
     root = problem.params_root(curvature.root)
     if of_shape is not None:
         shares = np.hstack([shares, of_shape])

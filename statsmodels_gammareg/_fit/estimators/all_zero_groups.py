@@ -1,7 +1,8 @@
-"""Groups whose responses are all zero, in a quasi-likelihood fit.
+"""Groups whose responses are all zero, in a quasi-likelihood or Tweedie fit.
 
-Such a level of a fixed factor has no estimate, and is refused. Such a level of a random term gets a
-credibility estimate, which the summary reports.
+Such a level of a fixed factor has no estimate, and is refused. In a quasi-likelihood fit with the
+power 2 or near it, such a level of a random term gets a credibility estimate, which the summary
+reports.
 """
 
 from __future__ import annotations
@@ -15,9 +16,9 @@ from ..._features import Feature
 from ..._messages import listing
 from ..._numerics.algebra.operations import Matrix, dense, generic, row_keys
 from ..._numerics.algebra.rank import aliased_columns, has_full_rank
-from ..._numerics.likelihood import MEAN
+from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.mixed.effects import RandomDesign
-from ..._numerics.pearson import NO_ZERO_LEVELS, ZeroLevels, has_only_zeros
+from ..._numerics.pearson import NO_ZERO_LEVELS, ZeroLevels, has_only_zeros, needs_credibility
 from ..._numerics.problem import Problem
 from ..._numerics.rows import Rows
 from ..._typing import Array
@@ -32,15 +33,25 @@ _ROUNDING = 1e-8
 _MANY_LEVELS = 0.1
 
 
-def refuse_zero_cells(spec: Specification, problem: Problem) -> None:
+def refuse_zero_cells(spec: Specification, problem: Problem, kept: Array | None = None) -> None:
     """Refuse unpenalised columns that the positive responses do not determine.
 
-    Along such a direction only the means of zeros change, and their quasi-likelihood is linear in
-    log μ, so it has no maximum.
+    Along such a direction only the means of zeros change, and their quasi-likelihood keeps rising
+    as those fall. A Tweedie likelihood does the same as their shapes fall. If some columns are
+    penalised, `kept` is a mask of the others.
     """
+    family = spec.layout.family
+    if not family.fits_zeros_by_the_mean or problem.rows.head.y.all():
+        return
+    problem = problem if kept is None else problem.with_only(kept)
+    for k in [MEAN] if family.is_quasi else [MEAN, SHAPE]:
+        _refuse_in_predictor(spec, problem, k)
+
+
+def _refuse_in_predictor(spec: Specification, problem: Problem, k: int) -> None:
     rows = problem.rows.head
-    x, positive = rows.designs[MEAN], rows.y > 0
-    if positive.all() or has_full_rank(x[positive]):
+    x, positive = rows.designs[k], rows.y > 0
+    if not x.shape[1] or has_full_rank(x[positive]):
         return
     dropped, shares = aliased_columns(x[positive])
     direction = np.zeros(x.shape[1])
@@ -50,12 +61,12 @@ def refuse_zero_cells(spec: Specification, problem: Problem) -> None:
     if not moved.any():
         return
     # On Dask, a positive row outside the pilot sample may still determine it.
-    if problem.rows.sum(lambda b: (np.sum(_moves(b.designs[MEAN], direction) & (b.y > 0)),))[0]:
+    if problem.rows.sum(lambda b: (np.sum(_moves(b.designs[k], direction) & (b.y > 0)),))[0]:
         return
     raise ValueError(
-        f"The response {spec.layout.response!r} has only zeros {_where(spec, moved)}, so the mean "
-        "there has no positive estimate. Merge those rows with others, drop them, or make the term "
-        "a random effect, such as (1 | g)."
+        f"The response {spec.layout.response!r} has only zeros {_where(spec, moved, k)}, so the "
+        f"{spec.layout.family.predictors[k]} there has no positive estimate. Merge those rows with "
+        "others, drop them, or make the term a random effect, such as (1 | g)."
     )
 
 
@@ -63,29 +74,29 @@ def _moves(x: Matrix, direction: Array) -> Array:
     return np.abs(x @ direction) > _ROUNDING * np.abs(direction).max() * (abs(x) @ (direction != 0))
 
 
-def _where(spec: Specification, moved: Array) -> str:
+def _where(spec: Specification, moved: Array, k: int) -> str:
     """The levels of the first term that has cells of zeros among the `moved` rows."""
-    sample, terms = spec.rows_in_memory, spec.layout.terms_of(MEAN)
+    sample, terms = spec.rows_in_memory, spec.layout.terms_of(k)
     rows = np.arange(len(sample.y))[sample.counted]
-    x, varying = sample.designs[MEAN].matrix[rows], []
+    x, varying = sample.designs[k].matrix[rows], []
     for name, term in terms.items():
         cells, distinct = pd.factorize(row_keys(x[:, term.columns]))
         is_empty = np.bincount(cells, (sample.y[rows] > 0) | ~moved) == 0
         # A numeric covariate has many distinct values, which are not levels.
         if is_empty.any() and len(distinct) <= len(term.columns) + 1:
-            return _levels(spec, name, rows[np.unique(cells, return_index=True)[1][is_empty]])
+            return _levels(spec, k, name, rows[np.unique(cells, return_index=True)[1][is_empty]])
         varying += [name] * (len(distinct) > 1)
     index = sample.index[rows[moved]]
     return f"in {len(index)} rows (at {listing(index, 3)}) that {listing(varying)} single out"
 
 
-def _levels(spec: Specification, name: str, rows: Array) -> str:
+def _levels(spec: Specification, k: int, name: str, rows: Array) -> str:
     """The values that a term reads in some rows."""
-    sample, term = spec.rows_in_memory, spec.layout.terms_of(MEAN)[name]
+    sample, term = spec.rows_in_memory, spec.layout.terms_of(k)[name]
     if not spec.layout.recipes:
-        values = dense(sample.designs[MEAN].matrix[:, term.columns][rows]).ravel()
+        values = dense(sample.designs[k].matrix[:, term.columns][rows]).ravel()
         return f"where the column {name!r} is {listing(values)}"
-    reads = [v for code in sorted(term.factors) for v in spec.layout.recipes[MEAN].reads(code)]
+    reads = [v for code in sorted(term.factors) for v in spec.layout.recipes[k].reads(code)]
     frame = sample.frame.iloc[rows][list(dict.fromkeys(reads))]
     levels = frame.iloc[:, 0] if frame.shape[1] == 1 else frame.itertuples(False, None)
     return f"where {', '.join(map(str, frame))} is {listing(levels)}"
@@ -100,7 +111,7 @@ def _groups(spec: Specification) -> tuple[dict[str, RandomDesign], Rows]:
 
 def zero_levels_of(spec: Specification) -> ZeroLevels:
     """The all-zero levels of the layout's `groups`."""
-    if not spec.layout.groups or spec.rows_in_memory.y.all():
+    if not spec.layout.groups or spec.rows_in_memory.y.all() or not needs_credibility(spec.problem):
         return NO_ZERO_LEVELS
     designs, rows = _groups(spec)
     found = ZeroLevels([designs[name] for name in spec.layout.groups], rows.y)
@@ -113,6 +124,8 @@ def zero_levels_of(spec: Specification) -> ZeroLevels:
 def zero_level_counts(fit: Fit) -> dict[str, tuple[int, int]]:
     """For each term that has all-zero levels: their number, and the number of all its levels."""
     if not fit.family.is_quasi or not fit.layout.groups or fit.spec.rows_in_memory.y.all():
+        return {}
+    if not needs_credibility(fit.spec.problem):
         return {}
     designs, rows = _groups(fit.spec)
     counts = {
@@ -133,7 +146,7 @@ def zero_level_notes(fit: Fit) -> Iterator[tuple[str, bool]]:
         if is_many:
             note += (
                 " With so few positive values per level, the variance between levels is "
-                "overestimated. Use larger groups, or a hurdle: zero_formula= in place of "
-                "family=."
+                "overestimated. Use family=Tweedie() or GammaQL(var_power=1.5), in which a group "
+                "of zeros has less pull; or use larger groups, or a hurdle with zero_formula=."
             )
         yield note, is_many

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from ..._families.interface import Family
 from ..._numerics.mixed.effects import Effects
 from ..._numerics.problem import Problem
-from ..._numerics.reml import estimate_or_nan
 from ..._typing import Array
 from ..record import Fit
 from . import likelihood, mixed, quasi, regularized, smooths
@@ -34,7 +33,7 @@ _LIKELIHOOD = Estimators(
     mixed.fit_mixed,
     regularized.minimize_net,
     regularized.Tracer,
-    estimate_or_nan,
+    likelihood.estimate_or_nan,
     mixed.estimate_or_nan,
 )
 _QUASI = Estimators(

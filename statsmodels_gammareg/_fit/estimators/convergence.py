@@ -22,6 +22,7 @@ from ..._numerics.solvers.maximize import is_determined
 from ..._numerics.solvers.newton import local_maximum
 from ..._numerics.solvers.solution import FAIR_MAXITER, Solution, Status
 from ..._typing import Array
+from .power import AT_ONE, AT_TWO
 
 # --- Censoring and truncation that leave a parameter unidentified ---------------------------------
 
@@ -131,11 +132,18 @@ def _levels_within(rows: Rows, columns: range, chosen: Array) -> Array:
 # Responses that differ by less than this fraction are equal, up to rounding error.
 _ROUNDING = 1e-13
 
-ZERO_REGION_ADVICE = (
-    "With a variance proportional to the squared mean, a term can lower the mean of a region of "
-    "zeros without limit, and raise a peak beside it. Use a hurdle, gammareg(..., zero_formula=) "
-    "without family=, or make the terms less flexible: a lower k, or fewer levels or slopes."
-)
+
+def zero_region_advice(power: float) -> str:
+    """What to do if the mean of some zeros falls without limit, at this variance power."""
+    simpler = "make the terms less flexible: a lower k, or fewer levels or slopes."
+    if power <= 1.5:
+        return f"A term fits a region that has only zeros. Merge it with other rows, or {simpler}"
+    return (
+        "With a variance that is about proportional to the squared mean, a term can lower the mean "
+        "of a region of zeros without limit, and raise a peak beside it. Use a lower power, as in "
+        "family=GammaQL(var_power=1.5) or Tweedie(var_power=1.5); or a hurdle, with zero_formula= "
+        f"in place of family=; or {simpler}"
+    )
 
 
 def with_cause_from_data(solution: Solution, layout: Layout) -> Solution:
@@ -227,8 +235,8 @@ def warn_unless_converged(solution: Solution, layout: Layout, shrunk: bool = Fal
             "some rows exactly, and their shape grows without limit. Raise alpha, or let "
             "fit_regularized_path() choose it."
         )
-    if layout.family.is_quasi:
-        messages |= _without_a_likelihood(solution)
+    if layout.family.fits_zeros_by_the_mean:
+        messages |= _with_power_variance(solution, layout)
     message = messages.get(solution.status) or _unbounded(solution, layout)
     warn(f"{message} The estimates are not valid.", ConvergenceWarning)
 
@@ -242,21 +250,33 @@ def falling_rows(solution: Solution) -> Array:
     """The zeros whose fitted mean is negligible compared with those of the positive responses."""
     rows = solution.problem.rows.head
     mean = solution.problem.terms(solution.theta, rows).inverse_links[MEAN].value
-    return (rows.y == 0) & ~(mean > 1e-10 * mean[rows.y > 0].min())
+    # Below the power 2 the likelihood levels off, so a search that sees them falling ends early.
+    is_early = (
+        solution.status is Status.VANISHING and solution.problem.family.variance_function.power < 2
+    )
+    return (rows.y == 0) & ~(mean > (1e-4 if is_early else 1e-10) * mean[rows.y > 0].min())
 
 
-def _without_a_likelihood(solution: Solution) -> dict[Status, str]:
-    """The messages that differ for a quasi-likelihood."""
+def _with_power_variance(solution: Solution, layout: Layout) -> dict[Status, str]:
+    """The messages that differ for the quasi-likelihood and Tweedie families."""
+    power, links = layout.family.variance_function.power, _try_log_links(solution.problem)
+    if solution.status is Status.POWER_AT_BOUND:
+        cause = f"2, as it does for responses with few or no zeros. {AT_TWO}"
+        if power < 1.5:
+            cause = f"1, as it does for counts, or for amounts with few distinct values. {AT_ONE}"
+        return {solution.status: f"The fit did not converge: the variance power runs to {cause}"}
     count = falling_rows(solution).sum()
-    if count:
+    if count or solution.status is Status.VANISHING:
         return {
-            solution.status: f"The fit did not converge: the mean of {count} rows falls to zero. "
-            f"{ZERO_REGION_ADVICE}{_try_log_links(solution.problem)}"
+            solution.status: f"The fit did not converge: the mean of {count or 'some'} rows falls "
+            f"to zero. {zero_region_advice(power)}{links}"
         }
+    if not layout.family.is_quasi:
+        return {}
     return {
         Status.STALLED: "The fit did not converge: the alternation between the mean and the "
         "shape does not settle, as when a few positive or huge responses dominate them. Use "
-        f"fewer terms, above all in shape_formula.{_try_log_links(solution.problem)}"
+        f"fewer terms, above all in shape_formula.{links}"
     }
 
 

@@ -23,7 +23,6 @@ from ..._design.layout import Layout, Part
 from ..._design.sample import Design, Sample
 from ..._design.validation import validated
 from ..._families.gamma import Gamma
-from ..._families.interface import Family
 from ..._families.link_choice import function_of
 from ..._families.quasi import Quasi
 from ..._messages import listing, silenced, warn
@@ -63,18 +62,18 @@ class QuasiEstimate(NamedTuple):
     lift: Array
 
 
-def quasi_problem(rows: Rows, link: LinkFunction) -> Problem:
-    """The quasi-likelihood at a shape of one, on the rows with positive weight."""
+def quasi_problem(rows: Rows, link: LinkFunction, power: float = 2.0) -> Problem:
+    """The quasi-likelihood at its `unit_shape`, on the rows with positive weight."""
     counted = rows if rows.counts.all() else rows[rows.counts > 0]
-    return Problem(counted, (Predictor(link), Predictor(LogLink())), Quasi()).fixing(SHAPE, 1.0)
+    problem = Problem(counted, (Predictor(link), Predictor(LogLink())), Quasi(power))
+    return problem.fixing(SHAPE, problem.unit_shape)
 
 
 @serial_blas
 def fit_quasi(
-    rows: Rows, link: LinkFunction, names: list[str], start: Array | None, maxiter: int
+    problem: Problem, names: list[str], start: Array | None, maxiter: int
 ) -> QuasiEstimate:
-    """Fit the mean. As in GLM, collinear columns get the minimum-norm coefficients."""
-    problem = quasi_problem(rows, link)
+    """Fit a `quasi_problem`. As in GLM, collinear columns get the minimum-norm coefficients."""
     design = dense(problem.rows.head.designs[MEAN])
     expansion: Array
     lift: Array
@@ -96,13 +95,13 @@ def fit_quasi(
     if not solution.converged and (maxiter > 0 or start is None):
         cause = _cause(solution, design * params, names)
         warn(f"The fit did not converge: {cause} The estimates are not valid.", ConvergenceWarning)
-    return QuasiEstimate(params, root @ root.T, solution, lift)
+    return QuasiEstimate(params, problem.unit_shape * root @ root.T, solution, lift)
 
 
 @serial_blas
-def null_means(rows: Rows, link: LinkFunction) -> Array:
+def null_means(rows: Rows, link: LinkFunction, power: float) -> Array:
     """The means with an intercept alone, beside the offset; NaN if there is no such fit."""
-    solution = maximize(quasi_problem(rows, link).intercept_only(MEAN))
+    solution = maximize(quasi_problem(rows, link, power).intercept_only(MEAN))
     offset = 0.0 if rows.offsets[MEAN] is None else rows.offsets[MEAN]
     eta = np.full(rows.n_rows, solution.params[0] if solution.converged else np.nan) + offset
     return link.inverse(eta).value
@@ -160,17 +159,18 @@ def _cause(solution: Solution, shares: Array, names: list[str]) -> str:
 _AT_THE_MAXIMUM, _NEAR_ENOUGH = 1e-6, 1e-2
 
 
-def from_glm(results: GLMResults, family: Family, zeros: bool) -> Fit:
-    """The fit of a GLM, as one of `family`. `zeros` says whether its response may have any.
+def from_glm(results: GLMResults, is_quasi: bool, zeros: bool) -> Fit:
+    """The fit of a GLM. `zeros` says whether its response may have any.
 
-    Its shape is the maximum likelihood estimate, or with zeros the Pearson estimate.
+    Its family is the gamma, unless it `is_quasi` or has a variance power other than 2. Its shape is
+    the maximum likelihood estimate if a gamma distribution has one, and else the Pearson estimate.
     """
     # fit_constrained keeps the equivalent unconstrained fit, on a transformed design.
     fitted = _compat.unwrap(getattr(results, "results_constrained", None) or results)
     model = fitted.model
     if not isinstance(model.family, families.Gamma):
         raise ValueError(f"The family must be Gamma or GammaQL, not {type(model.family).__name__}.")
-    sample = replace(_sample(model), family=family)
+    sample = _sample(model, is_quasi)
     if (model.endog < 0).any() or not (zeros or model.endog.all()):
         raise ValueError(
             "The response has zeros or negative values, which the Gamma family does not refuse "
@@ -205,10 +205,11 @@ def as_reported(results: GLMResults) -> Fit:
     return Fit(spec, np.r_[results.params, -np.log(results.scale)], errors, np.nan)
 
 
-def glm_rows(model: GLM) -> tuple[Rows, LinkFunction]:
-    """All rows of a GLM, and its link. A row of weight zero gets the frequency zero."""
-    rows = _sample(model).rows.with_part(SHAPE, np.empty((len(model.endog), 0)), None)
-    return rows, function_of(model.family.link)
+def glm_rows(model: GLM) -> tuple[Rows, LinkFunction, float]:
+    """A GLM's rows, link and variance power. A row of weight zero gets the frequency zero."""
+    sample = _sample(model)
+    rows = sample.rows.with_part(SHAPE, np.empty((len(model.endog), 0)), None)
+    return rows, function_of(model.family.link), sample.family.variance_function.power
 
 
 def _scale_method(results: GLMResults) -> str | None:
@@ -225,7 +226,7 @@ def _at_the_maximum(problem: Problem, beta: Array) -> Array:
     if problem.nobs <= len(beta):
         raise ValueError("The fit has no residual degrees of freedom. Use fewer terms.")
     dispersion = MeanFit(problem, problem.theta(np.r_[beta, 0.0])).dispersion("pearson")
-    if dispersion < 1e-26:
+    if dispersion * problem.unit_shape < 1e-26:
         raise ValueError("The mean fits every row exactly, so there is no dispersion to estimate.")
     held = problem.fixing(SHAPE, float(1 / dispersion))
     sums = held.evaluate(held.theta(beta), "expected")
@@ -233,11 +234,12 @@ def _at_the_maximum(problem: Problem, beta: Array) -> Array:
     if not (np.isfinite(sums.value) and decrement <= _NEAR_ENOUGH):
         raise not_converged()
     beta = beta if decrement < _AT_THE_MAXIMUM else refit(held, beta).params
-    method = "mle" if problem.rows.head.y.all() else "pearson"
+    may_be_gamma = problem.rows.head.y.all() and problem.family.variance_function.power == 2
+    method = "mle" if may_be_gamma else "pearson"
     return np.r_[beta, -np.log(MeanFit(held, held.theta(beta)).dispersion(method))]
 
 
-def _sample(model: GLM) -> Sample:
+def _sample(model: GLM, is_quasi: bool = False) -> Sample:
     if model.endog is None:
         raise ValueError("This needs the fitted rows, which remove_data() has removed. Fit again.")
     if min(np.min(model.var_weights), np.min(model.freq_weights)) < 0:
@@ -255,7 +257,9 @@ def _sample(model: GLM) -> Sample:
     y, labels = np.asarray(model.endog, dtype=float), model.data.row_labels
     designs = Design(np.asarray(model.exog, dtype=float)), Design(np.ones((len(y), 1)))
     index = pd.RangeIndex(len(y)) if labels is None else labels
-    return Sample(Gamma(), y, designs, extras, index, source=_compat.glm_frame(model))
+    power = getattr(model.family, "var_power", 2.0)  # statsmodels' own Gamma has none.
+    family = Quasi(power) if is_quasi or power != 2 else Gamma()
+    return Sample(family, y, designs, extras, index, source=_compat.glm_frame(model))
 
 
 class _GLMRecipe(Recipe):

@@ -10,16 +10,21 @@ import numpy as np
 
 from ..._messages import Tick, no_tick
 from ..._numerics.likelihood import SHAPE
+from ..._numerics.problem import Problem
 from ..._numerics.reml import maximize_restricted, restricted_covariance
 from ..._numerics.resources import serial_blas
 from ..._numerics.solvers.constraints import Constraints, Reduction
+from ..._numerics.solvers.maximize import best_of_many_starts, is_determined, refit
 from ..._numerics.solvers.solution import MAXITER, Solution, Status
 from ..._typing import Array
-from ..covariances.robust import CovarianceRequest, standard_errors
+from ..covariances.estimated_power import standard_errors_with_power
+from ..covariances.robust import CovarianceRequest
 from ..record import Convergence, Fit, StandardErrors
 from ..specification import Specification
+from .all_zero_groups import refuse_zero_cells
 from .convergence import warn_unless_converged, with_cause_from_data
 from .optimizers import solve
+from .power import PowerProfile, at_best_power
 
 
 def as_fit(spec: Specification, solution: Solution, errors: StandardErrors, method: str) -> Fit:
@@ -51,6 +56,15 @@ def as_fit_within(
     return replace(fit, params=reduction.all_params(fit.params), constraints=reduction.constraints)
 
 
+def with_estimated_power(
+    spec: Specification, solution: Solution, profile: PowerProfile | None
+) -> tuple[Specification, Solution]:
+    """The model at the power of the `solution`, and the solution with the status of its search."""
+    if profile is None:
+        return spec, solution
+    return spec.at_power_of(solution.problem), replace(solution, status=profile.status)
+
+
 def ended(fit: Fit, status: Status) -> Fit:
     """The fit with this status, and with a warning unless it converged."""
     problem, iterations = fit.spec.problem, fit.convergence.iterations
@@ -71,10 +85,14 @@ def fit_likelihood(
     tick: Tick = no_tick,
 ) -> Fit:
     """Maximise the likelihood, or with `reml` the Cox–Reid likelihood."""
+    refuse_zero_cells(spec, spec.problem)
     solution = solve(spec.problem, start, method, maxiter, options or {}, tick)
+    renew = None if start is not None else lambda found: best_of_many_starts(found, found.problem)
+    solution, profile = at_best_power(solution, renew=renew)
+    spec, solution = with_estimated_power(spec, solution, profile)
     if reml:
         solution = maximize_restricted(solution, MAXITER if maxiter is None else maxiter, tick)
-    errors = standard_errors(solution, spec, request)
+    errors = standard_errors_with_power(solution, spec, request, profile)
     has_estimate = solution.converged and errors.covariance.is_finite
     if reml and request.cov_type == "nonrobust" and has_estimate and spec.problem.sizes[SHAPE]:
         is_expected = errors.details["information"] == "expected"
@@ -97,10 +115,31 @@ def fit_constrained(
     tick: Tick,
 ) -> Fit:
     """Maximise the likelihood under linear constraints."""
-    reduction, problem = Reduction(spec.problem, constraints), spec.problem
-    found = reduction.maximize(start, maxiter, tick)
-    params = reduction.all_params(found.params)
-    solution = Solution.at(problem, problem.theta(params), found.status, found.iterations)
-    solution.others, inverse = found.others, partial(reduction.inverse_information, params)
-    errors = standard_errors(solution, spec, request, inverse, len(constraints.values))
+    reduction = Reduction(spec.problem, constraints)
+    refuse_zero_cells(spec, reduction.problem)
+
+    def fit(problem: Problem, start: Array | None) -> Solution:
+        found = reduction.for_family_of(problem).maximize(start, maxiter, tick)
+        params = reduction.all_params(found.params)
+        # In the coefficients' own coordinates, the constraints hold exactly.
+        solution = Solution.at(problem.unconditioned(), params, found.status, found.iterations)
+        return replace(solution, others=found.others)
+
+    solution, profile = at_best_power(fit(spec.problem, start), fit)
+    spec, solution = with_estimated_power(spec, solution, profile)
+    params, problem = solution.params, spec.problem
+    solution = replace(solution, problem=problem, theta=problem.theta(params))
+    inverse = partial(reduction.for_family_of(problem).inverse_information, params)
+    held = len(constraints.values)
+    errors = standard_errors_with_power(solution, spec, request, profile, inverse, held)
     return replace(recorded(spec, solution, errors, "irls"), params=params, constraints=constraints)
+
+
+def estimate_or_nan(problem: Problem, start: Array, reml: bool) -> Array | float:
+    """Refit on some of the rows. Return NaN if they do not determine the estimate."""
+    if not is_determined(problem):
+        return np.nan
+    solution = at_best_power(refit(problem, start))[0]
+    if reml:
+        solution = maximize_restricted(solution)
+    return solution.params if solution.converged else np.nan

@@ -6,6 +6,7 @@ what Satterthwaite degrees of freedom need. The quasi-likelihood fit reuses thos
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,7 @@ from ..._numerics.mixed.estimation import (
     Restricted,
     Search,
     confirm_maximum,
+    continued,
     marginal_mean,
     maximize_marginal,
     maximize_with_smooths,
@@ -39,11 +41,13 @@ from ..._numerics.solvers.constraints import Constraints, Reduction
 from ..._numerics.solvers.maximize import first_maximum, is_determined
 from ..._numerics.solvers.solution import PENALISED_MAXITER, Solution, Status, shape_diverges
 from ..._typing import Array
-from ..covariances.mixed_clusters import clustered_standard_errors
+from ..covariances.estimated_power import marginal_standard_errors_with_power
+from ..covariances.mixed_clusters import clustered_standard_errors, marginal_standard_errors
 from ..covariances.robust import CovarianceRequest
 from ..random_effects import RandomEffects, TermEstimate
-from ..record import NEARBY, Fit, StandardErrors, Uncertainty, described
+from ..record import NEARBY, Fit, PowerErrors, Uncertainty
 from ..specification import Specification
+from .all_zero_groups import refuse_zero_cells
 from .convergence import lacks_maximum
 from .identifiability import (
     Undetermined,
@@ -51,8 +55,9 @@ from .identifiability import (
     unpenalised_design,
     with_undetermined,
 )
-from .likelihood import as_fit_within, ended
-from .smooths import penalty_diagonals, smoothing_of
+from .likelihood import as_fit_within, ended, with_estimated_power
+from .power import Maximum, PowerProfile, first_moves, profile_power, status_of_refit
+from .smooths import penalty_diagonals, smoothing_of, unpenalised
 
 # --- The search, for a fit and again for its tests ------------------------------------------------
 
@@ -96,6 +101,44 @@ def search_marginal(
     return search, sp
 
 
+def at_best_power(
+    search: Search,
+    maxiter: int = PENALISED_MAXITER,
+    tick: Tick = no_tick,
+    renew: Callable[[Search], Search] | None = None,
+) -> tuple[Search, PowerProfile | None]:
+    """Maximise over a Tweedie power too, if the family estimates it.
+
+    The estimates that move with the power are the mode's parameters, and then the effects.
+    """
+    marginal = search.point.marginal
+    if not marginal.problem.family.estimates_power:
+        return search, None
+
+    def maximum(found: Search) -> Maximum[Search]:
+        mode = found.point
+        estimates = np.r_[mode.parameters, mode.flat_effects]
+        return Maximum(found, mode.marginal.problem, mode.value, estimates, found.status)
+
+    def fit(problem: Problem, near: Search, start: Array) -> Maximum[Search]:
+        last = near.point
+        mode = replace(last.marginal, problem=problem).at(start[: len(last.parameters)], last.u)
+        if mode is None:
+            return maximum(replace(near, status=Status.STALLED))
+        return maximum(continued(replace(near, point=mode, iterations=0), maxiter, tick))
+
+    moves = np.pad(
+        marginal.problem.theta(first_moves(marginal.problem)), (0, len(search.point.entries))
+    )
+    if len(marginal.held):  # A search keeps these combinations at their start values.
+        moves -= np.linalg.lstsq(marginal.held, marginal.held @ moves, rcond=None)[0]
+    moves = np.pad(moves, (0, len(search.point.flat_effects)))
+    best, profile = profile_power(
+        maximum(search), fit, moves, renew and (lambda found: maximum(renew(found)))
+    )
+    return replace(best, status=status_of_refit(profile), iterations=search.iterations), profile
+
+
 def as_solution(search: Search) -> Solution:
     mode = search.point
     problem = mode.marginal.problem
@@ -111,6 +154,7 @@ def refit_mixed(marginal: Marginal, params: Array, held: Array | None = None) ->
     problem = marginal.problem
     with np.errstate(all="ignore"):
         search = maximize_marginal(marginal, problem.theta(params), PENALISED_MAXITER, held=held)
+        search = at_best_power(search)[0]
     solution = as_solution(search)
     solution.value += log_volume(problem) if isinstance(marginal, Restricted) else 0.0
     return solution
@@ -127,11 +171,6 @@ def final_estimate(search: Search) -> Array | float:
 
 # A variance is reported as zero if it is below this fraction of the sampling variance of a level.
 _NO_VARIANCE = 1e-5
-
-
-def marginal_standard_errors(mode: Mode, curvature: Curvature) -> StandardErrors:
-    covariance = Covariance(mode.marginal.problem.params_root(curvature.root))
-    return described(covariance, "nonrobust", "use the Hessian of the marginal likelihood")
 
 
 def with_random_effects(
@@ -254,38 +293,60 @@ def fit_mixed(
     Constraints are never combined with smooth terms or with `reml`.
     """
     undetermined, reduction = undetermined_variances(spec, sp), Reduction(spec.problem, constraints)
+    refuse_zero_cells(spec, reduction.problem, unpenalised(spec.layout, sp)[reduction.free])
     with np.errstate(all="ignore"):
-        search, curvature, sp = _maximum(spec, reduction, sp, reml, maxiter, tick)
-        mode, solution = search.point, as_solution(search)
-        solution.status = _status(mode, search.status)
-        of_model = marginal_standard_errors(mode, curvature)
-        errors, curvature = clustered_standard_errors(spec, request, of_model, mode, curvature)
+        search, curvature, sp, profile = _maximum(spec, reduction, sp, reml, maxiter, tick)
+        mode = search.point
+        spec, solution = with_estimated_power(spec, as_solution(search), profile)
+        solution.status = _status(mode, search.status if solution.converged else solution.status)
+        if profile is not None and solution.converged:
+            errors, axes, of_power = marginal_standard_errors_with_power(
+                spec, request, mode, curvature, profile
+            )
+        else:
+            of_model, of_power = marginal_standard_errors(mode, curvature), None
+            errors, axes = clustered_standard_errors(spec, request, of_model, mode, curvature)
     fit = replace(as_fit_within(spec, reduction, solution, errors, "laplace"), reml=reml)
-    fit = with_random_effects(fit, mode, curvature, sp, undetermined)
-    if reml and errors is of_model:
+    if of_power is not None:
+        power = PowerErrors(
+            float(np.linalg.norm(of_power)), fit.covariance.root @ of_power, of_power
+        )
+        fit = replace(fit, errors=replace(fit.errors, power=power))
+    fit = with_random_effects(fit, mode, axes, sp, undetermined)
+    if reml and errors.cov_type == "nonrobust":
         others = np.r_[solution.problem.parts[SHAPE], len(mode.theta) : len(mode.parameters)]
+        reduction = reduction.for_family_of(solution.problem)
         fit = with_satterthwaite(fit, reduction, mode, curvature.root[others])
     return ended(fit, Status.UNDETERMINED if _lacks_a_shape(fit, solution) else solution.status)
 
 
 def _maximum(
     spec: Specification, reduction: Reduction, sp: Array, reml: bool, maxiter: int, tick: Tick
-) -> tuple[Search, Curvature, Array]:
-    problem, chooses = reduction.problem, np.isnan(sp).any()
+) -> tuple[Search, Curvature, Array, PowerProfile | None]:
+    problem, free = reduction.problem, np.isnan(sp)
+    diagonals = penalty_diagonals(spec.layout)[:, reduction.free]
     marginal = marginal_of(problem, effects_of(spec), reml, reduction.ties)
     if len(reduction.ties.values):
         start = reduction.ties.nearest(reduction.maximize(None, maxiter, tick).params)
         search = maximize_marginal(marginal, problem.theta(start), maxiter, tick)
     else:
-        diagonals = penalty_diagonals(spec.layout)[:, reduction.free]
         search, sp = search_marginal(marginal, diagonals, sp, maxiter, tick)
+
+    def with_new_sp(near: Search) -> Search:
+        fixed = sp[~free] @ diagonals[~free]
+        found, sp[free] = maximize_with_smooths(
+            near, diagonals[free], fixed, sp[free], maxiter, tick
+        )
+        return found
+
+    search, profile = at_best_power(search, maxiter, tick, with_new_sp if free.any() else None)
     # The steps that chose the smoothing parameters do not count against maxiter.
-    done = search.iterations if chooses else 0
+    done = search.iterations if free.any() else 0
     search = replace(search, iterations=search.iterations - done)
     search, curvature = confirm_maximum(search, maxiter, tick)
     if reml:
         search, curvature = restricted_estimate(search, curvature, maxiter, tick)
-    return replace(search, iterations=done + search.iterations), curvature, sp
+    return replace(search, iterations=done + search.iterations), curvature, sp, profile
 
 
 def estimate_or_nan(problem: Problem, effects: Effects, start: Array, reml: bool) -> Array | float:
@@ -293,7 +354,7 @@ def estimate_or_nan(problem: Problem, effects: Effects, start: Array, reml: bool
     if not is_determined(problem):
         return np.nan
     marginal = marginal_of(problem, effects, reml)
-    search = maximize_marginal(marginal, problem.theta(start), PENALISED_MAXITER)
+    search = at_best_power(maximize_marginal(marginal, problem.theta(start), PENALISED_MAXITER))[0]
     return final_estimate(replace(search, status=_status(search.point, search.status)))
 
 

@@ -16,7 +16,6 @@ from scipy import sparse
 from ..._features import Feature
 from ..._messages import Tick, no_tick, warn
 from ..._numerics.algebra.factorizations import symmetric_root
-from ..._numerics.algebra.rank import has_full_rank
 from ..._numerics.covariance import Covariance, inverse_information
 from ..._numerics.dispersion import MeanFit
 from ..._numerics.likelihood import MEAN, SHAPE
@@ -42,6 +41,7 @@ from ..._numerics.pearson import (
     ShrunkMean,
     SmoothMean,
     ZeroLevels,
+    needs_credibility,
     pooled_shape,
     pseudo_problem,
     solve_pearson,
@@ -51,11 +51,11 @@ from ..._numerics.resources import serial_blas
 from ..._numerics.smoothing import Selection, penalised
 from ..._numerics.solvers.constraints import Constraints, Reduction
 from ..._numerics.solvers.elastic_net import ElasticNet, NetPenalty, TypicalShape, unpenalised_gain
-from ..._numerics.solvers.maximize import is_large, maximize, refit
+from ..._numerics.solvers.maximize import is_determined, is_large, maximize, refit
 from ..._numerics.solvers.newton import TOLERANCE_PER_ROW
 from ..._numerics.solvers.solution import PENALISED_MAXITER, Solution, Status
 from ..._typing import Array
-from ..covariances.mixed_clusters import clustered_standard_errors
+from ..covariances.mixed_clusters import clustered_standard_errors, marginal_standard_errors
 from ..covariances.robust import CovarianceRequest, standard_errors
 from ..record import Fit, StandardErrors, described
 from ..specification import Specification
@@ -67,14 +67,13 @@ from .mixed import (
     effects_of,
     final_estimate,
     marginal_of,
-    marginal_standard_errors,
     search_marginal,
     with_random_effects,
     with_satterthwaite,
 )
 from .optimizers import solve
 from .regularized import Tracer, checked_start
-from .smooths import BAYESIAN, penalty_diagonals, with_smoothing
+from .smooths import BAYESIAN, penalty_diagonals, unpenalised, with_smoothing
 
 # --- Ordinary terms, and the standard errors of any quasi-likelihood fit --------------------------
 
@@ -143,16 +142,9 @@ def fit_constrained(
     return replace(recorded(spec, solution, errors, "irls"), params=params, constraints=constraints)
 
 
-def positives_determine(problem: Problem) -> bool:
-    """Whether the positive responses determine the mean, and all rows the shape."""
-    rows = problem.rows.head
-    designs = rows.designs[MEAN][rows.y > 0], rows.designs[SHAPE]
-    return problem.penalty is not None or all(map(has_full_rank, designs))
-
-
 def estimate_or_nan(problem: Problem, start: Array, reml: bool) -> Array | float:
     """The estimate from some of the rows, which may no longer determine it."""
-    if not positives_determine(problem):
+    if not is_determined(problem):
         return np.nan
     mean, penalty = problem.parts[MEAN], problem.penalty
 
@@ -228,8 +220,7 @@ def unpenalised_start(spec: Specification, reduction: Reduction, sp: Array) -> A
     From a larger shape, a group can absorb one huge response, and the alternation converges there.
     """
     free = ~np.concatenate([part.penalised for part in spec.layout.parts])
-    unreached = (sp != 0) @ penalty_diagonals(spec.layout) == 0
-    refuse_zero_cells(spec, reduction.problem.with_only(unreached[reduction.free]))
+    refuse_zero_cells(spec, reduction.problem, unpenalised(spec.layout, sp)[reduction.free])
     return estimate_with_only(reduction.problem, free[reduction.free])
 
 
@@ -421,7 +412,7 @@ def mixed_estimate_or_nan(
     problem: Problem, effects: Effects, start: Array, reml: bool
 ) -> Array | float:
     """Refit a mixed model on other rows. Return NaN if they do not determine the estimate."""
-    if not positives_determine(problem):
+    if not is_determined(problem):
         return np.nan
     none = np.empty((0, problem.sizes[MEAN])), np.empty(0)
     found = Alternation(
@@ -429,7 +420,9 @@ def mixed_estimate_or_nan(
         _mean_fitter(effects, reml, *none, PENALISED_MAXITER, no_tick),
         is_penalised=True,
         tolerance=EXPENSIVE_SHAPE_TOLERANCE,
-        zero_levels=ZeroLevels(effects.terms, problem.rows.head.y),
+        zero_levels=ZeroLevels(
+            effects.terms if needs_credibility(problem) else [], problem.rows.head.y
+        ),
     ).run(estimate_with_only(problem, np.ones(problem.size, bool)))
     of_mean = final_estimate(replace(found.mean.search, status=found.status))
     return np.r_[of_mean, found.gamma] if np.ndim(of_mean) else np.nan

@@ -12,10 +12,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..._design.checks import constant_column
+from ..._design.checks import intercepts
 from ..._design.clusters import fitted_values
 from ..._messages import MOST_REPEATS, Tick, check_choice, check_count, listing, warn
-from ..._numerics.algebra.operations import as_coded, centred_squares
+from ..._numerics.algebra.operations import centred_squares
 from ..._numerics.algebra.rank import independent_columns
 from ..._numerics.covariance import Covariance
 from ..._numerics.problem import Problem
@@ -38,22 +38,12 @@ from ..record import Fit, Shrinkage, StandardErrors
 from ..specification import Specification
 from .all_zero_groups import refuse_zero_cells
 from .convergence import is_unidentified, lacks_maximum, warn_unless_converged
-from .likelihood import as_fit
+from .likelihood import as_fit, with_estimated_power
+from .power import at_best_power
 
 # --- One alpha ------------------------------------------------------------------------------------
 
 Minimizer = Callable[[Problem, NetPenalty, Array, Array | None, int], Solution]
-
-
-def intercepts(problem: Problem) -> Array:
-    """Which coefficients belong to a constant column."""
-    flags = np.zeros(problem.size, dtype=bool)
-    for part, design in zip(problem.parts, problem.rows.head.designs, strict=True):
-        numbers = as_coded(design).numbers
-        column = constant_column(numbers.array) if len(numbers.columns) else None
-        if column is not None:
-            flags[part.start + numbers.columns[column]] = True
-    return flags
 
 
 def null_start(problem: Problem, free: Array) -> Array:
@@ -140,7 +130,13 @@ def fit_elastic_net(
     check_alphas(alpha)
     penalty = net_penalty(problem, weights, shrinkage.l1_wt, shrinkage.standardize)
     free = constant | (weights == 0) if spec.layout.full_rank else constant
-    solution = minimize(problem, penalty, free, start, maxiter)
+    if spec.layout.full_rank and spec.layout.family.variance_function.power < 2:
+        refuse_zero_cells(spec, problem, kept=free)  # The search would not notice them.
+    solution, profile = at_best_power(
+        minimize(problem, penalty, free, start, maxiter),
+        lambda other, near: minimize(other, penalty, free, near, maxiter),
+    )
+    spec, solution = with_estimated_power(spec, solution, profile)
     if solution.converged and lacks_maximum(problem, solution.params, ~penalty.is_penalised):
         solution = replace(solution, status=Status.UNIDENTIFIED)
     if spec.layout.family.is_quasi and not solution.converged and spec.layout.full_rank:

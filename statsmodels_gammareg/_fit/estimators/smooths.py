@@ -16,21 +16,26 @@ from ..._design.smooths.terms import RandomEffect
 from ..._messages import Tick, check_choice, warn
 from ..._numerics.covariance import Covariance
 from ..._numerics.likelihood import SHAPE
+from ..._numerics.problem import Problem
 from ..._numerics.resources import serial_blas
 from ..._numerics.smoothing import (
     PenalisedFit,
+    Selection,
     choose_smoothness,
     log_sp_errors,
     smoothing_uncertainty_root,
 )
 from ..._typing import Array, swapped
 from ...links import BoundedLog
-from ..covariances.robust import CovarianceRequest, standard_errors
+from ..covariances.estimated_power import ALLOWS_FOR_POWER, standard_errors_with_power
+from ..covariances.robust import CovarianceRequest
 from ..record import Fit, Smoothing, StandardErrors, described
 from ..specification import Specification
+from .all_zero_groups import refuse_zero_cells
 from .convergence import bound_note
 from .identifiability import undetermined_variances, with_undetermined
-from .likelihood import recorded
+from .likelihood import recorded, with_estimated_power
+from .power import Maximum, PowerProfile, first_moves, profile_power
 
 BAYESIAN = "are Bayesian, given the smoothing parameters"
 
@@ -41,6 +46,11 @@ def penalty_diagonals(layout: Layout) -> Array:
     for row, (placed, diagonal, _) in zip(diagonals, layout.penalties.values(), strict=True):
         row[placed.at] = diagonal
     return diagonals
+
+
+def unpenalised(layout: Layout, sp: Array) -> Array:
+    """A mask of the coefficients that no penalty reaches."""
+    return (sp != 0) @ penalty_diagonals(layout) == 0
 
 
 def fixed_sp(layout: Layout, sp: Any) -> Array:
@@ -82,16 +92,48 @@ def fit_smooths(
     diagonals, free = penalty_diagonals(spec.layout), np.isnan(sp)
     undetermined = undetermined_variances(spec, sp)
     fixed = sp[~free] @ diagonals[~free]
+    refuse_zero_cells(spec, spec.problem, unpenalised(spec.layout, sp))
     point, bound = choose_smoothness(spec.problem, diagonals[free], fixed, maxiter, tick)
+    point, profile = _at_best_power(point, diagonals[free], fixed, maxiter, tick)
+    spec, solution = with_estimated_power(spec, point.solution, profile)
     if bound is not None:
         spec = replace(spec, links=swapped(spec.links, SHAPE, BoundedLog(bound)))
         warn(bound_note(spec.links[SHAPE]))
     errors = described(point.covariance, "Bayesian", BAYESIAN)
-    fit = recorded(spec, point.solution, errors, "laml")
+    fit = recorded(spec, solution, errors, "laml")
     if request.cov_type != "nonrobust":
-        errors = standard_errors(point.solution, spec, request)
+        errors = standard_errors_with_power(solution, spec, request, profile)
+    elif profile is not None and fit.converged:
+        joint = standard_errors_with_power(solution, spec, request, profile)
+        description = f"{errors.details['description']} {ALLOWS_FOR_POWER}"
+        errors = replace(joint, cov_type=errors.cov_type, details={"description": description})
     fit = with_smoothing(fit, point, sp, errors, unconditional, bound is not None)
     return with_undetermined(fit, undetermined)
+
+
+def _at_best_power(
+    point: PenalisedFit, diagonals: Array, fixed: Array, maxiter: int, tick: Tick
+) -> tuple[PenalisedFit, PowerProfile | None]:
+    """An estimated Tweedie power maximises the same criterion as the smoothing parameters."""
+    if not point.solution.problem.family.estimates_power:
+        return point, None
+
+    def maximum(found: PenalisedFit) -> Maximum[PenalisedFit]:
+        problem = replace(found.solution.problem, penalty=None)
+        return Maximum(found, problem, found.value, found.params, found.solution.status)
+
+    def fit(problem: Problem, near: PenalisedFit, start: Array) -> Maximum[PenalisedFit]:
+        tick(1)
+        return maximum(Selection(problem, diagonals, fixed).fit_at(near.rho, start))
+
+    def renew(near: PenalisedFit) -> Maximum[PenalisedFit]:
+        return maximum(Selection(maximum(near).problem, diagonals, fixed, near).run(maxiter, tick))
+
+    first = maximum(point)
+    with np.errstate(all="ignore"):
+        best, profile = profile_power(first, fit, first_moves(first.problem), renew)
+    iterations = point.solution.iterations + best.solution.iterations * (best is not point)
+    return replace(best, solution=replace(best.solution, iterations=iterations)), profile
 
 
 def with_smoothing(

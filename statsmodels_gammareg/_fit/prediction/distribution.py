@@ -15,7 +15,8 @@ from ..._caching import cached_property
 from ..._design.new_rows import NewRows
 from ..._design.sample import total_offset
 from ..._families.interface import Dual, KnownDistribution, ResponseDistribution
-from ..._messages import check_choice, warn
+from ..._families.tweedie import TweedieFamily
+from ..._messages import check_choice, silenced, warn
 from ..._numerics.algebra.factorizations import symmetric_root
 from ..._numerics.algebra.operations import Matrix, times
 from ..._numerics.likelihood import MEAN, SHAPE
@@ -222,7 +223,7 @@ class Distribution:
 
     @property
     def a(self) -> Array:
-        """The shape of each row's distribution, its variance weight included."""
+        """The shape of each row, its variance weight included."""
         return self.inverse_link(SHAPE).value * self.var_weights
 
     @property
@@ -230,13 +231,17 @@ class Distribution:
         """The inverse link of each predictor."""
         return [self.inverse_link(k).value for k in range(len(self.link_functions))]
 
-    def moment(self, k: int, power: int) -> Dual:
+    def moment(self, k: int, power: float) -> Dual:
         value, slope, _ = self.inverse_link(k)
         value = value**power
         return Dual(value, lambda: {(k, "mean"): power * slope * value})
 
     def variance(self, k: int) -> Dual:
         return Dual(0.0)
+
+    def varying(self, k: int) -> NormalPredictor:
+        eta = np.where(np.isnan(self.inverse_link(k).value), np.nan, self.linear(k))
+        return NormalPredictor(self.link_functions[k], eta, np.zeros(len(eta)))
 
     def probabilities(self, k: int) -> tuple[Dual, Dual]:
         odds, slope, _ = self.inverse_link(k)
@@ -268,11 +273,22 @@ class Distribution:
         found = self._quantity(which).derivatives()
         return {k: found[k, of] for k, of in sorted(found) if of == moment}
 
+    def power_slope(self, which: str) -> Array | None:
+        """A quantity's derivative in an estimated power; None if it does not depend on one."""
+        quantity = self.family.quantities.get(which)
+        if not (self.family.estimates_power and quantity and quantity.depends_on_power):
+            return None
+        assert isinstance(self.family, TweedieFamily)
+        below, above, span = self.family.around()
+        with silenced():  # The quantity itself has given any warnings.
+            change = above.quantities[which].of(self) - below.quantities[which].of(self)
+        return np.asarray(change.value) / span
+
     def gradient(self, which: str, weights: Array) -> Array:
         """The gradient of a weighted sum of a quantity. Rows of weight zero may be NaN.
 
-        It is taken in the coefficients, the random effects, and the axes of the uncertainty of each
-        Σ.
+        It is taken in the coefficients, the random effects, the axes of the uncertainty of each Σ,
+        and any estimated power.
         """
         used = slice(None) if weights.all() else weights != 0
         by_params = np.zeros(len(self.params))
@@ -289,7 +305,13 @@ class Distribution:
             by_covariances += self.new_groups(k).gradient(
                 np.where(weights != 0, weights * slope, 0)
             )
-        return np.concatenate([by_params, by_effects, by_covariances])
+        by_power, slope_in_power = (
+            np.zeros(int(self.family.estimates_power)),
+            self.power_slope(which),
+        )
+        if slope_in_power is not None:
+            by_power[0] = weights[used] @ slope_in_power[used]
+        return np.concatenate([by_params, by_effects, by_covariances, by_power])
 
     def conditional_distribution(self) -> KnownDistribution:
         """The distribution given the random effects, which are zero for a new level."""
@@ -344,16 +366,19 @@ class MarginalDistribution(Distribution):
     """Each quantity is its mean over new groups, and "var" is the total variance of y."""
 
     @cached_property
-    def _moments(self) -> dict[tuple[int, int], Dual]:
+    def _moments(self) -> dict[tuple[int, float], Dual]:
         return {}
 
-    def moment(self, k: int, power: int) -> Dual:
+    def moment(self, k: int, power: float) -> Dual:
         if (k, power) not in self._moments:
             self._moments[k, power] = self._dual(k, self._average(k, power))
         return self._moments[k, power]
 
     def variance(self, k: int) -> Dual:
         return self.moment(k, 2) - self.moment(k, 1) * self.moment(k, 1)
+
+    def varying(self, k: int) -> NormalPredictor:
+        return self.predictor(k)
 
     def probabilities(self, k: int) -> tuple[Dual, Dual]:
         probability = self._dual(k, self.predictor(k).probability())
@@ -365,9 +390,9 @@ class MarginalDistribution(Distribution):
             derivatives[k, "variance"] = average.by_variance
         return Dual(average.value, lambda: derivatives)
 
-    def _average(self, k: int, power: int) -> Average:
+    def _average(self, k: int, power: float) -> Average:
         predictor = self.predictor(k)
-        if predictor.link == PowerLink(1.0) and power > 0:
+        if predictor.link == PowerLink(1.0) and power in (1, 2):
             # The usual moments under the identity link, in which the effects leave the mean alone.
             value, ones = self.inverse_link(k).value, np.ones(len(predictor.sd))
             if power == 1:

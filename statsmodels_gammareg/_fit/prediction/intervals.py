@@ -29,12 +29,14 @@ def standard_errors_by_row(
     distribution: Distribution,
     slopes: Mapping[int, Array | float],
     variance_slopes: Mapping[int, Array] | None = None,
+    power_slope: Array | None = None,
 ) -> Array:
     """The standard error of a quantity in each row, by the delta method.
 
     `slopes` are its derivatives in the linear predictors, and `variance_slopes` those in their
     variances over new groups. The predictor of one new level has the variance between levels added.
     An average over new levels does not, but depends on the estimate of that variance.
+    `power_slope` is the derivative in an estimated Tweedie power.
     """
     # The scale is factored out, so that squares of tiny or huge means stay within floating point.
     scale = reduce(np.maximum, map(np.abs, slopes.values()))
@@ -45,10 +47,36 @@ def standard_errors_by_row(
         variance += multiplicity(i, j) * unit[i] * unit[j] * _covariance(fit, distribution, i, j)
     if distribution.rows.random_effects == "fitted":
         variance += sum(unit[k] ** 2 * distribution.new_groups(k).variance() for k in slopes)
-    if variance_slopes:
-        by_variance = {k: slope / divisor for k, slope in variance_slopes.items()}
+    by_variance = {k: slope / divisor for k, slope in (variance_slopes or {}).items()}
+    if by_variance:
         variance += _from_variance_components(fit, distribution, unit, by_variance)
+    if power_slope is not None and fit.errors.power is not None:
+        by_power = power_slope / divisor
+        covariance = _covariance_with_power(fit, distribution, unit, by_variance)
+        variance += by_power * (2 * covariance + by_power * fit.errors.power.standard_error**2)
     return scale * np.sqrt(np.maximum(variance, 0.0))
+
+
+def _covariance_with_power(
+    fit: Fit,
+    distribution: Distribution,
+    slopes: Mapping[int, Array | float],
+    by_variance: Mapping[int, Array],
+) -> Array:
+    """The covariance of the power with a quantity that has these slopes, in each row."""
+    power, total = fit.errors.power, np.zeros(len(distribution.rows.index))
+    assert power is not None
+    for k, slope in slopes.items():
+        total += slope * (distribution.design(k) @ power.with_params[fit.layout.slices[k]])
+        part = distribution.random_part(k)
+        if part is not None and fit.random is not None:
+            total += slope * (part.matrix(len(total)) @ (fit.random.drift @ power.along_axes))
+    for k, slope in by_variance.items():
+        groups = distribution.new_groups(k)
+        for rows in row_blocks(len(total)):
+            root = np.asarray(groups.variance_root(rows))[:, : fit.shared_axes]
+            total[rows] += slope[rows] * (root @ power.along_axes)
+    return total
 
 
 def _from_variance_components(
@@ -147,7 +175,9 @@ class PredictionResults(PredictionTable):
         self._fit, self._distribution, self._which = fit, distribution, which
         self.predicted = self.predicted_mean = distribution.select(which)
         slopes = distribution.slopes(which), distribution.slopes(which, "variance")
-        self.se = self.se_mean = standard_errors_by_row(fit, distribution, *slopes)
+        self.se = self.se_mean = standard_errors_by_row(
+            fit, distribution, *slopes, distribution.power_slope(which)
+        )
         self.row_labels = distribution.rows.index
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
@@ -214,6 +244,12 @@ class PredictionResults(PredictionTable):
     def _uncertain(self, k: int) -> NormalPredictor:
         """A linear predictor, with the variance of its estimate and of new levels' effects."""
         predictor, error = self._distribution.predictor(k), self._standard_error_of(k)
+        power = self._fit.errors.power
+        if power is not None and power.standard_error:
+            # The shape moves with the power so as to keep the variance, and the mixture has a
+            # single power. So it takes the uncertainty at a known power.
+            shared = _covariance_with_power(self._fit, self._distribution, {k: 1.0}, {})
+            error = np.sqrt(np.maximum(error**2 - (shared / power.standard_error) ** 2, 0.0))
         includes_new_effects = self._distribution.rows.random_effects == "fitted"
         return replace(
             predictor, sd=error if includes_new_effects else np.hypot(error, predictor.sd)

@@ -24,6 +24,7 @@ from ..._numerics.rows import Rows
 from ..._numerics.smooth_tests import fully_penalised_test, spline_test
 from ..._numerics.solvers.maximize import maximize
 from ..._typing import Array
+from ..estimators.power import at_best_power
 from ..lazy_values import for_plots, on_sample
 from ..prediction.distribution import Distribution
 from ..record import Fit, saved_as
@@ -34,7 +35,7 @@ def null_llf(fit: Fit) -> float:
     """The maximum log-likelihood with intercepts alone; offsets and weights are kept."""
     estimated = [k for k, part in enumerate(fit.layout.parts) if part.names]
     problem = reduce(Problem.intercept_only, estimated, fit.spec.problem)
-    solution = maximize(problem)
+    solution = at_best_power(maximize(problem))[0]
     if solution.converged:
         return solution.value - problem.log_y_total
     warn("The model with intercepts alone has no maximum, so llnull is NaN.", ConvergenceWarning)
@@ -75,10 +76,12 @@ def edf_of_effects(fit: Fit) -> float:
 def deviance_explained(fit: Fit) -> float:
     """One minus the deviance divided by that of a constant mean, both at the fitted shapes."""
     problem, params = fit.conditional.mean_and_shape(), fit.params
-    if not (fit.offers(Feature.DEVIANCE_EXPLAINED) and problem.rows.head.y.all()):
-        return np.nan  # The deviance of a zero is infinite.
+    # At the power 2, the deviance of a zero is infinite.
+    is_finite = fit.family.variance_function.power < 2 or problem.rows.head.y.all()
+    if not (fit.offers(Feature.DEVIANCE_EXPLAINED) and is_finite):
+        return np.nan
     flat = fit.spec.problem.mean_and_shape().intercept_only(MEAN)
-    null = maximize(flat.fixing(SHAPE, 1.0))
+    null = maximize(flat.fixing(SHAPE, flat.unit_shape))
     if fit.random is not None:  # The fitted effects count in the shapes, and not in the null mean.
         shapes = problem.rows.head
         flat = flat.with_part(SHAPE, lambda x, _: (x, shapes.offsets[SHAPE]))
@@ -118,8 +121,7 @@ def pearson_summary(fit: Fit) -> Array:
 
     def block_sums(block: Rows) -> tuple[Array, list[Array]]:
         terms = problem.terms(params, block)
-        mean = terms.inverse_links[MEAN].value
-        squares = terms.a * fit.family.variance_function.pearson_residuals(block.y, mean) ** 2
+        squares = terms.a * (terms.ratio - 1) ** 2
         return block.counts @ squares, [squares.max()]
 
     total, largest = problem.rows.sum(block_sums)
@@ -132,7 +134,8 @@ def pearson_summary(fit: Fit) -> Array:
 @saved_as("null_deviance")
 def null_deviance(fit: Fit) -> float:
     """The deviance of a constant mean. Offsets and weights are kept."""
-    null = maximize(fit.spec.problem.intercept_only(MEAN).fixing(SHAPE, 1.0))
+    problem = fit.spec.problem
+    null = maximize(problem.intercept_only(MEAN).fixing(SHAPE, problem.unit_shape))
     return _reported_deviance(MeanFit(null.problem, null.theta)) if null.converged else np.nan
 
 
@@ -196,7 +199,7 @@ def _own_information(problem: Problem, params: Array, term: Placed, kind: str) -
 
 
 def variance_advice(fit: Fit) -> str:
-    """What to do about a variance that is not that of the fitted gamma distribution."""
+    """What to do about a variance that is not that of the fitted distribution."""
     if not (fit.layout.smooths or fit.layout.random):
         return fit.family.variance_advice(None)
     harm = "mistake noise for structure" if variance_ratio(fit) > 1 else "shrink too much"

@@ -19,7 +19,8 @@ from ..._numerics.link_functions import LogLink
 from ..._numerics.problem import Problem
 from ..._numerics.rows import Rows, are_exposures
 from ..._typing import Array
-from ..estimators.convergence import ZERO_REGION_ADVICE
+from ..estimators.convergence import zero_region_advice
+from ..estimators.power import power_notes
 from ..lazy_values import on_sample
 from ..record import Fit, saved_as
 from .censoring_checks import warn_of_truncation
@@ -44,6 +45,8 @@ def check_against_data(fit: Fit) -> None:
     """Warn of each way in which the data clearly contradict a new fit."""
     if fit.posterior is None and fit.shrinkage is None:
         warn_of_heavy_tails(fit)
+    for note in power_notes(fit):
+        warn(note, SpecificationWarning)
     warn_of_truncation(fit)
     warn_of_total(fit)
 
@@ -94,10 +97,7 @@ def compare_totals(
         return (np.array([block.weigh(values).sum() for values in (y, mean, (y - mean) ** 2)]),)
 
     def information_sum(block: Rows) -> tuple[Array]:
-        terms = problem.terms(theta, block)
-        mean = terms.inverse_links[MEAN].value
-        information = problem.family.variance_function.expected_information(terms.a, mean)
-        return (block.weigh(information).sum(),)
+        return (block.weigh(problem.terms(theta, block).a).sum(),)
 
     observed, fitted, squares = problem.rows.sum(block_sums)[0]
     ratio = float(fitted / observed)
@@ -150,36 +150,49 @@ def _offset_is_rejected(fit: Fit) -> bool:
     return bool(abs(score) > _SIGNIFICANT * np.sqrt(variance))
 
 
-def _advice(fit: Fit, ratio: float) -> str:
-    """The likeliest cause of a difference, with the way out; empty if the difference is
-    no fault.
-    """
-    if _offset_is_rejected(fit):
-        if "exposure" not in fit.layout.extras:
-            return (
-                "The responses do not follow the offset with a coefficient of one. Make it an "
-                "ordinary term. If it is the log of an exposure, you can instead fit the rate with "
-                "family=GammaQL(), with the exposure as var_weights."
-            )
-        name = fit.layout.extras["exposure"] or "exposure"
-        where = " of both formulas" if fit.family.odds else ""
+def _offset_advice(fit: Fit) -> str:
+    family = "family=GammaQL()"
+    if not fit.spec.rows_in_memory.y.all():
+        family = "family=GammaQL(var_power=1.5) or Tweedie()"
+    if "exposure" not in fit.layout.extras:
         return (
-            "The responses do not grow in proportion to the exposure. In place of exposure=, make "
-            f"np.log({name}) a term{where}, or fit the rate with family=GammaQL(): the response "
-            f"over {name}, with {name} as var_weights."
+            "The responses do not follow the offset with a coefficient of one. Make it an "
+            "ordinary term. If it is the log of an exposure, you can instead fit the rate with "
+            f"{family}, with the exposure as var_weights."
         )
+    name = fit.layout.extras["exposure"] or "exposure"
+    where = " of both formulas" if fit.family.odds else ""
+    return (
+        "The responses do not grow in proportion to the exposure. In place of exposure=, make "
+        f"np.log({name}) a term{where}, or fit the rate with {family}: the response over {name}, "
+        f"with {name} as var_weights."
+    )
+
+
+def _advice(fit: Fit, ratio: float) -> str:
+    """The likeliest cause of a difference, with the way out; empty if it is no fault."""
+    if _offset_is_rejected(fit):
+        return _offset_advice(fit)
     if fit.constraints is not None:
         return "The constraints may contradict the data. Compare the fit without them."
     if fit.shrinkage is not None and ratio < 1:
         return ""  # Flatter relativities lower the total, and the user has asked for them.
-    fits_zeros = not (fit.family.odds or fit.family.has_limits or fit.spec.rows_in_memory.y.all())
+    power = fit.family.variance_function.power
+    fits_zeros = fit.family.fits_zeros_by_the_mean and not fit.spec.rows_in_memory.y.all()
     is_flexible = fit.layout.smooths or fit.layout.random
-    if fits_zeros and ratio > (1 if is_flexible else _ABSURD_RATIO):
-        return ZERO_REGION_ADVICE
+    if fits_zeros and power > 1.5 and ratio > (1 if is_flexible else _ABSURD_RATIO):
+        return zero_region_advice(power)
+    return _advice_on_the_mean(fit)
+
+
+def _advice_on_the_mean(fit: Fit) -> str:
+    power = fit.family.variance_function.power
+    balance = "A gamma fit balances relative errors and not amounts"
+    if power != 2:
+        balance = "The fit weights each error by the mean over the variance"
     advice = (
-        "A gamma fit balances relative errors and not amounts, so its totals are off when the "
-        "model of the mean is wrong. Find where with actual_expected(by=...), and give that "
-        "covariate a logarithm, a smooth or an interaction."
+        f"{balance}, so its totals are off when the model of the mean is wrong. Find where with "
+        "actual_expected(by=...), and give that covariate a logarithm, a smooth or an interaction."
     )
     recipes = fit.layout.recipes
     of_shape = recipes[SHAPE].variables if recipes else []
@@ -192,4 +205,6 @@ def _advice(fit: Fit, ratio: float) -> str:
         advice += " That covariate may belong in zero_formula."
     if fit.posterior is not None:
         advice += " The prior may also contradict the data."
+    if power > 1 and not fit.family.has_limits:
+        advice += " With family=GammaQL(var_power=1) and a constant shape, the totals are equal."
     return advice

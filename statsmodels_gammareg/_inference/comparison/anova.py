@@ -18,6 +18,7 @@ from ..._design.formula.syntax import written_order
 from ..._design.layout import Part
 from ..._features import Feature
 from ..._fit.estimators.convergence import not_converged
+from ..._fit.estimators.power import at_best_power
 from ..._fit.record import Fit
 from ..._messages import check_choice, progress_bar, warn
 from ..._numerics.algebra.factorizations import cho_solve, cholesky
@@ -200,7 +201,8 @@ def _check_request(fit: Submodel, test: str) -> None:
         raise ValueError("With random terms, the F test needs fit(reml=True). Or use test='lr'.")
     if test == "f" and not fit.is_glm:
         raise ValueError(
-            "The F test needs a constant shape, and no hurdle or limits. Use test='lr'."
+            "The F test needs a constant shape, and no hurdle, limits or estimated power. Use "
+            "test='lr'."
         )
     if fit.fit.glm is not None and fit.fit.glm.constrained:
         raise ValueError("A constrained fit has no terms to drop. Use lr_test or f_test on two.")
@@ -259,6 +261,8 @@ class _Refits:
                 solution = refit(problem, self._start(np.concatenate(dropped)), _FOR_A_VALUE)
             else:
                 solution = maximize(problem)
+            if self.fit.fit.random is None:
+                solution = at_best_power(solution)[0]
         except NoValidStartError:
             return None
         if not solution.converged:

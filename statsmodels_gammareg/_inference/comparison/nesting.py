@@ -145,6 +145,7 @@ def nested_pair(first: Fit, second: Fit) -> Pair:
     _check_same_data(*(fit.problem.rows.head for fit in fits))
     fits = _of_one_kind(fits)
     reduced, full = sorted(fits, key=lambda fit: fit.size)
+    _check_powers(reduced.fit, full.fit)
     if full.ties:
         raise ValueError(
             "The larger fit has a constraint across predictors. Compare each with the "
@@ -167,6 +168,8 @@ def nested_pair(first: Fit, second: Fit) -> Pair:
         )
     warn_if_robust(*fits)
     terms = _tested_terms(reduced, full) + groups
+    if full.fit.family.estimates_power and not reduced.fit.family.estimates_power:
+        terms.append("var_power")
     return Pair(reduced.compared_with(full.fit), full.compared_with(full.fit), terms, variances)
 
 
@@ -175,11 +178,11 @@ def _of_one_kind(fits: list[Submodel]) -> list[Submodel]:
     first, second = (fit.fit for fit in fits)
     glms = sum(fit.glm is not None for fit in (first, second))
     has_random_terms = first.random is not None or second.random is not None
-    if first.family != second.family and glms < 2:
+    kinds = [" ".join(c for c in f.family.cases if c != "estimated power") for f in (first, second)]
+    if kinds[0] != kinds[1] and glms < 2:
         raise ValueError(
-            f"The fits are of different families ({' '.join(first.family.cases)} and "
-            f"{' '.join(second.family.cases)}), so they are not nested. Fit both by gammareg(), "
-            "with the same one."
+            f"The fits are of different families ({kinds[0]} and {kinds[1]}), so they are not "
+            "nested. Fit both by gammareg(), with the same one."
         )
     if glms == 1 and first.family.is_quasi and has_random_terms:
         raise ValueError(
@@ -193,6 +196,19 @@ def _of_one_kind(fits: list[Submodel]) -> list[Submodel]:
     if first.family.is_quasi:
         _check_same_shape_model(first, second)
     return fits
+
+
+def _check_powers(reduced: Fit, full: Fit) -> None:
+    """A fixed variance power is nested only in the same power, or in an estimated one."""
+    powers = [fit.family.variance_function.power for fit in (reduced, full)]
+    if not full.family.estimates_power and (
+        reduced.family.estimates_power or powers[0] != powers[1]
+    ):
+        raise ValueError(
+            f"The fits have different variance powers ({powers[0]:.4g} and {powers[1]:.4g}), so "
+            "they are not nested. Give both the same var_power, or let both Tweedie fits estimate "
+            "it."
+        )
 
 
 def _on_the_same_rows(first: Submodel, second: Submodel) -> list[Submodel]:

@@ -221,7 +221,10 @@ def lr_test(
     variance_notes = () if quasi or method == "pearson" else warn_of_variance(pair.full)
     result = replace(result, notes=result.notes + variance_notes)
     if pair.variances:
-        covariances = pair.df - pair.variances - pair.full.problem.size + pair.reduced.problem.size
+        full, reduced = (
+            m.problem.size + m.fit.family.estimates_power for m in (pair.full, pair.reduced)
+        )
+        covariances = pair.df - pair.variances - full + reduced
         result = replace(result, mixture=boundary_mixture(pair.variances, covariances))
     if correction is None:
         return result
@@ -305,7 +308,7 @@ def _as_glms(pair: Pair, test: str) -> Pair:
     if not (pair.reduced.is_glm and pair.full.is_glm):
         raise ValueError(
             f"{test} needs two GLMs, or two fits like them: with a constant shape, and without "
-            "random terms, a hurdle or limits. Use lr_test."
+            "random terms, a hurdle, limits or an estimated power. Use lr_test."
         )
     if pair.df != pair.full.problem.size - pair.reduced.problem.size:
         raise ValueError(f"{test} is for fixed terms, and the random ones differ. Use lr_test.")
@@ -344,9 +347,9 @@ def _result(name: str, pair: Pair, statistic: float, dispersion: str) -> Hypothe
             advice = "With zeros, f_test is the safest choice."
         elif pair.full.fit.family.is_quasi:
             advice = "Without a distribution, f_test is the safest choice."
-        elif pair.full.fit.family.has_limits:
+        elif pair.full.fit.family.has_limits or pair.full.fit.family.estimates_power:
             advice = "Treat a p-value near the significance level with care."
-        elif pair.full.is_glm:
+        elif pair.full.is_glm and pair.full.fit.family.variance_function.power == 2:
             advice = f"Use the REML F test, f_test(..., dispersion='reml'), or {bartlett}."
         rows = f"{problem.nobs / problem.size:.1f} rows for each coefficient"
         notes = (f"With {rows} this test may reject too often. {advice}",)

@@ -12,6 +12,7 @@ from ..._features import Feature
 from ..._fit.estimators.all_zero_groups import zero_levels_of
 from ..._fit.estimators.convergence import not_converged
 from ..._fit.estimators.mixed import effects_of, marginal_of, refit_mixed
+from ..._fit.estimators.power import at_best_power
 from ..._fit.record import Fit
 from ..._fit.summaries.fit_statistics import pearson_summary
 from ..._messages import check_choice, warn
@@ -85,16 +86,16 @@ class Submodel:
         `effects` replace the fit's own. If the fit has none, their variances are fixed at zero.
         """
         if self.fit.random is None and effects is None:
-            return refit(problem, start)
+            return at_best_power(refit(problem, start))[0]
         effects, ties = effects or self.effects, self.reduction.ties if self.ties else None
         held = np.zeros(len(effects.entries)) if self.fit.random is None else None
         return refit_mixed(marginal_of(problem, effects, self.fit.reml, ties), start, held)
 
     @property
     def size(self) -> int:
-        """The number of parameters, variances included."""
+        """The number of parameters, variances and any estimated power included."""
         variances = 0 if self.fit.random is None else self.fit.random.parameters
-        return self.problem.size - self.ties + variances
+        return self.problem.size - self.ties + variances + self.fit.family.estimates_power
 
     @property
     def has_zeros(self) -> bool:
@@ -137,6 +138,12 @@ class Submodel:
         if method == "fixed" and self.fit.glm is not None:
             return self.fit.glm.scale
         check_choice("dispersion", method, METHODS)
+        power = self.fit.family.variance_function.power
+        if power != 2 and method in ("mle", "reml"):
+            raise ValueError(
+                f"The {method!r} dispersion needs the gamma likelihood, whose variance power is 2 "
+                f"and not {power:.4g}. Use 'pearson'."
+            )
         if self.has_zeros and method != "pearson":
             raise ValueError(
                 f"The {method!r} dispersion needs the gamma likelihood, which is not defined for "
@@ -159,9 +166,10 @@ class Submodel:
         return Submodel(self.fit, self.fit.problem, self.fit.params)
 
     def as_glm(self) -> Submodel:
-        """A gamma fit with a constant shape as a GLM. Any other fit is returned as it is."""
+        """A fit with a constant shape and a known power as a GLM; any other fit as it is."""
         fit, problem = self.fit, self.problem
         is_plain = fit.glm is None and fit.random is None and not self.ties
+        is_plain &= not fit.family.estimates_power
         if not (is_plain and fit.offers(Feature.DEVIANCE) and problem.has_one_shape):
             return self
         shape = problem.terms(self.theta, problem.rows.head[:1]).inverse_links[SHAPE].value[0]

@@ -494,10 +494,10 @@ def specification_tests(results: Any, *, groups: Any = None) -> pd.DataFrame:
     -------
     DataFrame
         A χ² `statistic` with its `df` and `pvalue`. The `estimate` of "park" is the power of the
-        mean in the variance, which is 2 for the gamma; with a hurdle, it is that of the positive
-        part. The `estimate` of "link" is the coefficient of the squared linear predictor, which
-        should be 0. If the Park test rejects, a term may be missing in the shape, and the printed
-        table says so.
+        mean in the variance, which is tested against the fit's own: 2 for the gamma. With a hurdle,
+        it is that of the positive part. `lower` and `upper` are its 95% confidence limits, at which
+        the test starts to reject. The `estimate` of "link" is the coefficient of the squared linear
+        predictor, which should be 0. If the Park test rejects, the printed table says what to do.
 
     Examples
     --------

@@ -16,7 +16,7 @@ from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ... import _compat
-from ..._design.checks import check_conditioning, check_finite, check_response
+from ..._design.checks import check_conditioning, check_finite, check_response, intercepts
 from ..._design.columns import as_frame, has_index, to_pandas
 from ..._design.formula.syntax import caller_scope, with_numbers
 from ..._design.glm_input import (
@@ -28,6 +28,7 @@ from ..._design.glm_input import (
 )
 from ..._design.new_rows import warn_of_absent
 from ..._design.size_limits import refusing_deep_code
+from ..._families.quasi import check_zeros
 from ..._fit.covariances.robust import CovarianceRequest, read_request
 from ..._fit.estimators.glm import (
     QuasiEstimate,
@@ -38,19 +39,19 @@ from ..._fit.estimators.glm import (
     robust_standard_errors,
 )
 from ..._fit.estimators.optimizers import GLM_STEERING
-from ..._fit.estimators.regularized import intercepts, minimize_net, net_penalty, read_alpha
+from ..._fit.estimators.regularized import minimize_net, net_penalty, read_alpha
 from ..._fit.summaries.fitted_total import compare_totals, warn_of_total
 from ..._messages import check_choice, refuse_unknown, warn
 from ..._numerics.algebra.rank import independent_columns
-from ..._numerics.link_functions import LinkFunction
+from ..._numerics.problem import Problem
 from ..._numerics.resources import serial_blas
-from ..._numerics.rows import Rows
 from ..._numerics.solvers.constraints import Constraints
 from ..._typing import Array, Subset, Table
 from ..sandwich_functions import with_constrained_scores
 from ..saving import Saved
+from ..tweedie import BOTH_OPTIONS, Tweedie
 from . import saved_model
-from .family import ALL_ZERO, GammaQL
+from .family import GammaQL
 from .results import GammaGLMResults
 
 # The arguments with a value for each row, in the order in which GLM takes them.
@@ -79,6 +80,8 @@ class GammaGLM(Saved, GLM):
         self, endog: ArrayLike, exog: ArrayLike, family: Any = None, *args: Any, **kwargs: Any
     ) -> None:
         family = GammaQL() if family is None else family
+        if isinstance(family, families.Tweedie | Tweedie):
+            raise TypeError(f"GammaGLM cannot fit a Tweedie family. {BOTH_OPTIONS}")
         if not isinstance(family, families.Gamma):
             raise TypeError(
                 f"family must be GammaQL() or sm.families.Gamma(), not {family!r}. For others, use "
@@ -188,7 +191,7 @@ class GammaGLM(Saved, GLM):
                 warn_of_absent(name)
         return super().predict(params, exog, exposure, offset, *args, **kwargs)
 
-    def _checked_rows(self) -> tuple[Rows, LinkFunction]:
+    def _checked_problem(self) -> Problem:
         y, index = np.asarray(self.endog, dtype=float), pd.RangeIndex(len(self.endog))
         check_response(y, str(self.endog_names), index, zeros=isinstance(self.family, GammaQL))
         weights = np.r_[self.var_weights, self.freq_weights]
@@ -201,9 +204,9 @@ class GammaGLM(Saved, GLM):
             values = getattr(self, name, None)
             if values is not None:
                 check_finite(np.asarray(values, dtype=float), what, index)
-        if not y[self.iweights > 0].any():
-            raise ValueError(ALL_ZERO)
-        return glm_rows(self)
+        rows, link, power = glm_rows(self)
+        check_zeros(y[self.iweights > 0], f"The response {self.endog_names!r}", power)
+        return quasi_problem(rows, link, power)
 
     def fit(
         self,
@@ -243,7 +246,7 @@ class GammaGLM(Saved, GLM):
         request = _read_request(cov_type, options)
         refuse_unknown(kwargs if method.lower() == "irls" else (), GLM_STEERING)
         start = None if start_params is None else np.asarray(start_params, dtype=float)
-        found = fit_quasi(*self._checked_rows(), self._names, start, maxiter)
+        found = fit_quasi(self._checked_problem(), self._names, start, maxiter)
         self.scaletype = scale if scale is None or isinstance(scale, str) else float(scale)
         results = self._results_at(found)
         if method.lower() != "irls" and results.converged:
@@ -327,10 +330,11 @@ class GammaGLM(Saved, GLM):
         """
         check_choice("method", method, ("elastic_net", "l1_slsqp"))
         refuse_unknown(steering, [*_NET_STEERING, *_SLSQP_STEERING, "L1_wt", "maxiter"])
-        problem = quasi_problem(*self._checked_rows()).unconditioned()
+        problem = self._checked_problem().unconditioned()
         if np.ndim(alpha) and np.shape(alpha) != (problem.size,):
             raise ValueError(f"alpha must be one number, or {problem.size}: one for each column.")
         weights = np.broadcast_to(read_alpha(alpha), problem.size) * (self.nobs / problem.nobs)
+        weights = weights * problem.unit_shape  # which multiplies the problem's quasi-likelihood
         start = None if start_params is None else np.asarray(start_params, dtype=float)
         with serial_blas:
             penalty = net_penalty(problem, weights, L1_wt, standardize=False)

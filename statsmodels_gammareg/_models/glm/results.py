@@ -127,14 +127,15 @@ class GammaGLMResults(Saved, GLMResults):
         n_trials: ArrayLike = 1.0,
     ) -> Frozen:
         """The gamma distribution with each row's mean and the fit's scale."""
+        mean = self.predict(exog, exposure=exposure, offset=offset)
+        found = self.family.get_distribution(np.asarray(mean), self.scale, var_weights=var_weights)
         if self.model.endog is not None and not self.model.endog.all():
             warn(
                 "The response has zeros, which a gamma distribution does not give. For a "
-                "distribution with zeros, use gammareg(zero_formula=).",
+                "distribution with zeros, use gammareg() with zero_formula= or family=Tweedie().",
                 SpecificationWarning,
             )
-        mean = self.predict(exog, exposure=exposure, offset=offset)
-        return self.family.get_distribution(np.asarray(mean), self.scale, var_weights=var_weights)
+        return found
 
     def get_margeff(
         self,
@@ -185,11 +186,18 @@ class GammaGLMResults(Saved, GLMResults):
             results.model = with_constrained_scores(results.model, results.constraints.coefs)
         return results
 
+    @property
+    def _note(self) -> str:
+        power = self.family.var_power
+        return (
+            _NO_LIKELIHOOD if power == 2 else f"Var(y) = scale * mean^{power:g}. {_NO_LIKELIHOOD}"
+        )
+
     def summary(self, *args: Any, **options: Any) -> Summary:
         """statsmodels' summary, in which users' text stays text in HTML and LaTeX."""
         summary = super().summary(*args, **options)
         if isinstance(self.family, GammaQL):
-            summary.add_extra_txt([*filter(None, [summary.extra_txt]), fill(_NO_LIKELIHOOD, 78)])
+            summary.add_extra_txt([*filter(None, [summary.extra_txt]), fill(self._note, 78)])
         return escaping(Summary, summary)
 
     def summary2(self, *args: Any, **options: Any) -> Summary2:
@@ -197,5 +205,5 @@ class GammaGLMResults(Saved, GLMResults):
         with silenced():  # It reads aic and bic, and gets their warning as a note.
             summary = super().summary2(*args, **options)
         if isinstance(self.family, GammaQL):
-            summary.add_text(_NO_LIKELIHOOD)
+            summary.add_text(self._note)
         return escaping(Summary2, summary)

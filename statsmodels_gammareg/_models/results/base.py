@@ -53,6 +53,8 @@ class BaseResults(Reports, Saved):
             model = without_sandwich(model, "An elastic net has no valid standard errors.")
         elif fit.layout.smooths:
             model = without_sandwich(model, "Pass cov_type= to fit().")
+        elif fit.family.estimates_power:
+            model = without_sandwich(model, "Pass cov_type= to fit().", "the estimated power")
         elif fit.constraints is not None:
             model = with_constrained_scores(model, fit.constraints.matrix)
         self.model, self._fit, self.nobs = model, fit, fit.spec.nobs
@@ -105,6 +107,14 @@ class BaseResults(Reports, Saved):
 
     def _residuals(self, kind: str) -> Labelled:
         return diagnostics.residuals(self._fit, kind)
+
+    @property
+    def var_power(self) -> float:
+        """The power of the mean in the variance: 2 for the gamma, else the family's own.
+
+        With ``family=Tweedie()`` it is estimated. It is not in `params`, but AIC counts it.
+        """
+        return self._fit.family.variance_function.power
 
     @property
     def fittedvalues(self) -> Labelled:
@@ -166,7 +176,8 @@ class BaseResults(Reports, Saved):
             "linear" and "linear-shape" are the linear predictors, offsets included. "shape" and its
             reciprocal "dispersion" are for a variance weight of one; "var" uses the row's weight.
             "terms" gives a column for each term's contribution to its predictor. "mean-marginal" is
-            the mean with ``random_effects="new"``.
+            the mean with ``random_effects="new"``. A hurdle and the Tweedie family also have
+            "prob-zero" and "mean-nonzero".
         exog_shape : array, optional
             The shape's design, for a model without formulas.
         random_effects : {"fitted", "zero", "new"}
@@ -206,9 +217,10 @@ class BaseResults(Reports, Saved):
     ) -> Frozen:
         """The fitted distribution of each row, as a frozen ``scipy.stats.gamma``.
 
-        The arguments are those of `predict`. For an unseen level or a new group, the distribution
-        is the mixture over the random effects, with the same methods. It treats the estimates as
-        known; `get_prediction` gives intervals that allow for their uncertainty.
+        The arguments are those of `predict`. A hurdle or Tweedie distribution has the same methods.
+        So has that of an unseen level or a new group, which is the mixture over the random effects.
+        It treats the estimates as known; `get_prediction` gives intervals that allow for their
+        uncertainty.
 
         Examples
         --------
@@ -327,7 +339,7 @@ class BaseResults(Reports, Saved):
     ) -> Labelled:
         """The expected part of the response between two amounts.
 
-        That is ``E[min(y, limit) − min(y, deductible)]``, with zeros counted in a hurdle model.
+        That is ``E[min(y, limit) − min(y, deductible)]``, with any zeros counted.
 
         Parameters
         ----------

@@ -53,7 +53,7 @@ class FitMeasures(BaseResults):
 
     @property
     def deviance(self) -> float:
-        """The gamma deviance of the fitted means, not scaled by the shape."""
+        """The deviance of the fitted means, not scaled by the shape."""
         return float(deviance_and_pearson(self._fit.require(Feature.DEVIANCE))[0])
 
     @property
@@ -181,7 +181,8 @@ class FitMeasures(BaseResults):
         share = deviance_explained(fit)
         if np.isnan(share):
             raise UnavailableError(
-                "deviance_explained is not available with zeros, whose deviance is infinite, or if "
-                "one mean for all rows has no estimate. Use diagnostics.gini."
+                "deviance_explained is not available with zeros at var_power=2, where their "
+                "deviance is infinite, or if one mean for all rows has no estimate. Use "
+                "diagnostics.gini."
             )
         return share

@@ -89,6 +89,13 @@ class LikelihoodResults(FitMeasures, PenalisedTerms, WaldTests):
         return np.sqrt(self._fit.covariance.variances)
 
     @property
+    def var_power_se(self) -> float:
+        """The standard error of `var_power`; zero if the power is fixed, and NaN if it has none."""
+        if self._fit.errors.power is None:
+            return np.nan if self._fit.family.estimates_power else 0.0
+        return self._fit.errors.power.standard_error
+
+    @property
     def tvalues(self) -> Array:
         """Each coefficient divided by its standard error; NaN for one that a constraint fixes."""
         return self.params / np.where(self.bse == 0, np.nan, self.bse)

@@ -6,14 +6,16 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 from ..._diagnostics.mcmc_diagnostics import chain_warnings, mixing
 from ..._families.interface import Family
 from ..._families.link_choice import link_name
-from ..._features import Feature
+from ..._features import Feature, obstacle
 from ..._fit.estimators.all_zero_groups import zero_level_notes
 from ..._fit.estimators.convergence import bound_note
 from ..._fit.estimators.identifiability import undetermined_note
+from ..._fit.estimators.power import power_notes
 from ..._fit.estimators.smooths import small_group_notes
 from ..._fit.record import Fit
 from ..._fit.summaries.censoring_checks import censoring_notes, row_counts
@@ -34,6 +36,7 @@ from .formatting import (
     RANDOM_EFFECTS,
     SMOOTH_TERMS,
     TEST_FORMATS,
+    VARIANCE_POWER,
     Report,
     as_text,
     limit_names,
@@ -49,6 +52,11 @@ _LARGE_SHARE, _MANY_ROWS = 0.5, 100
 
 def _model_facts(fit: Fit, model: str, yname: str | None = None) -> list[tuple[str, str]]:
     facts = [("Dep. Variable:", yname or fit.layout.response), ("Model:", model)]
+    if "tweedie" in fit.cases:
+        facts.append(("Family:", "Tweedie"))
+    power = fit.family.variance_function.power
+    if power != 2:
+        facts.append(("Variance power:", f"{power:.4g}"))
     for name, link in zip(fit.family.predictors, fit.spec.links, strict=True):
         facts.append((f"{name.capitalize()} link:", link_name(link)))
     facts.append(("No. Observations:", str(fit.spec.nobs)))
@@ -83,6 +91,16 @@ def smooth_frame(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(smooth_tests(fit), list(fit.layout.smooths), columns, copy=True)
 
 
+def _power_frame(fit: Fit, alpha: float) -> pd.DataFrame:
+    """The estimated power, with Wald limits for logit(power − 1), which lie between 1 and 2."""
+    assert fit.errors.power is not None
+    power, error = fit.family.variance_function.power, fit.errors.power.standard_error
+    margin = stats.norm.isf(alpha / 2) * error / ((power - 1) * (2 - power))
+    limits = 1 + special.expit(special.logit(power - 1) + np.array([-margin, margin]))
+    columns = ["estimate", "std err", *limit_names(alpha)]
+    return pd.DataFrame([[power, error, *limits]], ["var_power"], columns)
+
+
 def likelihood_report(
     fit: Fit, model: str, table: pd.DataFrame, alpha: float, yname: str | None, title: str | None
 ) -> Report:
@@ -98,6 +116,8 @@ def likelihood_report(
     ]
     of_df = ["{:.1f}".format] if "df" in table else []
     blocks = _blocks(fit, table, [*TEST_FORMATS[:2], *of_df, *TEST_FORMATS[2:]])
+    if fit.errors.power is not None:
+        blocks[VARIANCE_POWER] = as_text(_power_frame(fit, alpha), [number] * 4)
     if fit.layout.smooths:
         blocks[SMOOTH_TERMS] = as_text(smooth_frame(fit), ["{:.3f}".format] * 4)
     for name, (_, term) in fit.layout.random.items():
@@ -170,7 +190,11 @@ def _notes_on_few_rows(fit: Fit) -> Iterator[str]:
         return
     too_short = "With few rows for each coefficient, these confidence intervals are too short."
     if not fit.family.is_quasi and not fit.reml:
-        method = "profile" if fit.family.has_limits else "modified-profile"
+        method = (
+            "profile"
+            if obstacle(Feature.MODIFIED_PROFILE, fit.family.cases)
+            else "modified-profile"
+        )
         yield f"{too_short} Use conf_int(method={method!r})."
     elif fit.shape_df and not fit.use_t:
         yield f"{too_short} Pass use_t=True to fit(), for Student's t in place of z."
@@ -186,6 +210,7 @@ def _notes_on_validity(fit: Fit) -> Iterator[str]:
         yield f"The fit did not converge ({fit.convergence.status}): the estimates are not valid."
     elif fit.errors.cov_type in ("nonrobust", "Bayesian") and variance_ratio(fit) != 1:
         yield variance_note(variance_ratio(fit), variance_advice(fit))
+    yield from power_notes(fit)
     yield from censoring_notes(fit)
     yield from total_notes(fit)
 

@@ -19,6 +19,7 @@ from statsmodels.iolib.table import SimpleTable
 Escaping = TypeVar("Escaping", "Summary", "Summary2")
 # The headings of the blocks that are not coefficients.
 SMOOTH_TERMS, RANDOM_EFFECTS = "Smooth terms", "Random effects"
+VARIANCE_POWER = "Variance power"
 _WIDTH = 78  # that of statsmodels' summaries
 # statsmodels escapes the first group in the text cells of a table, and the second nowhere.
 _LATEX_HANDLED = {c: "\\" + c for c in "#$%&_"} | {">": "$>$", "|": "$|$"}
@@ -126,7 +127,7 @@ class Summary2(summary2.Summary):
         self.add_df(pd.DataFrame(report.facts()), index=False, header=False, align="l")
         self.add_df(coefficients, float_format=float_format)
         for heading, table in report.blocks.items():
-            if heading in (SMOOTH_TERMS, RANDOM_EFFECTS):
+            if heading in (VARIANCE_POWER, SMOOTH_TERMS, RANDOM_EFFECTS):
                 self.add_df(table.rename_axis(heading))
         for note in report.notes:
             self.add_text(note)

@@ -55,17 +55,13 @@ class Curvature:
 
 def differences(mode: Mode, axes: Array) -> tuple[Array, Array]:
     """The derivatives of minus the gradient, and of the effects b, along each of the `axes`."""
-
-    def flat_effects(point: Mode) -> Array:
-        return np.concatenate([b.ravel() for b in point.effects_by_term()])
-
-    effects, count = flat_effects(mode), axes.shape[1]
+    effects, count = mode.flat_effects, axes.shape[1]
     falls, moves = np.full((len(axes), count), np.nan), np.full((len(effects), count), np.nan)
     for j, axis in enumerate(axes.T):
         trial = mode.moved(DIFFERENCE * axis)
         if trial is None:
             break
-        falls[:, j], moves[:, j] = mode.gradient - trial.gradient, flat_effects(trial) - effects
+        falls[:, j], moves[:, j] = mode.gradient - trial.gradient, trial.flat_effects - effects
     return falls / DIFFERENCE, moves / DIFFERENCE
 
 

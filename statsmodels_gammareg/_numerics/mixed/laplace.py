@@ -29,6 +29,7 @@ from ..rows import Rows
 from ..smoothing import information_slopes
 from ..solvers.line_search import line_search
 from ..solvers.solution import SHAPE_GROWTH, value_noise
+from ..variance_function import box_cox
 from .effects import Effects
 from .precision import ApproximatePrecision, Precision
 
@@ -134,17 +135,18 @@ class ByRow:
 
 
 def can_pool(problem: Problem, effects: Effects) -> bool:
-    """Whether the effects only multiply the mean of a gamma likelihood or quasi-likelihood."""
+    """Whether the effects only multiply the mean, which enters as in a quasi-likelihood."""
     is_log = isinstance(problem.links[MEAN], LogLink)
-    return is_log and effects.predictors == {MEAN} and problem.family.is_gamma_in_the_mean
+    return is_log and effects.predictors == {MEAN} and problem.family.is_exponential_family
 
 
 class Pooled:
     """The conditional likelihood from sums over cells: sets of rows that share their effects.
 
-    With a row's shape a and r = y/μ, adding δ to log μ adds −aδ − a·r(e^−δ − 1) to its ℓ. So a cell
-    enters only through A = Σ a and S = Σ a·r. One pass computes those, at effects `near` the mode.
-    Then δ stays small, which avoids cancellation at a large shape.
+    A row's score in log μ is a·r − a, with a and r as in `VarianceFunction`. Adding δ to log μ
+    multiplies a·r by e^(1−p)δ, and a by e^(2−p)δ. So a cell enters only through S = Σ a·r and
+    A = Σ a, and the change in ℓ is the integral of its score over δ. One pass computes those sums,
+    at effects `near` the mode. Then δ stays small, which avoids cancellation at a large shape.
     """
 
     n_parts = 1
@@ -152,6 +154,8 @@ class Pooled:
     def __init__(self, problem: Problem, effects: Effects, theta: Array, near: Array) -> None:
         self.problem, self.effects, self._near = problem, effects.by_cell, near[MEAN]
         self._cells, rows = effects.cells, problem.rows.in_memory()
+        power = problem.family.variance_function.power
+        self._exponents = 1 - power, 2 - power  # of μ in a·r, and in a
         self._a, self._ar = np.empty((2, rows.n_rows))
 
         def of_block(at: slice) -> tuple[Array, Array, list[tuple[slice, InverseLink]]]:
@@ -172,39 +176,53 @@ class Pooled:
         totals = (np.bincount(self._cells, v, len(self._near)) for v in (self._a, self._ar))
         self._total_a, self._total_ar = totals
 
+    def _growth(self, added: Array) -> list[Array]:
+        """For a·r and for a: the integral over δ of the factor that multiplies it."""
+        return [box_cox(added[MEAN] - self._near, exponent) for exponent in self._exponents]
+
+    def _totals(self, growth: list[Array]) -> list[Array]:
+        """S and A, with δ added."""
+        triples = zip((self._total_ar, self._total_a), self._exponents, growth, strict=True)
+        return [total + total * exponent * integral for total, exponent, integral in triples]
+
     def derivatives(self, added: Array, information: str = "observed") -> Derivatives:
-        delta = added[MEAN] - self._near
-        change = self._total_ar * np.expm1(-delta)
-        observed = self._total_ar + change
-        value = self._value - self._total_a @ delta - change.sum()
-        weights = {(MEAN, MEAN): self._total_a if information == "expected" else observed}
-        return Derivatives(_finite(value), (observed - self._total_a)[None], weights)
+        (j, k), growth = self._exponents, self._growth(added)
+        total_ar, total_a = self._totals(growth)
+        value = self._value + self._total_ar @ growth[0] - self._total_a @ growth[1]
+        weights = total_a if information == "expected" else k * total_a - j * total_ar
+        return Derivatives(_finite(value), (total_ar - total_a)[None], {(MEAN, MEAN): weights})
 
     def largest_shape(self, added: Array) -> float:
         return (self._a / self.problem.rows.in_memory().counts).max()
 
     def log_det_slopes(self, added: Array, observed: Derivatives, covariance: Array) -> Array:
-        """W = S·e^−δ has the derivative −W."""
-        return -covariance[MEAN] * observed.weights[MEAN, MEAN]
+        """With j = 1 − p and k = 2 − p, the weight W = kA − jS has the derivative k²A − j²S."""
+        (j, k), (total_ar, total_a) = self._exponents, self._totals(self._growth(added))
+        return covariance[MEAN] * (k**2 * total_a - j**2 * total_ar)
 
     def coefficient_score(self, added: Array, sensitivity: Sensitivity) -> Array:
         """The score of the first pass, and what δ and log |H| add to each row's.
 
-        At the mode a row has the weight w = a·r·e^−δ and the score w − a. Let m be its cell's Av
-        and c its variance. In log μ, ½(WAv − t) is ½w(m + c). In log α it is −½(m(w − a) + cw),
-        and the row's own score has changed as its ℓ has.
+        Let m be a cell's Av and c its variance. With them held, δ and log |H| add to a row's ℓ
+
+            Δℓ − ½(m·score + c·weight).
+
+        That is a·r times one function of the cell, less a times another. Each of the two products
+        is proportional to α, and to its own power of μ, which gives its derivatives.
         """
-        problem, rows = self.problem, self.problem.rows.in_memory()
-        delta, shift = added[MEAN] - self._near, sensitivity.shift[MEAN]
-        of_log_det = np.exp(-delta) * (shift + sensitivity.covariance[MEAN, MEAN]) / 2
-        by_ar, by_a = np.expm1(-delta) + of_log_det, shift / 2 - delta
+        problem, rows, (j, k) = self.problem, self.problem.rows.in_memory(), self._exponents
+        shift, variance = sensitivity.shift[MEAN], sensitivity.covariance[MEAN, MEAN]
+        by_ar, by_a = (
+            integral - (1 + exponent * integral) * (shift - exponent * variance) / 2
+            for exponent, integral in zip(self._exponents, self._growth(added), strict=True)
+        )
 
         def of_block(at: slice) -> tuple[Array, Array]:
             x, z = problem.working(rows[at])[: SHAPE + 1]
             cells = self._cells[at]
-            of_mean = self._ar[at] * by_ar.take(cells)
-            of_shape = self._a[at] * by_a.take(cells) - of_mean
-            return of_mean @ x, self._shapes[at.start].score(of_shape) @ z
+            first, second = self._ar[at] * by_ar.take(cells), self._a[at] * by_a.take(cells)
+            of_mean = j * (first @ x) - (k * (second @ x) if k else 0.0)
+            return of_mean, self._shapes[at.start].score(first - second) @ z
 
         change = np.concatenate(sum_blocks(rows.n_rows, of_block, _BLOCK_ROWS))
         return self._score + np.r_[change, np.zeros(problem.size - len(change))]
@@ -535,3 +553,8 @@ class Mode:
     def effects_by_term(self) -> list[Array]:
         """The effects b of each term, as levels × columns."""
         return self.marginal.effects.by_term(self.entries, self.u)
+
+    @property
+    def flat_effects(self) -> Array:
+        """The effects b of all terms, as one vector."""
+        return np.concatenate([b.ravel() for b in self.effects_by_term()])

@@ -129,7 +129,7 @@ class NormalPredictor:
             totals += weight * np.array([p, p * q * slope, second / 2])
         return Average(*totals)
 
-    def draw(self, rng: np.random.Generator, rows: Array) -> Array:
+    def draw(self, rng: np.random.Generator | np.random.RandomState, rows: Array) -> Array:
         """One η for each of the positions `rows`."""
         uniform = 1 - rng.random(len(rows))
         scores = -special.ndtri(uniform * special.ndtr(-self.edge[rows]))

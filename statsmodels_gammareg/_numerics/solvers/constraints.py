@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -85,6 +86,14 @@ class Reduction:
         self.basis = sparse.csr_array(sparse.block_diag(bases))
         across = matrix[~within]
         self.ties = Constraints(across @ self.basis, values[~within] - across @ self.origin)
+
+    def for_family_of(self, problem: Problem) -> Reduction:
+        """The same reduction of a problem that differs only in its family, such as in a power."""
+        if problem.family is self.problem.family:
+            return self
+        other = copy.copy(self)
+        other.problem = replace(self.problem, family=problem.family)
+        return other
 
     def all_params(self, free: Array) -> Array:
         return self.origin + self.basis @ free

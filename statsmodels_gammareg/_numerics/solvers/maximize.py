@@ -56,8 +56,13 @@ def maximize(problem: Problem, maxiter: int = MAXITER, tick: Tick = no_tick) -> 
 
 
 def is_determined(problem: Problem) -> bool:
-    """Whether each predictor's design has full rank on the rows that carry information on it."""
-    designs = map(problem.informative_design, range(len(problem.parts)))
+    """Whether each predictor's design has full rank on the rows that carry information on it.
+
+    Zeros alone do not determine a mean, which they only pull down.
+    """
+    designs = [problem.informative_design(k) for k in range(len(problem.parts))]
+    if problem.family.fits_zeros_by_the_mean:
+        designs[MEAN] = designs[MEAN][problem.rows.head.y > 0]
     return problem.penalty is not None or all(map(has_full_rank, designs))
 
 
@@ -157,8 +162,11 @@ def _subsample(problem: Problem) -> Problem | None:
 
 
 def _concave_mean(problem: Problem) -> bool:
-    link = problem.links[MEAN]
-    return isinstance(link, LogLink) or (isinstance(link, PowerLink) and -1 <= link.power < 0)
+    """Whether both terms of Q = y·μ¹⁻ᵖ/(1 − p) − μ²⁻ᵖ/(2 − p) are concave in the predictor."""
+    link, power = problem.links[MEAN], problem.family.variance_function.power
+    if not isinstance(link, LogLink | PowerLink):
+        return False
+    return 1 - power <= (link.power if isinstance(link, PowerLink) else 0.0) <= 2 - power
 
 
 def has_one_maximum(problem: Problem) -> bool:

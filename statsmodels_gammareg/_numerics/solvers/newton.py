@@ -15,7 +15,7 @@ from ..._typing import Array
 from ..algebra.bordered import Factor
 from ..algebra.factorizations import cho_solve, cholesky, invert_upper
 from ..likelihood import MEAN, SHAPE
-from ..link_functions import LinkFunction, PowerLink, can_saturate
+from ..link_functions import LinkFunction, LogLink, PowerLink, can_saturate
 from ..problem import Problem, Sums
 from ..rows import Rows
 from . import flat_likelihood
@@ -261,6 +261,8 @@ class _NewtonSolver:
     def _finish(self, step: Array) -> Solution:
         if self._separates(step):
             return self._end(Status.SEPARATED)
+        if self._vanishes(step):
+            return self._end(Status.VANISHING)
         theta = self.point.theta
         factor = self.factor if self.problem.family.has_limits else None
         if factor is not None and flat_likelihood.is_on_a_plateau(self.problem, theta, factor):
@@ -289,6 +291,21 @@ class _NewtonSolver:
             return (np.abs(before) > _UNLIKELY) & (np.abs(change) > 0.5)
 
         return self._in_any_row(is_certain, problem.family.odds)
+
+    def _vanishes(self, step: Array) -> bool:
+        """Whether a step that gains nothing still lowers the mean or the shape of some zeros.
+
+        Below the power 2 a zero adds −wα·μ²⁻ᵖ/(2 − p), which levels off as either of them falls. In
+        a group of only zeros, each Newton step then lowers its logarithm by at least one.
+        """
+        problem, rows = self.problem, self.problem.rows.head
+        if not problem.family.fits_zeros_by_the_mean or problem.family.variance_function.power >= 2:
+            return False
+        # Under the log link the change of the predictor is that of the logarithm. Other links
+        # reach zero at a finite value, which `_cancels` finds.
+        pairs = zip(problem.links, problem.working(rows), problem.parts, strict=True)
+        changes = (x @ step[part] for link, x, part in pairs if isinstance(link, LogLink))
+        return any(((change < -0.5) & (rows.y == 0)).any() for change in changes)
 
     def _drifts(self, step: Array) -> bool:
         """Whether a step that gains nothing still moves a link along its plateau."""

@@ -40,11 +40,11 @@ def shape_diverges(max_shape: float, stuck: bool = False) -> bool:
 def has_vanishing_means(problem: Problem, theta: Array) -> bool:
     """Whether the quasi-likelihood is rising without limit, as the means of some zeros fall.
 
-    A zero adds −a·log μ. Once that outweighs a penalty, each step lowers the penalty further, and
-    the search would go on until the means underflow.
+    At the power 2, a zero adds −a·log μ. Once that outweighs a penalty, each step lowers the
+    penalty further, and the search would go on until the means underflow.
     """
     rows = problem.rows.head
-    if problem.family.odds or problem.family.has_limits or rows.y.all():
+    if not problem.family.fits_zeros_by_the_mean or rows.y.all():
         return False
     mean = problem.links[MEAN].inverse(problem.linear(rows, theta)[MEAN]).value
     return bool(mean.min() < _VANISHED_MEAN * rows.y.max())
@@ -76,6 +76,7 @@ class Status(Enum):
     SEPARATED = "separation of the zeros"
     UNIDENTIFIED = "no estimate within the limits"
     VANISHING = "mean falling to zero"
+    POWER_AT_BOUND = "variance power at its bound"
 
 
 @dataclass

@@ -84,8 +84,9 @@ def mean_and_shape_start(problem: Problem, shape: float | None = None) -> Array:
         beta, misfit = _mean_start(problem, rows.y, rows.prior_weights)
         # A constant shape solves B(a) = d, with d half the mean deviance. With B(a) ≈ 1/(2a) +
         # 1/(12a²), that equation is quadratic (Thom 1958).
-        misfit, weight = max(misfit / rows.nobs, 1e-16), rows.prior_weights.sum() / rows.nobs
-        shape = shape or (1 + np.sqrt(1 + 4 * misfit / 3)) / (4 * misfit * weight)
+        unit, weight = problem.unit_shape, rows.prior_weights.sum() / rows.nobs
+        misfit = max(unit * misfit / rows.nobs, 1e-16)
+        shape = shape or unit * (1 + np.sqrt(1 + 4 * misfit / 3)) / (4 * misfit * weight)
         return np.concatenate([beta, shape_start(LinearPart(problem, SHAPE), shape)])
 
 
@@ -94,7 +95,7 @@ def _mean_start(problem: Problem, y: Array, weights: Array) -> tuple[Array, floa
     mean, level = LinearPart(problem, MEAN), np.asarray(weights @ y / weights.sum())
 
     def misfit(beta: Array) -> float:
-        deviance = problem.family.variance_function.half_deviance(y, mean.values(beta))[1]
+        deviance = problem.family.variance_function.half_deviance(y, mean.values(beta))
         return float(np.nan_to_num(weights @ deviance, nan=np.inf, posinf=np.inf))
 
     candidates = list(_mean_candidates(mean, y, weights, level))
