@@ -89,12 +89,12 @@ class GammaMixture:
     def moment(self, order: int) -> Array:
         """E y^order, from the cumulants of a component.
 
-        With t = μᵖ⁻¹/(wα), the k-th cumulant is μ·tᵏ⁻¹ times the product of 1 + i(p − 1) for i < k.
+        With t = μᵖ⁻¹/(wα), cumulant k + 1 is μ·tᵏ times the product of 1 + i(p − 1) for i < k.
         So a moment is a sum of terms in μᵇ·t^(order − b), whose coefficients follow from the usual
         recursion of moments in cumulants.
         """
         excess = self.power - 1
-        cumulants = np.cumprod(1 + excess * np.arange(order))
+        cumulants = np.cumprod(np.r_[1.0, 1 + excess * np.arange(order)])
         moments = [np.eye(1, order + 1)[0]]
         for n in range(order):
             terms = (math.comb(n, k) * cumulants[k] * moments[n - k] for k in range(n + 1))

@@ -35,6 +35,8 @@ START_POWER = 1.5
 # The step of a central difference in the power, as a fraction of its distance from 1 or 2. The
 # error of the series, divided by this step, is then below 1e-6.
 _STEP = 1e-4
+# With this rate, `shape_information` is within a factor of about two of the true one.
+_FASTEST_FADING = 1.5
 
 
 class TweedieTerms(GammaTerms):
@@ -72,13 +74,13 @@ class TweedieTerms(GammaTerms):
         """An approximation of the expected information in log α, which has no closed form.
 
         With few claims, y shows their number, and the information is λ/(p − 1). With many, y is
-        nearly normal, and it is ½. The weight of the first limit falls with the variance λ(p − 1)
-        that the number of claims has given y.
+        nearly normal, and it is ½. The first limit fades as the density's peaks for each number of
+        claims do, by exp(−2π²(p − 1)λ), but at most at a rate that was fitted to simulations.
         """
         power = self._variance_function.power
         claims = self.a / (2 - power)
-        blurred = -np.expm1(-2 * claims * (power - 1) - self.a / 2)
-        return (1 - blurred) * claims / (power - 1) + blurred * -np.expm1(-claims) / 2
+        faded = -np.expm1(-claims * min(2 * np.pi**2 * (power - 1), _FASTEST_FADING))
+        return (1 - faded) * claims / (power - 1) + faded * -np.expm1(-claims) / 2
 
     def _information_in_logs(self) -> tuple[Array, ...]:
         of_mean = self._variance_function.observed_information(self.a, self.ratio)
@@ -118,10 +120,10 @@ class TweedieFamily(MeanAndShape):
 
     @property
     def quantities(self) -> Mapping[str, Quantity]:
-        shared, both = super().quantities, (MEAN, SHAPE)
+        both = MEAN, SHAPE
         return {
-            **shared,
-            "var": shared["var"]._replace(depends_on_power=True),
+            **super().quantities,
+            "var": Quantity(self._variance, both, depends_on_power=True),
             "prob-zero": Quantity(self._zero, both, is_probability=True, depends_on_power=True),
             "mean-nonzero": Quantity(self._mean_nonzero, both, depends_on_power=True),
         }

@@ -174,23 +174,25 @@ class NonzeroMixture(GammaMixture):
         variance.
         """
         predictors = self.mean, self.shape
-        counts = [_MOST_NODES if own.sd.any() else 1 for own in predictors]
+        # The factor 16 asks for more digits than the 1e-5 of `nodes_needed`, for the derivatives.
+        widest = [np.fmax.reduce(own.log_sd, initial=0.0) for own in predictors]
+        counts = [min(int(nodes_needed(16 * sd**2)), _MOST_NODES) if sd else 1 for sd in widest]
         found = np.empty((6, len(self.var_weights)))
         for rows in row_blocks(found.shape[1], 1 + 2**16 // math.prod(counts)):
             with np.errstate(all="ignore"):
-                found[:, rows] = self[rows]._zeros_at(*counts)
+                found[:, rows] = self._zeros_in(rows, *counts)
         derivatives = {(k, "mean"): found[2 + 2 * k] for k in (MEAN, SHAPE)}
         derivatives |= {(k, "variance"): found[3 + 2 * k] for k in (MEAN, SHAPE) if counts[k] > 1}
         return Zeros(found[0], found[1], derivatives)
 
-    def _zeros_at(self, mean_count: int, shape_count: int) -> list[Array]:
+    def _zeros_in(self, rows: slice, mean_count: int, shape_count: int) -> list[Array]:
         """The fields of `zeros`, from arrays of rows × nodes of the mean × nodes of the shape."""
-        mean_eta, of_means = self.mean.within_range(*normal_rule(mean_count))
-        shape_eta, of_shapes = self.shape.within_range(*normal_rule(shape_count))
+        mean_eta, of_means = self.mean[rows].within_range(*normal_rule(mean_count))
+        shape_eta, of_shapes = self.shape[rows].within_range(*normal_rule(shape_count))
         mean = self.mean.link.inverse(mean_eta[:, :, None])
         shape = self.shape.link.inverse(shape_eta[:, None, :])
         weights, nodes = of_means[:, :, None] * of_shapes[:, None, :], (1, 2)
-        given = Nonzero(mean.value, shape.value * self.var_weights[:, None, None], self.power)
+        given = Nonzero(mean.value, shape.value * self.var_weights[rows, None, None], self.power)
         log_zero = special.logsumexp(np.log(weights) - given.claims, axis=nodes)
         found = [log_zero, np.sum(weights * given.probability, axis=nodes)]
         first = -weights * given.claims * np.exp(-given.claims)
@@ -256,7 +258,7 @@ class TweedieDistribution(HurdleDistribution):
     >>> res = gammareg("y ~ 1", data, family=Tweedie(var_power=1.3)).fit()
     >>> fitted = res.get_distribution({"y": [0]})
     >>> fitted.cdf(0).round(3), fitted.mean().round(3)
-    (array([0.265]), array([2.]))
+    (array([0.337]), array([2.]))
     """
 
     def __init__(self, nonzero: NonzeroMixture) -> None:

@@ -42,7 +42,7 @@ class Tweedie(Saved):
     >>> fair = sm.datasets.fair.load().data
     >>> res = gammareg("affairs ~ age + rate_marriage", fair, family=Tweedie()).fit()
     >>> round(res.var_power, 2), round(res.var_power_se, 3)
-    (1.53, 0.007)
+    (1.52, 0.007)
     >>> res.predict({"age": [30], "rate_marriage": [5]}, which="prob-zero").round(2).tolist()
     [0.73]
     """

@@ -21,6 +21,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
+from scipy import special
 
 from .._typing import Array
 from .gamma_functions import TINY, half_deviance, shape_terms
@@ -35,6 +36,8 @@ _NEGLIGIBLE = 38.0
 _STEPS_PER_SD = 2.0
 # Beyond this, floats no longer tell whole numbers apart.
 _MOST_CLAIMS = 1e15
+# Below this, j·log j is small enough to leave a Poisson probability twelve digits.
+_FEW_CLAIMS = 1000
 # The number of terms that are held in memory at once.
 _BLOCK_TERMS = 2**15
 
@@ -72,7 +75,9 @@ def claim_counts(peak: Array, power: float, spread: float) -> Iterator[tuple[Arr
 
 
 def log_poisson(j: Array, mean: Array) -> Array:
-    """The log probability of j ≥ 1, in a form that keeps its digits at a large mean."""
+    """The log probability of j ≥ 1. The usual form is faster, but loses digits at a large j."""
+    if j.max() < _FEW_CLAIMS:
+        return j * np.log(mean) - mean - special.gammaln(j + 1)
     return shape_terms(j).norm - np.log(j) - j * half_deviance(mean, j)[1]
 
 

@@ -125,13 +125,15 @@ def trawls(n=900, seed=0):
 
 def test_a_smooth_in_a_region_of_zeros_stops_early():
     data = trawls()
-    with pytest.warns(ConvergenceWarning, match="falls to zero.*Use a hurdle") as caught:
+    with pytest.warns(ConvergenceWarning, match="falls to zero.*var_power=1.5.*a hurdle") as caught:
         res = quasi("y ~ s(u, v, k=40)", data).fit()
     assert res.mle_retvals["status"] == "mean falling to zero"
     assert res.mle_retvals["iterations"] < 20
     assert "log link" not in str(caught[0].message)
     hurdle = gammareg("y ~ s(u, v, k=40)", data, zero_formula="~ s(u, k=4, sp=1)").fit()
     assert hurdle.fittedvalues.sum() == pytest.approx(data.y.sum(), rel=0.03)
+    lower = gammareg("y ~ s(u, v, k=40)", data, family=GammaQL(var_power=1.5)).fit()
+    assert lower.fittedvalues.sum() == pytest.approx(data.y.sum(), rel=0.06)
 
 
 def test_the_share_that_truncation_hides():

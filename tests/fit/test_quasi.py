@@ -173,7 +173,7 @@ def test_heavy_tails_are_not_taken_for_groups(sd, low, high):
 def test_the_gamma_fit_names_the_family(term):
     with pytest.warns(SpecificationWarning, match=r"noise for structure.*family=GammaQL\(\)"):
         gammareg(f"y ~ {term}", heavy(0)).fit()
-    with pytest.warns(SpecificationWarning, match="Fit the positive rows alone"):
+    with pytest.warns(SpecificationWarning, match=r"GammaQL\(var_power=1.5\) in place of zero_"):
         gammareg(f"I(y * (g % 7 != x // 0.15)) ~ {term}", heavy(0), zero_formula="~ 1").fit()
 
 

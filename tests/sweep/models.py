@@ -12,7 +12,7 @@ import pandas as pd
 import polars as pl
 from scipy.special import expit
 
-from statsmodels_gammareg import GammaQL, gammareg
+from statsmodels_gammareg import GammaQL, Tweedie, gammareg
 from statsmodels_gammareg._features import REFUSALS, Feature, obstacle
 
 
@@ -50,6 +50,9 @@ FAMILIES = {
     "hurdle": ("y0", lambda terms: {"zero_formula": f"~ {terms}"}),
     "quasi": ("y0", lambda terms: {"family": GammaQL()}),
     "censored": ("yc", lambda terms: LIMITS),
+    "quasi, power 1.5": ("y0", lambda terms: {"family": GammaQL(var_power=1.5)}),
+    "tweedie": ("y0", lambda terms: {"family": Tweedie(var_power=1.4)}),
+    "tweedie, estimated power": ("y0", lambda terms: {"family": Tweedie()}),
 }
 
 
@@ -212,7 +215,7 @@ class Case:
 
     def obstacles(self, *features):
         """Its cases that rule one of the features out."""
-        cases = [self.family, *self.kind.split(" and "), *self.statement.cases]
+        cases = [*self.family.split(", "), *self.kind.split(" and "), *self.statement.cases]
 
         refused = [REFUSALS[f] for f in features if f and obstacle(f, cases)]
         return [case for case in cases if any(case in own for own in refused)]
@@ -231,8 +234,17 @@ FITS = [
     (family, name)
     for family in FAMILIES
     for name, kind in KINDS.items()
-    if family not in REFUSALS.get(kind.feature, ())
+    if family.split(", ")[0] not in REFUSALS.get(kind.feature, ())
 ]
+
+
+# The other families take several times as long, or differ from one of these only in a power.
+QUICK_FAMILIES = ("gamma", "hurdle", "quasi")
+
+
+def is_spared(family, kind):
+    """A fixed Tweedie power runs a part of the code that an estimated one does."""
+    return family == "tweedie" and kind not in ("plain", "elastic net", "random")
 
 
 @cache

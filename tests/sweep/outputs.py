@@ -15,13 +15,15 @@ from .models import DATA, NEW
 class Output(NamedTuple):
     """`of` takes a `Case`. The value has the unit of the response to some `power`.
 
+    The `power` may be a function of the variance power, on which the units of the shape depend.
+
     `feature` is its row in the table of features, `also` another, and `needs` an attribute.
     `leave_out` names statements that truly change it, and kinds of fit to which it does not apply.
     """
 
     of: Callable
     feature: Feature | None = None
-    power: int = 0
+    power: int | Callable = 0
     needs: str = "params"
     needs_rows: bool = False
     leave_out: tuple[str, ...] = ()
@@ -119,7 +121,14 @@ OUTPUTS = {
     "predict": Output(lambda c: c.results.predict(c.new), power=1),
     "mean": Output(lambda c: predictions(c, "mean"), Feature.INTERVALS, 1),
     "variance": Output(lambda c: predictions(c, "var"), Feature.INTERVALS, 2),
-    "shape": Output(lambda c: predictions(c, "shape"), Feature.INTERVALS),
+    "shape": Output(lambda c: predictions(c, "shape"), Feature.INTERVALS, lambda p: p - 2),
+    "probability of a zero": Output(
+        lambda c: (
+            predictions(c, "prob-zero") if "prob-zero" in c.results._fit.family.quantities else []
+        ),
+        Feature.INTERVALS,
+    ),
+    "power": Output(lambda c: [c.results.var_power, c.results.var_power_se], needs="var_power_se"),
     "new group": Output(lambda c: c.results.predict(c.new, random_effects="new"), power=1),
     "quantile": Output(
         lambda c: c.results.get_distribution(c.new).ppf(0.9), Feature.DISTRIBUTION, 1
@@ -174,10 +183,16 @@ OUTPUTS = {
     "llnull": on_rows(lambda c: in_own_units(c, c.results.llnull), Feature.NULL_MODEL, needs="aic"),
     "llr": on_rows(lambda c: c.results.llr, Feature.NULL_RATIO, needs="aic"),
     "llr_pvalue": on_rows(lambda c: np.log(c.results.llr_pvalue), Feature.NULL_TEST, needs="aic"),
-    "deviance": on_rows(lambda c: c.results.deviance, Feature.DEVIANCE, needs="aic"),
+    "deviance": on_rows(
+        lambda c: c.results.deviance, Feature.DEVIANCE, needs="aic", power=lambda p: 2 - p
+    ),
     "residuals": on_rows(lambda c: by_row(c, c.results.resid_pearson), leave_out=("on Dask",)),
     "log residuals": on_rows(
-        lambda c: by_row(c, c.results.resid_log),
+        lambda c: by_row(c, c.results.resid_log), Feature.LOG_RESIDUALS, leave_out=("on Dask",)
+    ),
+    # Those of zeros and of censored rows are random.
+    "quantile residuals": on_rows(
+        lambda c: by_row(c, c.results.resid_quantile)[c.has_density(DATA).to_numpy()],
         Feature.DISTRIBUTION_RESIDUALS,
         leave_out=("on Dask",),
     ),
@@ -189,7 +204,7 @@ OUTPUTS = {
         Feature.OBSERVED_MEANS,
     ),
     "specification": on_rows(
-        lambda c: c.results.specification_tests()[["estimate", "statistic"]],
+        lambda c: c.results.specification_tests()[["estimate", "statistic", "lower"]],
         Feature.SPECIFICATION_TESTS,
         leave_out=("posterior",),
     ),

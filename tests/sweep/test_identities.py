@@ -13,10 +13,10 @@ from statsmodels_gammareg._design.partitioned import pilot
 from statsmodels_gammareg._features import CASES, Feature
 from statsmodels_gammareg._messages import UnavailableError
 
-from .models import FITS, KINDS, STATEMENTS, Case, as_given
+from .models import FITS, KINDS, QUICK_FAMILIES, STATEMENTS, Case, as_given, is_spared
 from .outputs import OUTPUTS, REFITS
 
-FOR_ALL_CENSORED = ("all at once", "saved without rows", "on Dask")
+FOR_ALL_FAMILIES = ("all at once", "saved without rows", "on Dask")
 THROUGH_LIBRARIES = ("all at once", "polars", "on Dask")
 
 
@@ -31,7 +31,8 @@ def outputs_of(case):
 def value(case, output):
     """The output in the original units; None once the table's refusal has been seen."""
     if not (obstacles := case.obstacles(output.feature, output.also)):
-        return np.asarray(output.of(case), dtype=float) / case.statement.unit**output.power
+        power = output.power(case.results.var_power) if callable(output.power) else output.power
+        return np.asarray(output.of(case), dtype=float) / case.statement.unit**power
     cause = "|".join(re.escape(CASES[name]) for name in obstacles)
     if output.feature is Feature.LIKELIHOOD:
         with pytest.warns(ValueWarning, match=cause):
@@ -48,17 +49,27 @@ def expected(family, kind):
     return {name: (output, value(case, output)) for name, output in outputs_of(case).items()}
 
 
+def depends_on_units(case, name):
+    """Away from the power 2, the shape has units, and so has the quasi-likelihood's elastic net."""
+    if case.statement.unit == 1 or case.results.var_power == 2:
+        return False
+    is_shrunk = case.kind == "elastic net" or name in ("elastic net", "cross-validation")
+    # The units of the shape are then uncertain too, and so its standard error changes with them.
+    return (is_shrunk and "quasi" in case.family) or (
+        name == "shape" and "estimated" in case.family
+    )
+
+
 def cells():
     """The statement that makes most changes at once is quick. The others say which one failed."""
     for (family, kind), name in product(FITS, STATEMENTS):
-        # Censored fits take several times as long, and most statements only concern the reading.
-        is_spared = family == "censored" and kind != "plain" and name not in FOR_ALL_CENSORED
-        if kind not in STATEMENTS[name].not_for and not is_spared:
-            is_quick = kind in ("plain", "elastic net", "smooth") or (family, kind) == (
-                "gamma",
-                "random",
-            )
-            is_quick = is_quick and name == "all at once" and family != "censored"
+        # Most statements only concern the reading of the data, which all families share.
+        is_wanted = family in QUICK_FAMILIES or name in FOR_ALL_FAMILIES
+        is_wanted |= (family, kind) == ("censored", "plain")
+        if kind not in STATEMENTS[name].not_for and is_wanted and not is_spared(family, kind):
+            is_quick = kind in ("plain", "elastic net", "smooth")
+            is_quick |= (family, kind) == ("gamma", "random")
+            is_quick = is_quick and name == "all at once" and family in QUICK_FAMILIES
             marks = [] if is_quick else [pytest.mark.slow]
             if family == "gamma" and name in THROUGH_LIBRARIES:
                 marks.append(pytest.mark.version_dependent)
@@ -72,7 +83,7 @@ def test_the_same_data_gives_the_same_outputs(family, kind, statement, monkeypat
     monkeypatch.setattr(pilot, "RANDOM_ROWS", 60)  # so that Dask's partitions are needed
     case, tolerance = Case(family, kind, STATEMENTS[statement]), KINDS[kind].tolerance
     for name, (output, want) in expected(family, kind).items():
-        if statement in output.leave_out or want is None:
+        if statement in output.leave_out or want is None or depends_on_units(case, name):
             continue
         try:
             got = value(case, output)
@@ -91,4 +102,5 @@ def test_every_feature_is_in_the_sweep():
     swept = {output.feature for output in (OUTPUTS | REFITS).values()}
     # These make a kind of model or of fit, and `test_features.py` tries their refusals.
     kinds = {"POSTERIOR", "RANDOM_TERMS", "PENALISED_SHAPE", "HURDLE", "LIMITS", "ZERO_LEVELS"}
+    kinds.add("SURVIVAL")  # A plot has no value to compare.
     assert {feature.name for feature in set(Feature) - swept} == kinds

@@ -13,7 +13,7 @@ from statsmodels.tools.numdiff import approx_fprime
 from statsmodels_gammareg import anova, lr_test
 from statsmodels_gammareg._features import Feature
 
-from .models import DATA, FITS, MIXED, NEW, Statement, as_given
+from .models import DATA, FITS, MIXED, NEW, QUICK_FAMILIES, Statement, as_given, is_spared
 
 ROUTES = {}
 
@@ -34,7 +34,7 @@ def average(res, which="mean", **changes):
     return np.average(res.predict(DATA.assign(**changes), which=which), weights=DATA.k)
 
 
-@route(Feature.LIKELIHOOD, not_for=(*MIXED, *POSTERIOR, "gamma", "hurdle"))
+@route(Feature.LIKELIHOOD, not_for=(*MIXED, *POSTERIOR, "gamma", "hurdle", "tweedie"))
 def llf_is_the_sum_of_log_chances(case):
     distribution, is_exact = case.results.get_distribution(), case.has_density(DATA)
     low = np.maximum(DATA.yc.mask(DATA.under, 0.0), DATA.floor)
@@ -151,7 +151,9 @@ def the_rating_table_multiplies_to_the_predictions(case):
 @route(Feature.INTERVALS, not_for=MIXED + POSTERIOR)
 def errors_follow_the_delta_method(case):
     res, got, want = case.results, [], []
-    for which in res._fit.family.quantities:
+    for which, quantity in res._fit.family.quantities.items():
+        if quantity.depends_on_power and res.var_power_se:
+            continue  # `test_tweedie.py` checks these against the joint Hessian.
         at = np.asarray(res.params)
         rows = approx_fprime(at, res.model.predict, kwargs={"which": which}, centered=True)
         rows = np.vstack([rows, np.average(rows, axis=0, weights=DATA.k)])
@@ -184,13 +186,13 @@ def a_profile_ends_at_the_critical_ratio(case):
 
 @route(Feature.SCORE_COVARIANCE, not_for=("constrained",))
 def the_sandwich_is_made_of_scores_and_hessian(case):
-    model, params = case.model, case.results.params
+    model, params = case.results.model, case.results.params
     scores = model.score_obs(params) / np.sqrt(DATA.k.to_numpy())[:, None]
     root = np.linalg.solve(model.hessian(params), scores.T)
     return case.results.bsejhj, np.linalg.norm(root, axis=1), 1e-8
 
 
-@route(Feature.INFLUENCE)
+@route(Feature.INFLUENCE, not_for=("estimated power",))
 def influence_foresees_a_refit(case):
     res, influence = case.results, case.results.get_influence()
     changes = influence.d_params[:, res.params.index.get_loc("x")]
@@ -203,9 +205,10 @@ def influence_foresees_a_refit(case):
 
 def cells():
     for (family, kind), (name, (_, feature, not_for)) in product(FITS, ROUTES.items()):
-        if not {family, kind} & {*not_for} and not as_given(family, kind).obstacles(feature):
+        is_left_out = {*family.split(", "), kind} & {*not_for} or is_spared(family, kind)
+        if not is_left_out and not as_given(family, kind).obstacles(feature):
             is_quick = kind in ("plain", "elastic net", "smooth", "random")
-            is_quick = is_quick and (family != "censored" or kind == "plain")
+            is_quick = is_quick and (family in QUICK_FAMILIES or kind == "plain")
             yield pytest.param(family, kind, name, marks=() if is_quick else pytest.mark.slow)
 
 

@@ -97,9 +97,7 @@ def standard_errors_with_power(
     axis = profile.standard_error * np.r_[profile.moves, 1.0]
     bread = known.mapped(sparse.eye(size + 1, size)).plus(axis[:, None])
     wider = Solution.given(_with_power_score(solution.problem), np.r_[solution.params, 0.0])
-    joint = standard_errors(
-        wider, spec, request._replace(information="observed"), lambda _: bread, held
-    )
+    joint = standard_errors(wider, spec, request, lambda _: bread, held)
     *covariances, variance = joint.covariance.times(np.eye(1, size + 1, size)[0])
     return replace(
         joint,

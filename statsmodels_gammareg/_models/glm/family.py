@@ -103,7 +103,7 @@ class GammaQL(Saved, families.Gamma):
     [1.0]
     >>> res = gammareg("cost ~ treated", data, family=GammaQL(var_power=1)).fit()
     >>> res.predict({"treated": [0, 1]}, which="var").round(3).tolist()
-    [4.0, 12.0]
+    [8.0, 24.0]
     """
 
     links: ClassVar = [*families.Gamma.links, families.links.Sqrt]
