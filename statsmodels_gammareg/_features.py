@@ -163,7 +163,7 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     | {"tweedie": "only the gamma likelihood takes limits. Use zero_formula in place of family."},
     Feature.ZERO_LEVELS: {
         "beyond the pilot": "its estimate needs all rows of the level in one place. Merge such "
-        "levels, or fit in memory."
+        "levels, use var_power=1.5, or fit in memory."
     },
     Feature.REML: {
         "quasi": "the Pearson estimate of the shape already allows for the mean's degrees of "

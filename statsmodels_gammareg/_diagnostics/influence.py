@@ -18,7 +18,7 @@ from .._numerics.algebra.factorizations import multiplicity
 from .._numerics.algebra.operations import as_coded
 from .._numerics.covariance import Covariance, LowRankCovariance
 from .._numerics.likelihood import MEAN, SHAPE, Weights
-from .._numerics.pearson import ShapeCovariance
+from .._numerics.pearson import ShapeCovariance, needs_credibility
 from .._numerics.resources import check_memory
 from .._numerics.rows import Rows
 from .._numerics.sandwich import Sandwich
@@ -70,7 +70,7 @@ class Influence:
                 "The fit has not converged, so there is no estimate whose influence to measure."
             )
         empty = zero_level_counts(fit)
-        if empty:
+        if empty and needs_credibility(fit.family):
             raise ValueError(
                 f"{listing(empty)} has levels of only zeros, whose credibility estimates have no "
                 "deletion diagnostics. Leave those levels out to see the influence of the others."

@@ -25,7 +25,7 @@ from .limits import Limits
 from .link_functions import InverseLink, LogLink
 from .mixed.effects import RandomDesign
 from .mixed.estimation import Elimination, Search
-from .problem import Predictor, Problem
+from .problem import Likelihood, Predictor, Problem
 from .reml import MIN_RESIDUAL_DF, suffice_for_shape
 from .rows import Rows
 from .smoothing import PenalisedFit, penalised
@@ -329,23 +329,25 @@ def solve_pearson(pseudo: Problem, start: Array | None) -> Solution:
 
 
 # --- Groups whose responses are all zero ----------------------------------------------------------
-# The quasi-likelihood of a zero, −a·log μ, rises without limit as μ falls. A group of zeros with A
-# = Σ a, whose effect has the variance σ², adds σ²A²/2 to the marginal quasi-likelihood. That
-# overstates σ, and often leaves it without a maximum.
+# At the power p = 2 the quasi-likelihood of a zero, −a·log μ, rises without limit as μ falls. A
+# group of zeros with A = Σ a, whose effect has the variance σ², adds σ²A²/2 to the marginal
+# quasi-likelihood. That overstates σ, and often leaves it without a maximum. Just below 2 the rise
+# has a limit, but a very high one.
 #
 # Such a group gets the Bühlmann credibility estimate instead, which needs only the two moments that
 # the family assumes: its mean is multiplied by 1 − Z = 1/(1 + t), with t = σ²A. For a small t, both
 # estimates of the effect are −t. To make the solver give that estimate, each zero is replaced by a
-# pseudo-response: the fraction c of the mean without the effect. The mode b solves A(c·e⁻ᵇ − 1) =
-# b/σ², so b = −log(1 + t) requires
+# pseudo-response: the fraction c of the mean without the effect. The mode b solves
+# A(c·e^(1−p)b − e^(2−p)b) = b/σ², so b = −log(1 + t) requires
 #
-#     c = (1 − log(1 + t)/t) / (1 + t),
+#     c = ((1 + t)ᵖ⁻² − log(1 + t)/t) / (1 + t)ᵖ⁻¹,
 #
 # which is at most 0.16, and vanishes with σ.
 
 
-def needs_credibility(problem: Problem) -> bool:
-    return problem.family.variance_function.power >= 2
+def needs_credibility(family: Likelihood) -> bool:
+    """For a small t, c is (p − 1.5)t. Up to the power 1.5, zeros thus need no pseudo-response."""
+    return family.variance_function.power > 1.5
 
 
 def has_only_zeros(design: RandomDesign, y: Array) -> Array:
@@ -378,14 +380,22 @@ class ZeroLevels:
         """
         own = problem.subset(self.rows).unconditioned()
         rows = own.rows.in_memory()
-        weights = rows.weigh(own.terms(params).weights("expected")[MEAN, MEAN])
-        eta, t = own.linear(rows, params)[MEAN], np.zeros(rows.n_rows)
-        for design, (by_level, cov) in zip(self._designs, effects, strict=True):
+        terms, variance_function = own.terms(params), problem.family.variance_function
+        eta = own.linear(rows, params)[MEAN]
+        for design, (by_level, _) in zip(self._designs, effects, strict=True):
+            eta = eta - np.einsum("ij,ij->i", design.values, by_level[design.codes])
+        mean, t = own.links[MEAN].inverse(eta).value, np.zeros(rows.n_rows)
+        # A is the information at the mean without the effects.
+        weights = variance_function.expected_information(
+            rows.weigh(terms.weights("expected")[MEAN, MEAN]),
+            mean / terms.inverse_links[MEAN].value,
+        )
+        for design, (_, cov) in zip(self._designs, effects, strict=True):
             z, codes = design.values, design.codes
-            eta = eta - np.einsum("ij,ij->i", z, by_level[codes])
             t += z.any(axis=1) * np.bincount(codes, weights * np.sum(z @ cov * z, axis=1))[codes]
-        share = (1 - np.log1p(t) / t) / (1 + t)
-        return np.nan_to_num(share * own.links[MEAN].inverse(eta).value)
+        power = variance_function.power
+        share = ((1 + t) ** (power - 2) - np.log1p(t) / t) / (1 + t) ** (power - 1)
+        return np.nan_to_num(share * mean)
 
     def filled(self, problem: Problem, pseudo_responses: Array) -> Problem:
         """The problem with the pseudo-responses in place of those zeros."""

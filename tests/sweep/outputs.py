@@ -127,6 +127,7 @@ OUTPUTS = {
             predictions(c, "prob-zero") if "prob-zero" in c.results._fit.family.quantities else []
         ),
         Feature.INTERVALS,
+        leave_out=("elastic net",),
     ),
     "power": Output(lambda c: [c.results.var_power, c.results.var_power_se], needs="var_power_se"),
     "new group": Output(lambda c: c.results.predict(c.new, random_effects="new"), power=1),

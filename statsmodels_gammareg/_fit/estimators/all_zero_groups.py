@@ -1,7 +1,7 @@
 """Groups whose responses are all zero, in a quasi-likelihood or Tweedie fit.
 
-Such a level of a fixed factor has no estimate, and is refused. In a quasi-likelihood fit with the
-power 2 or near it, such a level of a random term gets a credibility estimate, which the summary
+Such a level of a fixed factor has no estimate, and is refused. In a quasi-likelihood fit with a
+power above 1.5, such a level of a random term gets a credibility estimate, which the summary
 reports.
 """
 
@@ -110,8 +110,12 @@ def _groups(spec: Specification) -> tuple[dict[str, RandomDesign], Rows]:
 
 
 def zero_levels_of(spec: Specification) -> ZeroLevels:
-    """The all-zero levels of the layout's `groups`."""
-    if not spec.layout.groups or spec.rows_in_memory.y.all() or not needs_credibility(spec.problem):
+    """The all-zero levels of the layout's `groups` that get credibility estimates."""
+    if (
+        not spec.layout.groups
+        or spec.rows_in_memory.y.all()
+        or not needs_credibility(spec.layout.family)
+    ):
         return NO_ZERO_LEVELS
     designs, rows = _groups(spec)
     found = ZeroLevels([designs[name] for name in spec.layout.groups], rows.y)
@@ -125,8 +129,6 @@ def zero_level_counts(fit: Fit) -> dict[str, tuple[int, int]]:
     """For each term that has all-zero levels: their number, and the number of all its levels."""
     if not fit.family.is_quasi or not fit.layout.groups or fit.spec.rows_in_memory.y.all():
         return {}
-    if not needs_credibility(fit.spec.problem):
-        return {}
     designs, rows = _groups(fit.spec)
     counts = {
         name: (len(np.unique(design.codes[has_only_zeros(design, rows.y)])), design.levels)
@@ -138,15 +140,14 @@ def zero_level_counts(fit: Fit) -> dict[str, tuple[int, int]]:
 def zero_level_notes(fit: Fit) -> Iterator[tuple[str, bool]]:
     """A note for each such term, and whether it has enough all-zero levels to bias the fit."""
     for name, (count, levels) in zero_level_counts(fit).items():
-        note = (
-            f"{count:,} of the {levels:,} levels of {name} have only zeros. Their effects are "
-            "Bühlmann credibility estimates."
-        )
+        note = f"{count:,} of the {levels:,} levels of {name} have only zeros."
+        if needs_credibility(fit.family):
+            note += " Their effects are Bühlmann credibility estimates."
         is_many = count > max(_MANY_LEVELS * levels, 2)
         if is_many:
             note += (
                 " With so few positive values per level, the variance between levels is "
-                "overestimated. Use family=Tweedie() or GammaQL(var_power=1.5), in which a group "
-                "of zeros has less pull; or use larger groups, or a hurdle with zero_formula=."
+                "overestimated. Use family=Tweedie(), which gives a zero its probability; or "
+                "larger groups; or a hurdle, with zero_formula= in place of family=."
             )
         yield note, is_many

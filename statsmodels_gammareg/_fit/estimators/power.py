@@ -253,7 +253,8 @@ def power_notes(fit: Fit) -> Iterator[str]:
         return
     zeros, ones, fractions = _response_kinds(fit)
     power, error = fit.family.variance_function.power, fit.errors.power.standard_error
-    if not fractions and ones > _ONES * (fit.spec.wnobs - zeros):
+    has_many_ones = ones > _ONES * (fit.spec.wnobs - zeros)
+    if not fractions and (has_many_ones or power - 2 * error < 1 + MARGIN):
         yield (
             "The responses look like counts, but the Tweedie distribution is continuous above "
             f"zero. Its power, probabilities and AIC do not describe them. {AT_ONE}"

@@ -421,7 +421,7 @@ def mixed_estimate_or_nan(
         is_penalised=True,
         tolerance=EXPENSIVE_SHAPE_TOLERANCE,
         zero_levels=ZeroLevels(
-            effects.terms if needs_credibility(problem) else [], problem.rows.head.y
+            effects.terms if needs_credibility(problem.family) else [], problem.rows.head.y
         ),
     ).run(estimate_with_only(problem, np.ones(problem.size, bool)))
     of_mean = final_estimate(replace(found.mean.search, status=found.status))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from ..._diagnostics.mcmc_diagnostics import chain_warnings, mixing
 from ..._families.interface import Family
@@ -92,11 +92,10 @@ def smooth_frame(fit: Fit) -> pd.DataFrame:
 
 
 def _power_frame(fit: Fit, alpha: float) -> pd.DataFrame:
-    """The estimated power, with Wald limits for logit(power − 1), which lie between 1 and 2."""
+    """The estimated power, with Wald limits that are kept between 1 and 2."""
     assert fit.errors.power is not None
     power, error = fit.family.variance_function.power, fit.errors.power.standard_error
-    margin = stats.norm.isf(alpha / 2) * error / ((power - 1) * (2 - power))
-    limits = 1 + special.expit(special.logit(power - 1) + np.array([-margin, margin]))
+    limits = np.clip(power + stats.norm.isf(alpha / 2) * error * np.array([-1, 1]), 1, 2)
     columns = ["estimate", "std err", *limit_names(alpha)]
     return pd.DataFrame([[power, error, *limits]], ["var_power"], columns)
 
