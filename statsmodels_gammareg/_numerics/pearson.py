@@ -281,18 +281,18 @@ def pseudo_problem(problem: Problem, mean: FittedMean, gamma: Array) -> Problem:
     variances = None if problem.has_one_shape else mean.variances()
     average = mean.edf / problem.nobs if variances is None else np.nan
 
-    def squared(block: Rows) -> Rows:
-        with np.errstate(all="ignore"):
-            terms = fitted.terms(params, block)
-            means = terms.inverse_links[MEAN].value
-            squares = problem.family.variance_function.pearson_residuals(block.y, means) ** 2
-            if block.var_weights is not None:
-                squares = squares * block.var_weights
-        leverages = np.full(block.n_rows, average)
+    def of_block(block: Rows) -> list[Array]:
+        means = fitted.links[MEAN].inverse(fitted.linear(block, params)[MEAN]).value
+        squares = problem.family.variance_function.pearson_residuals(block.y, means) ** 2
+        return [squares if block.var_weights is None else squares * block.var_weights]
+
+    def squared(rows: Rows) -> Rows:
+        leverages = np.full(rows.n_rows, average)
         if variances is not None:
-            leverages = terms.weights("expected")[MEAN, MEAN] * variances(block)
-        block = block.with_part(MEAN, np.empty((block.n_rows, 0)), None)
-        return replace(block, y=squares, var_weights=np.maximum(1 - leverages, 0.0))
+            leverages = fitted.terms(params, rows).weights("expected")[MEAN, MEAN] * variances(rows)
+        (squares,) = rows.by_row(of_block)
+        rows = rows.with_part(MEAN, np.empty((rows.n_rows, 0)), None)
+        return replace(rows, y=squares, var_weights=np.maximum(1 - leverages, 0.0))
 
     predictors = Predictor(LogLink()), problem.predictors[SHAPE]
     return Problem(fitted.rows.map(squared), predictors, _PseudoLikelihood(problem.unit_shape))
@@ -650,8 +650,10 @@ class ShapeCovariance:
 
     def shares(self, block: Rows) -> Array:
         """The contribution to γ̂ − γ of one observation from each row."""
+        return self._shares(block, *self._problem.terms(self._params, block).scores())
+
+    def _shares(self, block: Rows, of_mean: Array, of_shape: Array) -> Array:
         x, z = block.designs
-        of_mean, of_shape = self._problem.terms(self._params, block).scores()
         direct = (z @ self.if_normal) * of_shape[:, None]
         through_mean = (x @ self.by_mean_score) * of_mean[:, None]
         return direct + through_mean
@@ -660,8 +662,8 @@ class ShapeCovariance:
         """The sums of squares of those contributions, and of products with the mean's scores."""
 
         def block_sums(block: Rows) -> tuple[Array, Array]:
-            shares = self.shares(block)
-            of_mean = self._problem.terms(self._params, block).scores()[MEAN]
+            of_mean, of_shape = self._problem.terms(self._params, block).scores()
+            shares = self._shares(block, of_mean, of_shape)
             own = cross_product(shares, block.freq_weights, shares)
             return own, cross_product(shares, block.weigh(of_mean), block.designs[MEAN])
 

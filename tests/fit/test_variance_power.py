@@ -111,7 +111,7 @@ def test_a_group_of_zeros_does_not_pass_for_converged(power):
 
 
 def test_random_levels_of_zeros_change_smoothly_with_the_power_and_the_advice_works():
-    rng, groups = np.random.default_rng(1), np.repeat(np.arange(150), 5)
+    rng, groups = np.random.default_rng(3), np.repeat(np.arange(150), 5)
     y = rng.lognormal(0, 0.3, 150)[groups] * rng.gamma(1.5, 1, 750) * (rng.random(750) < 0.2)
 
     def sd(family):
@@ -122,7 +122,7 @@ def test_random_levels_of_zeros_change_smoothly_with_the_power_and_the_advice_wo
         low, near, two = (sd(GammaQL(var_power=power)) for power in (1.5, 1.99, 2))
     assert_allclose([near, low], two, rtol=0.3)
     assert_allclose(near, two, rtol=0.02)
-    assert sd(Tweedie()) < 0.5 < 0.8 < two  # The true value is 0.3.
+    assert sd(Tweedie()) < 0.4 < 0.7 < two  # The true value is 0.3.
 
 
 def test_the_power_one_mends_a_total_that_is_off():

@@ -114,8 +114,29 @@ def fit_free(
     refuse_zero_cells(spec, problem)
     of_mean = None if start is None else start[problem.parts[MEAN]]
     steering = method, maxiter, options or {}, tick
-    solution = alternate(problem, lambda held: solve(held, of_mean, *steering)).solution(problem)
-    return recorded(spec, solution, quasi_standard_errors(solution, spec, request), method)
+    found = alternate(problem, lambda held: solve(held, of_mean, *steering))
+    solution = found.solution(problem)
+    is_model_based = request.cov_type == "nonrobust" and request.information != "observed"
+    if is_model_based and problem.has_one_shape and solution.converged:
+        errors = with_shape_covariance(_rescaled_errors(found.mean, solution), solution)
+    else:
+        errors = quasi_standard_errors(solution, spec, request)
+    return recorded(spec, solution, errors, method)
+
+
+def _rescaled_errors(mean: FittedMean, solution: Solution) -> StandardErrors:
+    """The mean's standard errors at the constant shape of `solution`, with no pass over the rows.
+
+    The mean's search has summed its information at another shape, to which that is proportional.
+    """
+    before, after = (
+        own.problem.terms(own.theta, own.problem.rows.head[:1]).a[0]
+        for own in (mean.solution, solution)
+    )
+    covariance = mean.covariance.mapped(np.sqrt(before / after) * sparse.identity(len(mean.params)))
+    return described(
+        covariance, "nonrobust", "use the expected information", information="expected"
+    )
 
 
 @serial_blas
