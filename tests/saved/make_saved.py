@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from statsmodels_gammareg import GammaGAM, GammaGLM, GammaMeanShape, GammaQL, gammareg, links
+from statsmodels_gammareg import GammaGAM, GammaGLM, GammaMeanShape, GammaQL, Tweedie, gammareg, links
 from statsmodels_gammareg._models.saving import FORMAT_VERSION
 
 from ..data import capped, designs, simulated, with_zeros
@@ -41,6 +41,8 @@ def fits():
     yield "hurdle_posterior", hurdle.fit_bayes(500, rng=1)
     yield "constrained", plain.fit_constrained("x = 0.5")
     yield "quasi", gammareg("y ~ s(x, k=4) + (1 | g)", with_zeros(data, 1), family=GammaQL()).fit()
+    yield "tweedie", gammareg("y ~ x + (1 | g)", with_zeros(data, 1), family=Tweedie()).fit()
+    yield "quasi_power", gammareg("y ~ x", with_zeros(data, 1), family=GammaQL(var_power=1.5)).fit()
     yield "mixed_reml", gammareg("y ~ x + (1 | g)", data).fit(reml=True)
     limits = {"right_censored": "over", "truncated_below": 1}
     yield "censored", gammareg("seen ~ x", capped(data, 7).query("y > 1"), **limits).fit()
@@ -84,9 +86,11 @@ def readings(name, results):
         return reports(results)
     prediction = results.get_prediction(**NEW_ARRAYS if name == "arrays" else {"exog": NEW})
     values = {"params": results.params, "bse": results.bse, "new": prediction.summary_frame()}
+    if name == "tweedie":
+        values["zeros"] = results.get_prediction(NEW, "prob-zero").summary_frame()
     if name != "without_rows":
         values["residuals"] = (
-            results.resid_pearson if name == "quasi" else results.resid_quantile
+            results.resid_pearson if "quasi" in name else results.resid_quantile
         )[:5]
     return {key: np.asarray(value).tolist() for key, value in values.items()}
 

@@ -206,5 +206,5 @@ def _advice_on_the_mean(fit: Fit) -> str:
     if fit.posterior is not None:
         advice += " The prior may also contradict the data."
     if power > 1 and not fit.family.has_limits:
-        advice += " With family=GammaQL(var_power=1) and a constant shape, the totals are equal."
+        advice += " With family=GammaQL(var_power=1), the log link and one shape, the totals agree."
     return advice
