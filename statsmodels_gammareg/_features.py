@@ -224,9 +224,8 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     ),
     Feature.LOG_RESIDUALS: _without_a_distribution("Use resid_pearson, or kind='pearson'.")
     | {"tweedie": "it is standardised by the gamma distribution. Use resid_quantile."},
-    Feature.SURVIVAL: {
-        "tweedie": "its fitted curve is that of a gamma distribution. Use plot_diagnostics."
-    },
+    Feature.SURVIVAL: _without_a_distribution("Use plot_diagnostics.")
+    | {"tweedie": "its fitted curve is that of a gamma distribution. Use plot_diagnostics."},
     Feature.LIKELIHOOD: _NO_LIKELIHOOD,
     Feature.SHAPE_TESTS: _NO_RATIO
     | {

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from statsmodels.duration.survfunc import SurvfuncRight
 
-from .._features import Feature
 from .._fit.record import Fit
 from .._messages import UnavailableError
 from .._numerics.incomplete_gamma import log_probability
@@ -45,7 +44,7 @@ class _Durations(NamedTuple):
 
 def survival_curves(fit: Fit, groups: list[Array]) -> list[Curves]:
     """The curves of each group, which is given as the positions of its rows."""
-    sample, distribution = fit.require(Feature.SURVIVAL).sample, fit.distribution()
+    sample, distribution = fit.sample, fit.distribution()
     limits = sample.limits or Limits.exact(sample.y)
     sign = _direction(limits[np.concatenate(groups)])
     found = []

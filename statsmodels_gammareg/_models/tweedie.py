@@ -44,7 +44,7 @@ class Tweedie(Saved):
     >>> round(res.var_power, 2), round(res.var_power_se, 3)
     (1.52, 0.007)
     >>> res.predict({"age": [30], "rate_marriage": [5]}, which="prob-zero").round(2).tolist()
-    [0.73]
+    [0.75]
     """
 
     def __init__(self, link: LinkLike | None = None, *, var_power: float | None = None) -> None:

@@ -271,7 +271,8 @@ class _PseudoLikelihood:
 
 def constant_shape(problem: Problem, value: float) -> Array:
     """The coefficients that come nearest to giving every row one shape."""
-    return shape_start(LinearPart(replace(problem, rows=problem.rows.head), SHAPE), value)
+    rows = problem.rows.head[:1] if problem.has_one_shape else problem.rows.head
+    return shape_start(LinearPart(replace(problem, rows=rows), SHAPE), value)
 
 
 def pseudo_problem(problem: Problem, mean: FittedMean, gamma: Array) -> Problem:

@@ -21,7 +21,7 @@ _MOST_GROUPS, _MOST_POINTS = 12, 2000
 
 def plot_survival(fit: Fit, by: Any, ax: Axes | None) -> Figure:
     """Both curves for all rows, or for each level of `by`. A hurdle's zeros are left out."""
-    groups = _groups(fit.require(Feature.DISTRIBUTION), by)
+    groups = _groups(fit.require(Feature.SURVIVAL), by)
     curves, ax = survival_curves(fit, list(groups.values())), canvas.one_axes(ax)
     for own, colour in zip(curves, canvas.colours(len(curves)), strict=True):
         _draw(ax, own, colour)

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,6 +24,7 @@ from statsmodels_gammareg import (
     gammareg,
     lr_test,
 )
+from statsmodels_gammareg._design.partitioned import pilot
 from statsmodels_gammareg._numerics import covariance
 from statsmodels_gammareg.sklearn import GammaMeanShapeRegressor
 
@@ -154,6 +156,14 @@ def test_a_mixed_cluster_sandwich_foresees_the_reweighting_of_clusters():
     assert_allclose(np.r_[res.bse, res.var_power_se], np.linalg.norm(changes, axis=0), rtol=0.02)
 
 
+@pytest.mark.slow
+def test_clusters_on_dask_allow_for_the_power(monkeypatch):
+    monkeypatch.setattr(pilot, "RANDOM_ROWS", 60)  # so that Dask's partitions are needed
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}
+    fits = (model(data=data).fit(**options) for data in (DATA, dd.from_pandas(DATA, 2)))
+    assert_allclose(*(np.r_[res.params, res.bse, res.var_power_se] for res in fits), rtol=1e-5)
+
+
 def test_a_large_factor_gives_the_same_standard_errors(monkeypatch):
     data = pd.concat([DATA] * 30, ignore_index=True).assign(
         f=lambda d: pd.Categorical(d.index % 97)
@@ -236,6 +246,15 @@ def test_overdispersed_counts_are_reported():
         res = gammareg("y ~ x", DATA.assign(y=counts), family=Tweedie()).fit()
     res.remove_data()
     assert "look like counts" in str(res.summary())
+
+
+def test_the_summary_says_if_groups_of_zeros_inflate_the_mean_of_new_groups():
+    res = model("x + (1 | g)", "1", 1.5, DATA.assign(y=DATA.y.mask(DATA.g % 2 > 0, 0.0))).fit()
+    ratio = res.predict(random_effects="new") @ DATA.w / (res.model.endog @ DATA.w)
+    res.remove_data()
+    assert ratio > 3
+    assert f"add up to {ratio:.3g} times" in " ".join(str(res.summary()).split())
+    assert "add up to" not in str(fitted("x + (1 | g)").summary())
 
 
 # --- Other ways in, and refusals ------------------------------------------------------------------

@@ -12,7 +12,15 @@ from pathlib import Path
 
 import numpy as np
 
-from statsmodels_gammareg import GammaGAM, GammaGLM, GammaMeanShape, GammaQL, Tweedie, gammareg, links
+from statsmodels_gammareg import (
+    GammaGAM,
+    GammaGLM,
+    GammaMeanShape,
+    GammaQL,
+    Tweedie,
+    gammareg,
+    links,
+)
 from statsmodels_gammareg._models.saving import FORMAT_VERSION
 
 from ..data import capped, designs, simulated, with_zeros

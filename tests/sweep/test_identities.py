@@ -66,6 +66,8 @@ def cells():
         # Most statements only concern the reading of the data, which all families share.
         is_wanted = family in QUICK_FAMILIES or name in FOR_ALL_FAMILIES
         is_wanted |= (family, kind) == ("censored", "plain")
+        # On Dask an estimated power takes dozens of passes, and one kind of fit is enough.
+        is_wanted &= not ("tweedie" in family and name == "on Dask" and kind != "constrained")
         if kind not in STATEMENTS[name].not_for and is_wanted and not is_spared(family, kind):
             is_quick = kind in ("plain", "elastic net", "smooth")
             is_quick |= (family, kind) == ("gamma", "random")

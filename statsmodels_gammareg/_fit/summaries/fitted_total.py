@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ..._design.sample import Sample
 from ..._families.interface import Family
-from ..._messages import listing, warn
+from ..._messages import listing, silenced, warn
 from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.link_functions import LogLink
 from ..._numerics.problem import Problem
@@ -64,6 +64,32 @@ def total_notes(fit: Fit) -> Iterator[str]:
     if _is_relevant(ratio):
         advice = advice or _NOT_SIGNIFICANT
         yield f"The fitted means add up to {ratio:.3g} times the observed total. {advice}"
+    ratio = new_group_total(fit)
+    if ratio > _ABSURD_RATIO:
+        yield (
+            f"With random_effects='new', the means add up to {ratio:.3g} times the observed total. "
+            "The effects of groups with few or no positive values are not normal, and their spread "
+            "inflates that average. Use the fitted effects, or for new groups a fit without the "
+            "random terms."
+        )
+
+
+@saved_as("new_group_total")
+def new_group_total(fit: Fit) -> float:
+    """The total of the means over new groups, divided by the observed one, if there are zeros.
+
+    Groups of zeros get very low effects. The normal distribution of the effects then has an upper
+    tail that no group of the data is in.
+    """
+    applies = fit.random is not None and fit.family.fits_zeros_by_the_mean
+    if not (applies and fit.spec.has_rows and fit.converged) or fit.sample.y.all():
+        return 1.0
+    with silenced(), np.errstate(all="ignore"):
+        means = fit.distribution(random_effects="new").select("mean")[fit.sample.counted]
+    rows = fit.spec.problem.rows.in_memory()
+    is_total = are_exposures(rows.var_weights, rows.offsets[MEAN])
+    weights = rows.counts if is_total else rows.prior_weights
+    return float(weights @ means / (weights @ rows.y))
 
 
 @saved_as("fitted_total")

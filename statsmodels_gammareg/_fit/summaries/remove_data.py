@@ -21,7 +21,7 @@ from . import fit_statistics
 from .censoring_checks import gamma_misfit, row_counts, selection_shift, truncated_share
 from .covariate_summary import centred_terms, column_summary, keep_variable_summary
 from .fit_statistics import variance_parts
-from .fitted_total import fitted_total
+from .fitted_total import fitted_total, new_group_total
 from .reference_grid import grid_variables, groupings_of, lists_rows
 from .tariff_cells import level_weights, tariff
 
@@ -55,7 +55,7 @@ def without_rows(fit: Fit) -> Fit:
 def _statistics(fit: Fit) -> list[Callable[[Fit], object]]:
     of_limits = row_counts, gamma_misfit, selection_shift, truncated_share
     needed: list[Callable[[Fit], object]] = [*of_limits] if fit.family.has_limits else []
-    needed.append(fitted_total)
+    needed += [fitted_total, new_group_total]
     if fit.posterior is not None:
         return needed
     needed.append(fit_statistics.shape_correction)

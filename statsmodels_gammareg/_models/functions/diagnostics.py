@@ -503,10 +503,10 @@ def specification_tests(results: Any, *, groups: Any = None) -> pd.DataFrame:
     --------
     >>> res = gammareg("foodexp ~ np.log(income)", engel).fit()
     >>> diagnostics.specification_tests(res).round(2)
-                     estimate  statistic  df  pvalue
-    park                 2.63       5.00   1    0.03
-    link                -0.10       1.99   1    0.16
-    hosmer-lemeshow       NaN      11.61  10    0.31
+                     estimate  statistic  df  pvalue  lower  upper
+    park                 2.63       5.00   1    0.03   2.12   3.06
+    link                -0.10       1.99   1    0.16    NaN    NaN
+    hosmer-lemeshow       NaN      11.61  10    0.31    NaN    NaN
     <BLANKLINE>
     The Park test cannot distinguish a power other than 2 from a term that is
     missing in the shape: ...
