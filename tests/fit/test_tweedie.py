@@ -177,6 +177,15 @@ def test_a_large_factor_gives_the_same_standard_errors(monkeypatch):
     assert_allclose(*found, rtol=1e-6)
 
 
+def test_the_search_does_not_keep_a_lower_maximum_from_another_power():
+    rng = np.random.default_rng(34)
+    data = pd.DataFrame({"x": rng.normal(size=60), "g": np.arange(60) % 30})
+    data["y"] = rng.gamma(rng.poisson(0.6, 60) * 0.1, np.exp(data.x))
+    res = gammareg("y ~ x + (1 | g)", data, family=Tweedie()).fit()
+    fixed = gammareg("y ~ x + (1 | g)", data, family=Tweedie(var_power=res.var_power)).fit()
+    assert res.llf > fixed.llf - 1e-6
+
+
 def test_tests_estimate_the_power_anew():
     res, fixed = fitted(), fitted(power=1.4)
     of_power = lr_test(fixed, res)

@@ -38,7 +38,7 @@ from ..._numerics.reml import determines_shape, log_volume
 from ..._numerics.resources import serial_blas
 from ..._numerics.smoothing import penalised, smooth_start
 from ..._numerics.solvers.constraints import Constraints, Reduction
-from ..._numerics.solvers.maximize import first_maximum, is_determined
+from ..._numerics.solvers.maximize import first_maximum, is_determined, rough_start
 from ..._numerics.solvers.solution import PENALISED_MAXITER, Solution, Status, shape_diverges
 from ..._typing import Array
 from ..covariances.estimated_power import marginal_standard_errors_with_power
@@ -276,6 +276,8 @@ def _uncertainty(fit: Fit, marginal: Marginal, parameters: Array, mode: Mode) ->
 
 # A row whose leverage is within this of one counts as fitted exactly.
 _EXACT = 1e-3
+# Two searches have reached different maxima if their log-likelihoods differ by more than this.
+_HIGHER = 1e-3
 
 
 @serial_blas
@@ -332,14 +334,24 @@ def _maximum(
     else:
         search, sp = search_marginal(marginal, diagonals, sp, maxiter, tick)
 
-    def with_new_sp(near: Search) -> Search:
-        fixed = sp[~free] @ diagonals[~free]
-        found, sp[free] = maximize_with_smooths(
-            near, diagonals[free], fixed, sp[free], maxiter, tick
+    def renew(near: Search) -> Search:
+        """Start the variances anew: those of another power may have led to a lower maximum."""
+        own = near.point.marginal
+        # The fit without effects is the usual start, but it knows no ties or penalties.
+        is_plain = not (len(reduction.ties.values) or len(diagonals))
+        anew = maximize_marginal(
+            own, rough_start(own.problem) if is_plain else near.point.theta, maxiter, tick
         )
+        is_higher = anew.point.value > near.point.value + _HIGHER
+        found = anew if is_higher and anew.status is Status.CONVERGED else near
+        if free.any():
+            fixed = sp[~free] @ diagonals[~free]
+            found, sp[free] = maximize_with_smooths(
+                found, diagonals[free], fixed, sp[free], maxiter, tick
+            )
         return found
 
-    search, profile = at_best_power(search, maxiter, tick, with_new_sp if free.any() else None)
+    search, profile = at_best_power(search, maxiter, tick, renew)
     # The steps that chose the smoothing parameters do not count against maxiter.
     done = search.iterations if free.any() else 0
     search = replace(search, iterations=search.iterations - done)

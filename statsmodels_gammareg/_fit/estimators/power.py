@@ -105,7 +105,7 @@ def profile_power(
     """The result at the best power, starting from `first`, with a guess of its `moves`.
 
     `fit` keeps any smoothing parameters, and follows one local maximum. `renew` chooses those
-    again, and the search is repeated until that changes nothing.
+    again, or looks for a higher maximum. The search is repeated until that changes nothing.
     """
     best, error = first, np.nan
     for _ in range(_MOST_ROUNDS):
