@@ -119,6 +119,11 @@ class HurdleDistribution:
         rng = random_state
         if not isinstance(rng, np.random.RandomState):
             rng = np.random.default_rng(rng)
+        return self._draw(size, rng)
+
+    def _draw(
+        self, size: int | tuple[int, ...] | None, rng: np.random.Generator | np.random.RandomState
+    ) -> Array:
         values = self.nonzero.rvs(size, rng)
         return np.where(rng.random(np.shape(values)) < self.prob_zero, 0.0, values)
 

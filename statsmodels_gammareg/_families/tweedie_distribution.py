@@ -129,8 +129,9 @@ class Nonzero:
 
     def as_mixture(self) -> NonzeroMixture:
         mean, shape = np.broadcast_arrays(np.log(self.mean), np.log(self.shape))
-        known = (NormalPredictor(LogLink(), eta, np.zeros(len(eta))) for eta in (mean, shape))
-        return NonzeroMixture(next(known), next(known), np.ones(len(mean)), self.power)
+        known_mean = NormalPredictor(LogLink(), mean, np.zeros(len(mean)))
+        known_shape = NormalPredictor(LogLink(), shape, np.zeros(len(shape)))
+        return NonzeroMixture(known_mean, known_shape, np.ones(len(mean)), self.power)
 
     def frozen(self) -> Frozen:
         return self.as_mixture().frozen()
@@ -275,15 +276,9 @@ class TweedieDistribution(HurdleDistribution):
         of_nonzero = np.log(self._prob_nonzero) + self.nonzero.logpdf(np.where(is_zero, -1.0, x))
         return np.where(is_zero, self._mixture.zeros.log_probability, of_nonzero)
 
-    def rvs(
-        self,
-        size: int | tuple[int, ...] | None = None,
-        random_state: Seed | np.random.RandomState = None,
+    def _draw(
+        self, size: int | tuple[int, ...] | None, rng: np.random.Generator | np.random.RandomState
     ) -> Array:
-        """Random draws. The last axis of `size` runs over the rows."""
-        rng = random_state
-        if not isinstance(rng, np.random.RandomState):
-            rng = np.random.default_rng(rng)
         rows = np.arange(len(self.prob_zero))
         rows = np.broadcast_to(rows, len(rows) if size is None else size)
         mean, shape = self._mixture.draw_parameters(rng, rows.ravel())

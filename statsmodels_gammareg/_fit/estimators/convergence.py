@@ -250,7 +250,8 @@ def falling_rows(solution: Solution) -> Array:
     """The zeros whose fitted mean is negligible compared with those of the positive responses."""
     rows = solution.problem.rows.head
     mean = solution.problem.terms(solution.theta, rows).inverse_links[MEAN].value
-    # Below the power 2 the likelihood levels off, so a search that sees them falling ends early.
+    # Below the power 2 the likelihood levels off as the mean of a zero falls to 0. The search then
+    # stops while such means are still larger, so the threshold is higher.
     is_early = (
         solution.status is Status.VANISHING and solution.problem.family.variance_function.power < 2
     )

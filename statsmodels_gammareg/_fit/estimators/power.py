@@ -46,7 +46,7 @@ _FIRST_ERROR = 4.0
 _TOLERANCE = 0.01
 # The curvature that is used where the profile is not concave. It only keeps the step finite.
 _FLAT = 1e-12
-# Ten steps cross the whole range.
+# Ten steps cross the whole range of the power, which leaves thirty to converge.
 _MOST_STEPS = 40
 # A step is halved at most this many times.
 _MOST_HALVINGS = 8
