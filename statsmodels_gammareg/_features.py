@@ -17,6 +17,7 @@ CASES = {
     "tweedie": "with family=Tweedie()",
     "estimated power": "with an estimated Tweedie power",
     "censored": "with censored or truncated responses",
+    "sampled": "with sampling_weights",
     "smooth": "with smooth terms",
     "random": "with random effects",
     "reml": "after a fit by REML",
@@ -32,6 +33,7 @@ class Feature(Enum):
     """Each value is the feature's name in messages and in the docs."""
 
     RANDOM_TERMS = "A random term"
+    SAMPLING_WEIGHTS = "sampling_weights"
     PENALISED_SHAPE = "A smooth or random term in shape_formula"
     HURDLE = "zero_formula"
     LIMITS = "Censoring or truncation"
@@ -41,6 +43,9 @@ class Feature(Enum):
     EXPECTED_INFORMATION = "The expected information"
     ROBUST = "An HC covariance"
     HAC = "A HAC covariance"
+    SURVEY = "A survey covariance"
+    JACKKNIFE = "The cluster jackknife"
+    AR1 = "An AR(1) covariance"
     UNCONDITIONAL = "unconditional=True"
     CONSTRAINED = "fit_constrained"
     TIES = "A constraint across predictors"
@@ -101,15 +106,28 @@ _NO_MAXIMUM = {
 _HELD = {
     "constrained": "it needs the unconstrained maximum. Use fit(), with known effects as offsets."
 }
-_NO_RATIO = _NO_MAXIMUM | {
+
+
+def _without_a_likelihood(way_out: str) -> dict[str, str]:
+    return {"sampled": f"a weighted sum of log-likelihoods is not a likelihood. {way_out}"}
+
+
+_BY_WALD = _without_a_likelihood("Use anova, wald_test or conf_int(), which follow the design.")
+_NOT_A_SERIES = "it describes the errors of complete series. Use cov_type='survey'."
+_PENALISED_RATIO = {
     "smooth": "the likelihood ratio of a penalised fit does not have a chi-square distribution. "
     "Use smooth_table() and Wald tests, or bs() in place of s()."
 }
+_NO_RATIO = _NO_MAXIMUM | _BY_WALD | _PENALISED_RATIO
 _BY_ML = {"reml": "it compares ordinary likelihoods. Refit with reml=False."}
 _PROFILE = _NO_RATIO | _HELD | _BY_ML
-_NO_NULL = _NO_MAXIMUM | _with_penalties(
-    "a penalised or mixed fit cannot be compared with the null model in this way. Use Wald "
-    "tests, or lr_test."
+_NO_NULL = (
+    _NO_MAXIMUM
+    | _BY_WALD
+    | _with_penalties(
+        "a penalised or mixed fit cannot be compared with the null model in this way. Use Wald "
+        "tests, or lr_test."
+    )
 )
 
 
@@ -145,7 +163,13 @@ def _without_expected_information(way_out: str) -> dict[str, str]:
 REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.RANDOM_TERMS: {
         "dask": "each step needs all rows of a group in one place. Use cov_type='cluster', or fit "
-        "a sample of the groups in memory."
+        "a sample of the groups in memory.",
+        "sampled": "it would need separate weights for the groups and for the rows within them. "
+        "Leave the term out, and give the groups in cov_kwds of cov_type='survey'.",
+    },
+    Feature.SAMPLING_WEIGHTS: {
+        "dask": "the weights and the design need all rows in memory. Select the columns that the "
+        "model uses, and call compute()."
     },
     Feature.PENALISED_SHAPE: {
         "quasi": "the shape has no likelihood by which to choose a penalty. Use bs() and plain "
@@ -171,6 +195,7 @@ REFUSALS: dict[Feature, dict[str, str]] = {
         "smooth": "the smoothness is already chosen by REML. Leave reml out, unless there is a "
         "term such as (1 | g).",
     }
+    | _without_a_likelihood("Leave reml out.")
     | _without_the_design("Use conf_int(method='profile'), unless there is a random term.")
     | _without_expected_information(
         "Use conf_int(method='profile'), unless there is a random term."
@@ -179,7 +204,19 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     | _without_expected_information("Use the observed one, which is the default."),
     Feature.OPTIMIZERS: _with_penalties("a penalised fit has its own optimiser. Leave method out."),
     Feature.ROBUST: {"random": _NO_SUM},
-    Feature.HAC: {"random": _NO_SUM, "dask": _IN_MEMORY},
+    Feature.HAC: {"random": _NO_SUM, "sampled": _NOT_A_SERIES, "dask": _IN_MEMORY},
+    Feature.SURVEY: {"random": _NO_SUM, "dask": _IN_MEMORY},
+    Feature.JACKKNIFE: {
+        "random": "the random terms already describe the clusters. With few groups, use "
+        "(1 | g) and fit(reml=True), or leave the random terms out.",
+        "dask": _IN_MEMORY,
+    },
+    Feature.AR1: {
+        "random": "their marginal likelihood takes the rows of a group to be independent. Write "
+        "s(g, bs='re') in place of (1 | g).",
+        "sampled": _NOT_A_SERIES,
+        "dask": _IN_MEMORY,
+    },
     Feature.UNCONDITIONAL: {
         "random": "the uncertainty of the smoothing parameters is then not estimated. Leave "
         "it out, or write s(g, bs='re')."
@@ -196,6 +233,7 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     },
     Feature.POSTERIOR: _with_penalties("the sampler cannot update their variances. Use fit().")
     | _without_a_distribution("Use fit(), or leave family out.")
+    | _without_a_likelihood("Use fit().")
     | {
         "tweedie": "the sampler is written for the gamma likelihood. Use fit(), or zero_formula in "
         "place of family.",
@@ -226,14 +264,15 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     | {"tweedie": "it is standardised by the gamma distribution. Use resid_quantile."},
     Feature.SURVIVAL: _without_a_distribution("Use plot_diagnostics.")
     | {"tweedie": "its fitted curve is that of a gamma distribution. Use plot_diagnostics."},
-    Feature.LIKELIHOOD: _NO_LIKELIHOOD,
+    Feature.LIKELIHOOD: _NO_LIKELIHOOD
+    | _without_a_likelihood("Compare fits by anova or wald_test, or on held-out rows."),
     Feature.SHAPE_TESTS: _NO_RATIO
     | {
         "quasi": "quasi-likelihoods can only be compared at the same shape. Fit the shape's "
         "terms, and use wald_test or conf_int(), which use sandwich standard errors."
     },
     Feature.LR_TEST: _NO_RATIO,
-    Feature.ANOVA: _NO_RATIO | _HELD | _BY_ML,
+    Feature.ANOVA: _NO_MAXIMUM | _PENALISED_RATIO | _HELD | _BY_ML,
     Feature.BARTLETT: _NO_RATIO
     | _without_a_distribution("Use f_test.")
     | _without_the_design("Leave it out.")
@@ -262,6 +301,8 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     | {
         "smooth": "repeated rows make a penalised fit too wiggly. Use the Bayesian intervals of "
         "get_prediction.",
+        "sampled": "drawing rows or clusters does not repeat the survey's design. Use the "
+        "standard errors of cov_type='survey' or 'cluster-crv3'.",
         "beyond the pilot": _IN_MEMORY,
     },
     Feature.INFLUENCE: _NO_MAXIMUM
@@ -276,6 +317,7 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.NULL_TEST: _NO_NULL | _NO_LIKELIHOOD | _BY_ML | _HELD,
     Feature.SCORE_COVARIANCE: _NO_MAXIMUM
     | _without_a_distribution("Fit with cov_type='HC0'.")
+    | _without_a_likelihood("Use cov_params().")
     | {"estimated power": "it would take the power as known. Fit with cov_type='HC0'."}
     | _with_penalties("the scores of a penalised or mixed fit do not give it. Use cov_params()."),
     Feature.DEVIANCE_EXPLAINED: _NO_DEVIANCE,

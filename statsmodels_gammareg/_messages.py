@@ -23,7 +23,8 @@ _INNER = ("statsmodels_gammareg.", "statsmodels.", "functools", "contextlib")
 _HINTS = {
     "zero_formula": "It makes a hurdle model. Use gammareg() or GammaHurdle.from_formula.",
     "linear": "Use which='linear'.",
-    "weights": "Use var_weights for rows that are averages, or freq_weights for repeated rows.",
+    "weights": "Use sampling_weights for the weights of a survey, var_weights for rows that are "
+    "averages, or freq_weights for repeated rows.",
     "scale": "The shape, 1/scale, is estimated. Fix it by shape_formula='~ 0' and offset_shape=.",
 }
 

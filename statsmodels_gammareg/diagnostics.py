@@ -5,11 +5,13 @@ The fits of this package have each of them as a method or attribute too.
 
 from ._models.functions.diagnostics import (
     actual_expected,
+    autocorrelation,
     crps,
     gini,
     log_score,
     partial_residuals,
     plot_actual_expected,
+    plot_autocorrelation,
     plot_diagnostics,
     plot_fit,
     plot_influence,
@@ -22,11 +24,13 @@ from ._models.functions.diagnostics import (
 
 __all__ = [
     "actual_expected",
+    "autocorrelation",
     "crps",
     "gini",
     "log_score",
     "partial_residuals",
     "plot_actual_expected",
+    "plot_autocorrelation",
     "plot_diagnostics",
     "plot_fit",
     "plot_influence",

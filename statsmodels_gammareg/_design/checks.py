@@ -79,10 +79,17 @@ def check_response(y: Array, name: str, index: pd.Index, zeros: bool = False) ->
         )
 
 
-def check_extra(values: Array, name: str, index: pd.Index) -> None:
-    """Check an offset, exposure or weight by the rule for its `name`."""
+def check_extra(values: Array, name: str, index: pd.Index, column: str | None = None) -> None:
+    """Check an offset, exposure or weight by the rule for its `name`, and name any `column`."""
     if name in LIMITS:  # They are checked together, against the response.
         return
+    label = name if column is None else f"{name} ({column!r})"
+    if name == "sampling_weights" and ((values < 0) | np.isinf(values)).any():
+        raise ValueError(
+            f"{label} is negative or infinite in {where((values < 0) | np.isinf(values), index)}. "
+            "A sampling weight is the reciprocal of the probability that the row was drawn. "
+            "Correct those weights, or set them to zero to leave the rows out."
+        )
     check_finite(values, name, index)
     if name == "freq_weights" and (values < 0).any():
         raise ValueError(f"freq_weights are counts, but negative in {where(values < 0, index)}.")
@@ -104,7 +111,7 @@ def check_row_count(nobs: float, n_coefficients: int) -> None:
     """Refuse data too small to determine the coefficients."""
     if nobs == 0:
         raise ValueError(
-            "No rows are left to fit. Check the subset, the frequency weights and the columns "
+            "No rows are left to fit. Check the subset, the weights and the columns "
             "with missing values."
         )
     if nobs < n_coefficients:

@@ -14,11 +14,11 @@ from .formula.factors import warn_of_lookalikes
 from .sample import Sample
 
 
-def read_groups(groups: Any, sample: Sample) -> list[Array]:
-    """Integer codes of one or two clusterings, for the fitted rows."""
-    named = [groups] if isinstance(groups, str) else groups
-    if isinstance(named, list | tuple) and len(named) <= 2:
-        columns = list(named)
+def read_groups(groups: Any, sample: Sample) -> list[tuple[Array, pd.Index]]:
+    """One or two clusterings of the rows with positive weight, each as codes and their labels."""
+    listed = [groups] if isinstance(groups, str) else groups
+    if isinstance(listed, list | tuple) and len(listed) <= 2:
+        columns = list(listed)
     elif np.ndim(to_pandas(groups)) == 2:
         table = np.asarray(to_pandas(groups))
         columns = [v for _, v in groups.items()] if has_index(groups) else [*table.T]
@@ -26,14 +26,21 @@ def read_groups(groups: Any, sample: Sample) -> list[Array]:
         columns = [groups]
     if not 1 <= len(columns) <= 2:
         raise ValueError(f"groups has {len(columns)} columns, but clustering is one- or two-way.")
-    ways = []
-    for given in columns:
-        values = fitted_values(given, sample, "groups")
-        codes, labels = pd.factorize(values)
-        if kind_of(values) == "text":
-            warn_of_lookalikes(labels.tolist(), values.name or "groups", "make them categorical")
-        ways.append(codes)
-    return ways
+    ways = (fitted_values(given, sample, "groups") for given in columns)
+    return [coded_labels(values.iloc[sample.counted], "groups") for values in ways]
+
+
+def coded_labels(values: pd.Series, name: str) -> tuple[Array, pd.Index]:
+    """An integer code for each row, and the labels that the codes stand for."""
+    codes, labels = pd.factorize(values)
+    if kind_of(values) == "text":
+        warn_of_lookalikes(labels.tolist(), values.name or name, "make them categorical")
+    return codes, labels
+
+
+def named(values: pd.Series, name: str) -> str:
+    """An argument in a message, with the name of its column if it has another."""
+    return name if values.name in (None, name) else f"{name} ({values.name!r})"
 
 
 def fitted_values(given: Any, sample: Sample, name: str) -> pd.Series:
@@ -41,8 +48,8 @@ def fitted_values(given: Any, sample: Sample, name: str) -> pd.Series:
     values = row_labels(given, sample, name)
     if values.hasnans:
         raise ValueError(
-            f"{name} is missing in {values.isna().sum()} fitted rows. Give them a value, or leave "
-            "them out of the model with subset=."
+            f"{named(values, name)} is missing in {values.isna().sum()} fitted rows. Give them a "
+            "value, or leave them out of the model with subset=."
         )
     return values
 
@@ -73,4 +80,4 @@ def _is_default(sample: Sample) -> bool:
 
 def cluster_codes(groups: ArrayLike | None, sample: Sample) -> list[Array]:
     """The cluster codes of the rows with positive weight, numbered consecutively."""
-    return [pd.factorize(codes[sample.counted])[0] for codes in read_groups(groups, sample)]
+    return [codes for codes, _ in read_groups(groups, sample)]

@@ -42,7 +42,7 @@ from .formula.probes import is_logical_code, study
 from .formula.recipe import Recipe, learn_random_terms
 from .formula.syntax import Syntax, parse
 from .layout import Layout, Part
-from .sample import Sample
+from .sample import Sample, case_weights
 from .smooths.build import build_smooths
 from .validation import validated
 
@@ -116,15 +116,20 @@ def read_formulas(
     values, rows, context_bound = defined
     y, values = to_vector(values[response], response), {code: values[code] for code in codes}
     vectors = {name: column_values[rows] for name, column_values in vectors.items()}
-    counts = vectors.get("freq_weights", np.broadcast_to(1.0, len(y)))
-    _check_factors(values, vectors, kinds, frame.index if rows.all() else frame.index[rows], nobs)
+    named = {name: given if isinstance(given, str) else None for name, given in extras.items()}
+    fitted_index = frame.index if rows.all() else frame.index[rows]
+    for name in vectors.keys() & {"freq_weights", "sampling_weights"}:
+        # Record the column's name, so that averages over new rows find their own weights.
+        if _is_a_column(extras[name], source):
+            named[name] = extras[name].name
+        checks.check_extra(vectors[name], name, fitted_index, named[name])
+    weights = case_weights(vectors)
+    counts = np.broadcast_to(1.0, len(y)) if weights is None else weights
+    checks.check_row_count(counts.sum(), 0)
+    _check_factors(values, kinds, fitted_index, max(nobs, len(y), counts.sum()))
 
     pairs = zip(formulas, parsed, strict=True)
     recipes = [_recipe(*pair, expressions, values, context_bound, counts) for pair in pairs]
-    named = {name: given if isinstance(given, str) else None for name, given in extras.items()}
-    # Record the column's name, so that averages over new rows find their own weights.
-    if _is_a_column(extras.get("freq_weights"), source):
-        named["freq_weights"] = extras["freq_weights"].name
     parts = tuple(map(_part, recipes))
     layout = Layout(family, response, parts, named, True, expressions[response])
     designs = tuple(r.design(values, len(y)) for r in recipes)
@@ -282,17 +287,8 @@ def warn_of_undefined(codes: Iterable[str], count: int) -> None:
 
 
 def _check_factors(
-    values: Mapping[str, Value],
-    vectors: Mapping[str, Array],
-    groups: Collection[str],
-    index: pd.Index,
-    nobs: float,
+    values: Mapping[str, Value], groups: Collection[str], index: pd.Index, nobs: float
 ) -> None:
-    nobs = max(nobs, len(index))
-    if "freq_weights" in vectors:
-        checks.check_extra(vectors["freq_weights"], "freq_weights", index)
-        checks.check_row_count(vectors["freq_weights"].sum(), 0)
-        nobs = max(nobs, vectors["freq_weights"].sum())
     for code, value in values.items():
         if not isinstance(value, Categories):
             checks.check_factor(value, code, index)

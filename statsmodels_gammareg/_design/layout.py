@@ -85,9 +85,18 @@ class Layout:
     full_rank: bool = True  # False if collinear columns may have been kept
 
     @property
+    def is_sampled(self) -> bool:
+        return "sampling_weights" in self.extras
+
+    @property
+    def case_weights(self) -> str:
+        """The argument that says how many observations each row stands for."""
+        return "sampling_weights" if self.is_sampled else "freq_weights"
+
+    @property
     def prediction_extras(self) -> dict[str, str | None]:
         """The `extras` that a row's predictions depend on."""
-        others = ("freq_weights", *LIMITS)
+        others = (self.case_weights, *LIMITS)
         return {name: label for name, label in self.extras.items() if name not in others}
 
     @cached_property

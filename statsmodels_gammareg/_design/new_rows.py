@@ -28,7 +28,7 @@ from .formula.factors import Categories, evaluate
 from .formula.recipe import Recipe
 from .from_formula import read_extra
 from .layout import Layout, Part, Placed
-from .sample import Design, Sample
+from .sample import Design, Sample, unit_mean
 from .smooths.terms import RandomEffect
 
 
@@ -347,19 +347,21 @@ def _given_design(part: Part, table: Table, name: str) -> Matrix:
 
 def counts_of(rows: NewRows) -> Array:
     """How many observations each row stands for; for new rows, by the column that the fit named."""
-    given = rows.extra("freq_weights") if "freq_weights" in rows.extras else None
-    if given is not None:
-        return given
-    if rows.sample is not None:
+    name = rows.layout.case_weights
+    for other in rows.extras.keys() & {"freq_weights", "sampling_weights"} - {name}:
+        raise ValueError(f"For this model, give the weights of the rows as {name}, not {other}.")
+    weights = rows.extra(name) if name in rows.extras else None
+    if weights is None and rows.sample is not None:
         return rows.sample.counts
-    label, frame = rows.layout.extras.get("freq_weights"), rows.tables.get(MEAN)
-    if label is None and "freq_weights" in rows.layout.extras:
-        warn_of_absent("freq_weights")
-    if label is None or not isinstance(frame, pd.DataFrame) or label not in frame.columns:
-        return np.ones(len(rows.index))
-    counts = read_extra(label, "freq_weights", frame, None)
-    check_extra(counts[~np.isnan(counts)], "freq_weights", rows.index[~np.isnan(counts)])
-    return counts
+    if weights is None:
+        label, frame = rows.layout.extras.get(name), rows.tables.get(MEAN)
+        if label is None and name in rows.layout.extras:
+            warn_of_absent(name)
+        if label is None or not isinstance(frame, pd.DataFrame) or label not in frame.columns:
+            return np.ones(len(rows.index))
+        weights = read_extra(label, name, frame, None)
+        check_extra(weights[~np.isnan(weights)], name, rows.index[~np.isnan(weights)], label)
+    return unit_mean(weights) if rows.layout.is_sampled else weights
 
 
 def usable(known: Array, purpose: str) -> Array:
@@ -375,9 +377,9 @@ def sample_of(rows: NewRows, known: Array | None = None, y: Array | None = None)
     """New rows, or the `known` ones among them, in the form of fitted ones."""
     layout, at = rows.layout, None if known is None or known.all() else np.flatnonzero(known)
     chosen = slice(None) if at is None else at
-    unread = ("freq_weights", *(LIMITS if y is None else ()))
+    unread = ("freq_weights", "sampling_weights", *(LIMITS if y is None else ()))
     given = {n: rows.extra(n) for n in layout.family.extras if n not in unread}
-    given["freq_weights"] = counts_of(rows)
+    given[layout.case_weights] = counts_of(rows)
     extras = {name: values[chosen] for name, values in given.items() if values is not None}
     designs = []
     for design in map(rows.design, range(len(layout.parts))):

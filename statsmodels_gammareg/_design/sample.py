@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cache, reduce
 
 import numpy as np
 import pandas as pd
 
+from .._caching import cached_property
 from .._families.interface import Family
 from .._numerics.algebra.operations import Matrix, generic
 from .._numerics.likelihood import MEAN
@@ -117,16 +118,26 @@ class Sample:
         fitted = np.flatnonzero(np.isin(self.selected, self.positions))
         return self.source.iloc[self.selected], fitted
 
+    @cached_property
+    def case_weights(self) -> Array | None:
+        """The frequency weights, or the sampling weights after scaling; None without either."""
+        return case_weights(self.extras)
+
     @property
     def counts(self) -> Array:
         """How many observations each row stands for."""
-        weights = self.extras.get("freq_weights")
-        return np.ones(len(self.y)) if weights is None else weights
+        return np.ones(len(self.y)) if self.case_weights is None else self.case_weights
+
+    @property
+    def total_count(self) -> float:
+        """The sum of the `counts`, which for sampling weights is a whole number."""
+        total = float(self.counts.sum())
+        return float(round(total)) if "sampling_weights" in self.extras else total
 
     @property
     def counted(self) -> Array | slice:
-        """An index of the rows whose frequency weight is not zero."""
-        weights = self.extras.get("freq_weights")
+        """An index of the rows whose frequency or sampling weight is not zero."""
+        weights = self.case_weights
         return slice(None) if weights is None or weights.all() else np.flatnonzero(weights)
 
     @property
@@ -134,9 +145,11 @@ class Sample:
         """All rows, in the form that solvers use."""
         own = enumerate(design.offset for design in self.designs)
         offsets = tuple(total_offset(self.family, k, self.extras.get, offset) for k, offset in own)
-        weights = self.extras.get("var_weights"), self.extras.get("freq_weights")
+        weights = self.extras.get("var_weights"), self.case_weights
         matrices = tuple(design.matrix for design in self.designs)
-        return Rows(self.y, matrices, offsets, *weights, self.limits)
+        return Rows(
+            self.y, matrices, offsets, *weights, self.limits, "sampling_weights" in self.extras
+        )
 
     @property
     def limits(self) -> Limits | None:
@@ -146,6 +159,21 @@ class Sample:
         """An index of the rows with positive weight that carry information on a predictor."""
         own = self.family.informative(self.y, part)
         return self.counted if isinstance(own, slice) else np.flatnonzero(own & (self.counts > 0))
+
+
+def case_weights(extras: Mapping[str, Array]) -> Array | None:
+    """The weights that multiply each row's log-likelihood, and its share in any average."""
+    weights = extras.get("sampling_weights")
+    return extras.get("freq_weights") if weights is None else unit_mean(weights)
+
+
+def unit_mean(weights: Array) -> Array:
+    """Sampling weights, scaled to sum to the number of rows that have a positive one.
+
+    Penalties and degrees of freedom then do not depend on the unit of the weights.
+    """
+    positive = weights[weights > 0]
+    return weights / positive.mean() if len(positive) else weights
 
 
 def total_offset(

@@ -35,10 +35,11 @@ def validated(
     The `unwanted` columns are left out.
     """
     check_choice("collinear", collinear, ("raise", "drop", "keep"))
-    index, nobs = sample.index, sample.counts.sum()
+    index = sample.index
     checks.check_response(sample.y, layout.response, index, zeros or layout.family.takes_zeros)
     for name, values in sample.extras.items():
-        checks.check_extra(values, name, index)
+        checks.check_extra(values, name, index, layout.extras.get(name))
+    nobs = sample.total_count
     check_limits(layout.family, sample.y, sample.extras, layout.extras, index)
     if layout.family.odds and sample.extras.keys() & TRUNCATIONS:
         warn(HURDLE_TRUNCATION)

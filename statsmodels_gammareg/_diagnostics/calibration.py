@@ -88,7 +88,8 @@ def actual_expected(
     centred = y - expected - (own.actual - own.expected) / own.weight
     # A cell without claims has constant residuals, so the model's variance is a lower bound.
     variances = _variances(distribution)[used] / (1.0 if scale is None else scale**2)
-    of_rows = pd.DataFrame(np.c_[centred**2, variances] * (weights**2 / counts)[:, None])
+    copies = 1.0 if fit.layout.is_sampled else counts  # Only frequencies are independent rows.
+    of_rows = pd.DataFrame(np.c_[centred**2, variances] * (weights**2 / copies)[:, None])
     squares = of_rows.groupby(groups.ngroup()).sum().max(axis=1).to_numpy()
     table[["actual", "expected"]] = table[["actual", "expected"]].div(table.weight, axis=0)
     return table.assign(ratio=table.actual / table.expected, se=np.sqrt(squares) / table.weight)

@@ -124,8 +124,11 @@ def envelope(fit: Fit, residuals: Array, kind: str, rng: Seed) -> Envelope:
     positions = (_ranks(total) - 0.5) / total
     ordered = weighted_quantiles(residuals, counts, positions)
     pool = None if kind == "quantile" else _simulated(fit, kind, counts, rng)
+    size = total
+    if fit.layout.is_sampled:  # This is Kish's effective sample size.
+        size = total**2 / (counts @ counts)
     # A finite pool adds its own noise, as a smaller sample would.
-    size = total if pool is None else 1 / (1 / total + 1 / len(pool))
+    size = size if pool is None else 1 / (1 / size + 1 / len(pool))
     distribution = stats.beta(positions * size + 0.5, (1 - positions) * size + 0.5)
     levels = distribution.ppf(np.array([[0.025], [0.5], [0.975]]))
     bands = special.ndtri(levels) if pool is None else pool[(levels * (len(pool) - 1)).astype(int)]

@@ -104,11 +104,13 @@ def _clusterings(fit: Fit, given: list[Array] | None) -> list[Array]:
     errors, rows = fit.errors, fit.distribution().rows
     if given is None:
         given = list(errors.two_way) if errors.clusters is None else [errors.clusters]
-        if not given and errors.cov_type.lower().startswith(("cluster", "hac")):
+        if not given and errors.allows_dependence:
             raise ValueError(
                 f"With cov_type={errors.cov_type!r} the rows are not independent. Pass groups=: "
                 "the clusters, or blocks of time that are longer than the correlation lasts."
             )
+    if not given and fit.layout.is_sampled:  # A weighted row is one unit, and not several.
+        given = [np.arange(fit.spec.problem.n_rows)]
     terms = [term for k in range(len(fit.layout.parts)) for term in rows.groups(k).values()]
     found: list[Array] = []
     for codes in sorted(given + [t.codes[fit.sample.counted] for t in terms], key=_count):

@@ -206,7 +206,8 @@ class Family(ABC):
     def extras(self) -> list[str]:
         """The arguments that give a number for each row."""
         limits = LIMITS if self.has_limits else ()
-        return [*self.arguments("offset"), "exposure", "var_weights", "freq_weights", *limits]
+        weights = "var_weights", "freq_weights", "sampling_weights"
+        return [*self.arguments("offset"), "exposure", *weights, *limits]
 
     @property
     def truncation_points(self) -> Mapping[str, float]:

@@ -43,6 +43,8 @@ _ROUNDING_DF = NEARBY
 # A standard error this far below those of its summands is zero, up to rounding error.
 _CANCELLED = 1e-12
 
+JACKKNIVES = "cluster-crv3", "cluster-jk"
+
 
 @dataclass(frozen=True)
 class Convergence:
@@ -59,7 +61,7 @@ class Uncertainty:
     """The covariance of the coefficients and random effects, at given variances and shape."""
 
     covariance: Covariance
-    random: RandomEffects
+    random: RandomEffects | None
 
 
 @dataclass(frozen=True)
@@ -85,10 +87,20 @@ class StandardErrors:
     # it takes an estimated power as known
     of_model: Covariance | None = None
     # For Satterthwaite df: at the estimate, and after a step along each axis of the covariance of
-    # the shape and the variance components.
+    # the shape and the variance components, or of the parameters of AR(1) errors.
     nearby: tuple[Uncertainty, ...] = ()
     two_way: tuple[Array, ...] = ()  # both sets of clusters, if there are two
     power: PowerErrors | None = None
+
+    @property
+    def allows_dependence(self) -> bool:
+        """Whether they are for clusters or for a time series."""
+        return self.cov_type.lower().startswith(("cluster", "hac", "ar1"))
+
+    @property
+    def has_own_df(self) -> bool:
+        """Whether every test is by default a Wald t or F test, with this covariance's df."""
+        return self.cov_type in ("survey", *JACKKNIVES, "AR1")
 
 
 def described(

@@ -18,7 +18,7 @@ from .._design.partitioned.tasks import is_dask
 from .._design.sample import Sample
 from .._families.interface import Family
 from .._families.link_choice import function_of
-from .._features import Feature, require
+from .._features import Feature, refusal, require
 from .._messages import Tick, UnavailableError, progress_bar, refuse_unknown
 from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.limits import LIMITS
@@ -31,7 +31,10 @@ from .._typing import Array, Summands
 
 @dataclass(frozen=True)
 class Specification:
-    """A model with its data. `nobs` counts the rows, and `wnobs` sums their frequency weights."""
+    """A model with its data. `nobs` counts the rows, and `wnobs` sums their frequency weights.
+
+    With sampling weights, `wnobs` counts the rows whose weight is positive.
+    """
 
     layout: Layout
     links: tuple[Link, ...]
@@ -47,8 +50,10 @@ class Specification:
 
         if layout.parts[SHAPE].blocks or any(k == SHAPE for k, _ in layout.random.values()):
             require(Feature.PENALISED_SHAPE, layout.family.cases)
-        weights, nobs = sample.extras.get("freq_weights"), len(sample.y)
-        wnobs = nobs if weights is None else float(weights.sum())
+        if layout.is_sampled and layout.groups:
+            raise refusal(Feature.RANDOM_TERMS, "sampled")
+        nobs = len(sample.y)
+        wnobs = nobs if sample.case_weights is None else sample.total_count
         return cls(layout, tuple(links), sample, nobs, wnobs)
 
     @classmethod
@@ -73,6 +78,7 @@ class Specification:
     def cases(self) -> list[str]:
         """The model's keys in the table of features."""
         holds = {
+            "sampled": self.layout.is_sampled,
             "random": self.layout.random,
             "smooth": self.layout.smooths,
             "dask": self.partitions is not None,

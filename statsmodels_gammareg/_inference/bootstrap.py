@@ -86,7 +86,9 @@ def _clusters(fit: Fit, groups: ArrayLike) -> Array | None:
     if len(clusters) > 1:
         raise ValueError("The bootstrap resamples one kind of cluster. Pass one column as groups.")
     cov_type = fit.errors.cov_type
-    if clusters[0] is None and cov_type.lower().startswith(("cluster", "hac")):
+    if cov_type == "survey":
+        warn("bootstrap ignores the strata and the fpc of cov_type='survey'.")
+    elif clusters[0] is None and fit.errors.allows_dependence:
         message = f"bootstrap draws rows independently, and ignores cov_type={cov_type!r}."
         warn(f"{message} Pass groups=.")
     return clusters[0]

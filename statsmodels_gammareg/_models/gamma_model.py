@@ -24,11 +24,11 @@ from .._design.size_limits import refusing_deep_code
 from .._diagnostics.mcmc_diagnostics import chain_warnings
 from .._families.gamma import Gamma
 from .._families.interface import Family
-from .._features import Feature, require
+from .._features import Feature, refusal, require
 from .._fit.covariances.mixed_clusters import check_whole_groups
-from .._fit.covariances.robust import CovarianceRequest, read_request
+from .._fit.covariances.robust import CovarianceRequest, request_for
 from .._fit.estimators.bayes import fit_posterior, read_prior, warn_if_prior_dominates
-from .._fit.estimators.choice import Estimators, estimators_of
+from .._fit.estimators.choice import Estimators, estimators_of, fit_with_covariance
 from .._fit.estimators.optimizers import GLM_STEERING, OPTIMIZERS, optimizer_options_for
 from .._fit.estimators.regularized import (
     CrossValidation,
@@ -70,6 +70,9 @@ _NET_STEERING = ("cnvrg_tol", "zero_tol", "opt_method")
 _MISPLACED = {
     **dict.fromkeys(["reml", "REML"], "It belongs to the fit: write .fit(reml=True)."),
     **dict.fromkeys(["cov_type", "cov_kwds", "use_t"], "It belongs to the fit: give it to .fit()."),
+    **dict.fromkeys(
+        ["strata", "fpc"], "It belongs to the fit: give it in cov_kwds, with cov_type='survey'."
+    ),
     "groups": "Write a random-effects term in the formula, as in 'y ~ x + (1 | g)', or ask for "
     "cluster-robust standard errors with .fit(cov_type='cluster', cov_kwds={'groups': ...}).",
 }
@@ -169,8 +172,18 @@ class GammaModel(StatsmodelsInterface):
         return self if fit.spec is self._spec else self._from_state({"spec": fit.spec})
 
     def _wrapped(self, fit: Fit, use_t: bool | None = None) -> LikelihoodResults:
-        use_t = fit.reml and fit.random is not None if use_t is None else bool(use_t)
-        return ResultsWrapper(self._results(self._model_of(fit), replace(fit, use_t=use_t)))
+        if use_t is None:
+            use_t = fit.errors.has_own_df or (fit.reml and fit.random is not None)
+        return ResultsWrapper(self._results(self._model_of(fit), replace(fit, use_t=bool(use_t))))
+
+    def _request(
+        self, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, information: str | None
+    ) -> CovarianceRequest:
+        spec = self._spec
+        request = request_for(spec, cov_type, cov_kwds, information)
+        if request.cov_type == "cluster" and spec.layout.random:
+            check_whole_groups(spec, cluster_codes(request.options["groups"], spec.sample))
+        return request
 
     def _start(self, start_params: ArrayLike | None) -> Array | None:
         return None if start_params is None else self._coefficients(start_params, "start_params")
@@ -183,7 +196,7 @@ class GammaModel(StatsmodelsInterface):
         *,
         reml: bool = False,
         information: str | None = None,
-        cov_type: str = "nonrobust",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
         sp: Any = None,
@@ -222,19 +235,36 @@ class GammaModel(StatsmodelsInterface):
             The information matrix whose inverse is the nonrobust covariance. The default is the
             expected information. With smooth or random terms, censoring, truncation or the Tweedie
             family, it is always the observed information.
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC", "hac-panel", "hac-groupsum"}
-            The kind of standard errors. The robust ones are sandwich estimates, with the observed
-            information as the bread. With smooth terms the default is the Bayesian covariance, and
-            the robust ones allow for the bias of smoothing. With random terms the only robust one
-            is "cluster", and each cluster must hold whole groups.
+        cov_type : str, optional
+            The kind of standard errors. The default is "nonrobust", the inverse information; with
+            smooth terms that is the Bayesian covariance. With sampling weights it is "survey".
+
+            - "HC0" and "HC1" are sandwich estimates, with the observed information as the bread.
+            - "cluster" is the sandwich for 50 clusters or more. It is the only robust covariance
+              with random terms, where each cluster must hold whole groups.
+            - "cluster-crv3" and "cluster-jk" are the jackknife, for any number of clusters. The
+              first is centred on the estimate, and the second on the mean of the refits.
+            - "survey" is the sandwich for a stratified sample of primary units. With
+              ``information="expected"`` its bread is that of R's ``svyglm``.
+            - "AR1" allows for errors whose correlation is ρ to the power of the time between them.
+              It also changes the choice of smoothness. ρ is ``results.cov_kwds["rho"]``.
+            - "HAC", "hac-panel" and "hac-groupsum" are sandwiches for any autocorrelation.
+
+            With smooth terms, all of them allow for the bias of smoothing.
         cov_kwds : dict, optional
-            For "cluster": `groups` (values or a column's name; two for two-way clustering),
-            `use_correction`, `df_correction`. For "HAC": `maxlags`, `kernel`, `use_correction`,
-            and `time` (values or a column's name) unless the rows are in order of time. For
-            "hac-panel" also `groups` or `time`, and for "hac-groupsum" also `time`.
+            `groups`, `strata`, `fpc` and `time` are values or a column's name.
+
+            - For "cluster" and the jackknife: `groups`, `use_correction` and `df_correction`.
+              "cluster" takes two groupings for two-way clustering.
+            - For "survey", each optional: `strata`; `groups`, the primary units; and `fpc`, the
+              stratum's number of units in the population, or the fraction that was sampled.
+            - For "AR1": `time`, as numbers or dates, and optionally `groups` for separate series.
+            - For "HAC": `maxlags`, `kernel`, `use_correction`, and `time` unless the rows are in
+              order of time. For "hac-panel" also `groups` or `time`, and for "hac-groupsum" also
+              `time`.
         use_t : bool, optional
             Use Student's t in place of the normal distribution. That is the default after REML with
-            random terms.
+            random terms, and with a survey, jackknife or AR(1) covariance.
         sp : float, sequence or dict, optional
             Smoothing parameters to fix: one for all terms, one for each, or some by name, as in
             ``results.sp``. A value of None is estimated from the data, and 0 leaves a term
@@ -260,7 +290,7 @@ class GammaModel(StatsmodelsInterface):
         >>> model.fit(cov_type="HC1").bse.round(3).tolist()
         [0.168, 0.025, 0.09]
         """
-        request = read_request(cov_type, cov_kwds, information)
+        request = self._request(cov_type, cov_kwds, information)
         method, layout = method.lower(), self._spec.layout
         arguments = list(signature(self.fit).parameters) if optimizer_options else []
         options = optimizer_options_for(method, optimizer_options, arguments)
@@ -275,7 +305,11 @@ class GammaModel(StatsmodelsInterface):
         }
         for feature in compress(asked, asked.values()):
             require(feature, cases)
-        _check_request(self._spec, request)
+        if unconditional and request.follows_the_fit:
+            raise ValueError(
+                f"unconditional=True is not available with cov_type={request.cov_type!r}, which "
+                "takes the smoothing parameters as known. Leave it out."
+            )
         is_penalised = "smooth" in cases or "random" in cases
         if (sp is not None or unconditional) and not layout.smooths:
             _report_unused(
@@ -288,12 +322,16 @@ class GammaModel(StatsmodelsInterface):
         with self._spec.progress(True if disp else progress) as tick:
             spec, steps = self._checked, PENALISED_MAXITER if maxiter is None else maxiter
             by, start = self._estimators, self._start(start_params)
-            if layout.random:
-                fit = by.mixed(spec, request, fixed_sp(layout, sp), bool(reml), None, steps, tick)
-            elif is_penalised:
-                fit = by.smooths(spec, request, fixed_sp(layout, sp), unconditional, steps, tick)
-            else:
-                fit = by.free(spec, request, start, method, maxiter, bool(reml), options, tick)
+
+            def estimate(request: CovarianceRequest, sp: Array) -> Fit:
+                if layout.random:
+                    return by.mixed(spec, request, sp, bool(reml), None, steps, tick)
+                if is_penalised:
+                    return by.smooths(spec, request, sp, unconditional, steps, tick)
+                return by.free(spec, request, start, method, maxiter, bool(reml), options, tick)
+
+            given = fixed_sp(layout, sp) if is_penalised else np.empty(0)
+            fit = fit_with_covariance(estimate, spec, request, given, tick)
             check_against_data(fit)
         return self._wrapped(fit, use_t)
 
@@ -310,7 +348,7 @@ class GammaModel(StatsmodelsInterface):
         *,
         maxiter: int = 200,
         information: str | None = None,
-        cov_type: str = "nonrobust",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
         progress: bool | None = None,
@@ -345,15 +383,17 @@ class GammaModel(StatsmodelsInterface):
             )
         check_choice("method", steering.pop("method", "irls").lower(), ("irls", *OPTIMIZERS))
         refuse_unknown(steering, [*GLM_STEERING, "cov_type", "cov_kwds", "information", "use_t"])
-        request = read_request(cov_type, cov_kwds, information)
-        _check_request(self._spec, request)
+        request = self._request(cov_type, cov_kwds, information)
         held = Constraints.independent(*linear_constraint(constraints, self.exog_names))
         with self._spec.progress(progress) as tick:
             spec, by, start = self._checked, self._estimators, self._start(start_params)
-            if spec.layout.random:
-                fit = by.mixed(spec, request, np.empty(0), False, held, maxiter, tick)
-            else:
-                fit = by.constrained(spec, held, request, start, maxiter, tick)
+
+            def estimate(request: CovarianceRequest, sp: Array) -> Fit:
+                if spec.layout.random:
+                    return by.mixed(spec, request, sp, False, held, maxiter, tick)
+                return by.constrained(spec, held, request, start, maxiter, tick)
+
+            fit = fit_with_covariance(estimate, spec, request, np.empty(0), tick)
             check_against_data(fit)
         return self._wrapped(fit, use_t)
 
@@ -418,9 +458,9 @@ class GammaModel(StatsmodelsInterface):
         fit = fit_elastic_net(spec, by.net, shrinkage, self._start(start_params), maxiter)
         held = selection_of(fit) if refit else None
         if held is not None:
-            fit = by.constrained(spec, held, CovarianceRequest(), None, maxiter, no_tick)
+            fit = by.constrained(spec, held, request_for(spec), None, maxiter, no_tick)
         elif refit:
-            fit = by.free(spec, CovarianceRequest())
+            fit = by.free(spec, request_for(spec))
         check_against_data(fit)
         return self._wrapped(fit) if refit else GammaRegularizedResults(self._model_of(fit), fit)
 
@@ -563,6 +603,8 @@ def specification(
     given = family, formulas, data, subset, extras, scope
     with refusing_deep_code():
         if is_dask(data):
+            if "sampling_weights" in extras:
+                raise refusal(Feature.SAMPLING_WEIGHTS, "dask")
             return Specification.of_partitions(*read_dask(*given, smooths, choices), links)
         return Specification.of(*read_formulas(*given, smooths=smooths, **choices), links)
 
@@ -574,21 +616,17 @@ def _split_options(
     given = [name for name, v in options.items() if v is not None or not name.startswith("offset")]
     known = [*family.extras, *family.arguments("link"), *choices, *others, "family", *LIMITS]
     refuse_unknown(given, dict.fromkeys(known), _MISPLACED)
+    if all(options.get(name) is not None for name in ("freq_weights", "sampling_weights")):
+        raise ValueError(
+            "freq_weights and sampling_weights cannot be combined, because a survey's standard "
+            "errors need one row for each observation. Repeat the rows, as in "
+            "data.loc[data.index.repeat(counts)], and give sampling_weights alone."
+        )
     return (
         family.resolve_links([options.get(name) for name in family.arguments("link")]),
         {name: options[name] for name in family.extras if options.get(name) is not None},
         {name: options[name] for name in choices if name in options},
     )
-
-
-def _check_request(spec: Specification, request: CovarianceRequest) -> None:
-    """Refuse a covariance that the family, the terms or the rows rule out."""
-    if request.information == "expected":
-        spec.require(Feature.EXPECTED_INFORMATION)
-    if request.cov_type == "cluster" and spec.layout.random:
-        check_whole_groups(spec, cluster_codes(request.options["groups"], spec.sample))
-    elif request.cov_type not in ("nonrobust", "cluster"):
-        spec.require(Feature.HAC if request.is_serial else Feature.ROBUST)
 
 
 def _report_unused(unused: str, only_warn: bool) -> None:

@@ -53,6 +53,10 @@ class GammaMeanShape(GammaModel):
         Positive multipliers of the shape, as for a row that is an average of so many values.
     freq_weights : array_like, optional
         How many times each row was observed; zero is allowed.
+    sampling_weights : array_like, optional
+        The weights of a survey, which are the reciprocals of the rows' probabilities of selection.
+        They weight every part of the model and every average, and their scale does not matter.
+        Standard errors are then sandwich estimates; see ``cov_type="survey"`` in :meth:`fit`.
     right_censored, left_censored : array_like of bool, optional
         Flags of the rows whose true value is above, or below, the response.
     upper : array_like, optional
@@ -96,6 +100,7 @@ class GammaMeanShape(GammaModel):
         offset_shape: ArrayLike | None = None,
         var_weights: ArrayLike | None = None,
         freq_weights: ArrayLike | None = None,
+        sampling_weights: ArrayLike | None = None,
         right_censored: ArrayLike | None = None,
         left_censored: ArrayLike | None = None,
         upper: ArrayLike | None = None,
@@ -109,6 +114,7 @@ class GammaMeanShape(GammaModel):
         unknown |= {"missing": missing, "collinear": collinear}
         unknown |= {"offset": offset, "exposure": exposure, "offset_shape": offset_shape}
         unknown |= {"var_weights": var_weights, "freq_weights": freq_weights}
+        unknown |= {"sampling_weights": sampling_weights}
         unknown |= {
             "right_censored": right_censored,
             "left_censored": left_censored,
@@ -185,7 +191,8 @@ class GammaHurdle(GammaModel):
         Added to its linear predictor.
     **options
         The keywords of :class:`GammaMeanShape`. `offset`, `exposure`, `var_weights`, censoring and
-        truncation act on the positive values alone, and `freq_weights` on the whole row.
+        truncation act on the positive values alone, and `freq_weights` and `sampling_weights` on
+        the whole row.
 
     Examples
     --------

@@ -192,7 +192,7 @@ class StatsmodelsInterface(Saved, _compat.Rebuildable, GenericLikelihoodModel):
             return self._counted(scores.T).T
 
     def _counted(self, values: Array) -> Array:
-        weights = self._spec.sample.extras.get("freq_weights")
+        weights = self._spec.sample.case_weights
         return values if weights is None else np.where(weights > 0, values, 0.0) * weights
 
     def hessian(self, params: ArrayLike) -> Array:

@@ -112,10 +112,11 @@ def pearson_ratio(problem: Problem, theta: Array, edf: float) -> float:
             uncensored = rows.inverse_links[MEAN].expected(rows.a)
             squares = rows.scores()[MEAN] ** 2 / uncensored
             fractions = rows.weights("observed")[MEAN, MEAN] / uncensored
-        by_row = squares, variances, rows.a, fractions
-        return [block.weigh(np.broadcast_to(values, block.n_rows)).sum() for values in by_row]
+        by_row = squares, rows.a, fractions
+        sums = [block.weigh(np.broadcast_to(values, block.n_rows)).sum() for values in by_row]
+        return [*sums, block.weigh_variances(np.broadcast_to(variances, block.n_rows)).sum()]
 
-    statistic, variance, total, remaining = problem.rows.sum(block_sums)
+    statistic, total, remaining, variance = problem.rows.sum(block_sums)
     statistic *= problem.nobs / remaining
     mean = max(problem.nobs - edf, 1.0) / (1 + edf / total)
     ratio, sd = statistic / mean, np.sqrt(variance) / mean

@@ -23,7 +23,8 @@ from .resources import BLOCK_ROWS, sum_blocks
 class Rows:
     """Responses, a design and an offset for each predictor, weights, and any limits.
 
-    `y` may hold several responses, one in each of its rows.
+    `y` may hold several responses, one in each of its rows. If `is_sampled`, the `freq_weights` are
+    sampling weights: they give the same estimates, but each row is still a single observation.
     """
 
     y: Array
@@ -32,6 +33,7 @@ class Rows:
     var_weights: Array | None = None
     freq_weights: Array | None = None
     limits: Limits | None = None
+    is_sampled: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -71,6 +73,13 @@ class Rows:
         """Multiply by the frequency weights."""
         return values if self.freq_weights is None else values * self.freq_weights
 
+    def weigh_variances(self, values: Array) -> Array:
+        """Each row's part of the variance of a weighted sum, from the variance of one observation.
+
+        A frequency adds up independent copies, whereas a sampling weight multiplies a single one.
+        """
+        return self.weigh(self.weigh(values) if self.is_sampled else values)
+
     def __getitem__(self, which: Index) -> Rows:
         return Rows(
             self.y[..., which],
@@ -79,6 +88,7 @@ class Rows:
             take(self.var_weights, which),
             take(self.freq_weights, which),
             None if self.limits is None else self.limits[which],
+            self.is_sampled,
         )
 
     def with_part(self, part: int, design: Matrix, offset: Array | None) -> Rows:
@@ -125,7 +135,8 @@ def whole_counts(freq_weights: Array, purpose: str) -> Array:
     if (freq_weights % 1).any():
         raise ValueError(
             f"{purpose} treats freq_weights as repeated rows, so they must be whole numbers. "
-            "Weights that express precision belong in var_weights."
+            "Weights that express precision belong in var_weights, and those of a survey in "
+            "sampling_weights."
         )
     return freq_weights.astype(np.int64)
 

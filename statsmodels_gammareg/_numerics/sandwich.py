@@ -21,6 +21,11 @@ from .rows import Rows
 # sparse.
 Scores: TypeAlias = Array | sparse.csr_array
 
+TOO_MANY_LEVELS = (
+    "With a factor of thousands of levels, the robust covariances are 'HC0', 'HC1' and one-way "
+    "'cluster'. Use one of those."
+)
+
 
 def row_scores(problem: Problem, theta: Array, block: Rows) -> Scores:
     """The score of one observation from each row, in the problem's working coordinates."""
@@ -65,21 +70,19 @@ class Sandwich:
         def block_sums(block: Rows) -> tuple[Symmetric]:
             if not problem.is_coded:
                 scores = dense(self.scores(block))
-                return (cross_product(scores, block.freq_weights, scores),)
+                weights = None if block.freq_weights is None else block.weigh_variances(np.ones(1))
+                return (cross_product(scores, weights, scores),)
             by_part = enumerate(problem.terms(self.theta, block).scores())
             pairs = itertools.combinations_with_replacement(by_part, 2)
-            weights = {(i, j): block.weigh(s * t) for (i, s), (j, t) in pairs}
-            return (assemble(problem.working(block), weights),)
+            products = {(i, j): block.weigh_variances(s * t) for (i, s), (j, t) in pairs}
+            return (assemble(problem.working(block), products),)
 
         return problem.rows.sum(block_sums)[0]
 
     def whitened(self, meat: Symmetric | sparse.csr_array) -> Array:
         """The meat in coordinates where the bread is the identity."""
         if isinstance(self.bread, LowRankCovariance):
-            raise ValueError(
-                "With a factor of thousands of levels, the robust covariances are 'HC0', 'HC1' "
-                "and one-way 'cluster'. Use one of those."
-            )
+            raise ValueError(TOO_MANY_LEVELS)
         return self._root.T @ (meat @ self._root) if self.problem.is_coded else square(meat)
 
     def around(self, meat: Symmetric) -> Covariance:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import integrate, optimize, stats
+from scipy import integrate, linalg, optimize, stats
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._typing import Array
@@ -38,19 +38,25 @@ def spline_test(
 
 
 def fully_penalised_test(
-    params: Array, covariance: Covariance, penalty: Array
+    params: Array, covariance: Covariance, penalty: Array, actual: Covariance | None = None
 ) -> tuple[float, float, int]:
     """The statistic, p-value and rank of a test that a fully penalised term is zero.
 
     The statistic is twice the gain in penalised log-likelihood from the term, to second order.
     Under the null it is a sum of χ²(1) variables, weighted by the term's shrinkage factors.
+
+    If the rows are correlated, the estimates have an `actual` covariance C in place of V. Under the
+    null it is C − V·S·V, and the weights are the eigenvalues of V⁻¹ times that.
     """
     at = np.flatnonzero(penalty)
     if len(at) > _MOST_EIGENVALUES:
         return _many_levels_test(params, covariance, penalty)
     block = covariance.block(at, at)
     statistic = float(params[at] @ np.linalg.solve(block, params[at]))
-    weights = 1 - np.linalg.eigvalsh(block * np.sqrt(np.outer(penalty[at], penalty[at])))
+    if actual is None:
+        weights = 1 - np.linalg.eigvalsh(block * np.sqrt(np.outer(penalty[at], penalty[at])))
+    else:
+        weights = linalg.eigvalsh(actual.block(at, at) - block * penalty[at] @ block, block)
     weights = weights[weights > 1e-6 * max(weights.max(), 1e-6)]
     return statistic, chi_square_sum_tail(statistic, weights) if len(weights) else 1.0, len(weights)
 

@@ -452,7 +452,7 @@ def smoothing_uncertainty_root(point: PenalisedFit) -> Array:
     return stacked_qr([np.hstack([first, *second]).T], len(lower)).T
 
 
-def log_sp_errors(point: PenalisedFit) -> list[float]:
+def log_sp_errors(point: Criterion) -> list[float]:
     """The standard error of each log smoothing parameter; NaN where the criterion is flat."""
     if not len(point.rho):
         return []

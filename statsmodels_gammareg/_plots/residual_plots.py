@@ -248,3 +248,19 @@ def _measure(
     check_choice("y_var", measure.removesuffix("s"), measures)
     check_choice("idx", coefficient, range(len(fit.params)))
     return f"dfbetas of {fit.layout.names[coefficient or 0]}", influence.dfbetas[:, coefficient]
+
+
+# --- Autocorrelation ------------------------------------------------------------------------------
+
+
+def plot_autocorrelation(table: pd.DataFrame, step: str, ax: Axes | None) -> Figure:
+    """The estimate at each lag, with a bar between its confidence limits."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax = canvas.one_axes(ax)
+    ax.axhline(0, color="black", linewidth=0.7)
+    ax.vlines(table.index, table.lower, table.upper, color=canvas.SKY, linewidth=2)
+    ax.plot(table.index, table.estimate, "o", color=canvas.BLUE, markersize=4)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    canvas.label(ax, f"Lag, in steps of {step}", "Autocorrelation of the Pearson residuals")
+    return canvas.figure_of(ax)

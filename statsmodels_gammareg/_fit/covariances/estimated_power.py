@@ -19,7 +19,7 @@ from scipy import sparse
 from ..._families.tweedie import TweedieFamily
 from ..._numerics.algebra.factorizations import multiplicity
 from ..._numerics.covariance import Covariance, inverse_information
-from ..._numerics.likelihood import SHAPE
+from ..._numerics.likelihood import SHAPE, RowTerms
 from ..._numerics.limits import Limits
 from ..._numerics.link_functions import InverseLink, LogLink
 from ..._numerics.mixed.estimation import Curvature
@@ -37,6 +37,15 @@ from .robust import CovarianceRequest, standard_errors
 ALLOWS_FOR_POWER = "They allow for the estimated variance power."
 
 # --- Without random terms: the power as the intercept of a third predictor ------------------------
+
+
+def power_scores(family: Likelihood, y: Array, terms: RowTerms, var_weights: Array | None) -> Array:
+    """The derivative of each row's log-likelihood in the power, by a central difference."""
+    assert isinstance(family, TweedieFamily)
+    *families, span = family.around()
+    arguments = y, terms.inverse_links, var_weights, None
+    below, above = (own.terms(*arguments).log_likelihood for own in families)
+    return (above - below) / span
 
 
 @dataclass(frozen=True)
@@ -62,10 +71,8 @@ class _WithPowerScore:
         var_weights: Array | None,
         limits: Limits | None,
     ) -> _Scores:
-        arguments = y, inverse_links[: SHAPE + 1], var_weights, limits
-        *families, span = self.family.around()
-        below, above = (family.terms(*arguments).log_likelihood for family in families)
-        return _Scores((*self.family.terms(*arguments).scores(), (above - below) / span))
+        terms = self.family.terms(y, inverse_links[: SHAPE + 1], var_weights, limits)
+        return _Scores((*terms.scores(), power_scores(self.family, y, terms, var_weights)))
 
 
 def _with_constant(block: Rows) -> Rows:
@@ -132,14 +139,14 @@ def marginal_standard_errors_with_power(
     wider = Curvature(np.c_[curvature.root, of_parameters], drift)
     of_model, direct = marginal_standard_errors(mode, wider), None
     if request.cov_type == "cluster":
-        direct = profile.standard_error * _power_scores(mode.by_row())
+        direct = profile.standard_error * _marginal_power_scores(mode.by_row())
     errors, wider = clustered_standard_errors(spec, request, of_model, mode, wider, direct=direct)
     description = f"{errors.details['description']} {ALLOWS_FOR_POWER}"
     errors = replace(errors, details={**errors.details, "description": description})
     return errors, replace(wider, drift=wider.drift[:-1]), wider.drift[-1]
 
 
-def _power_scores(mode: Mode) -> Array:
+def _marginal_power_scores(mode: Mode) -> Array:
     """Each row's part of the marginal score in the power.
 
     As in `Mode.score_by_row`, it is the derivative of ℓ − ½ s′Av − ½ tr(A·H⁻¹·A′·W), with the row's

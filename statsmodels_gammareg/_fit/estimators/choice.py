@@ -1,15 +1,22 @@
-"""The estimators of a family: those of a likelihood, or those of a quasi-likelihood."""
+"""The choice of estimators for a family, and the covariances that call an estimator again."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from ..._families.interface import Family
+from ..._messages import Tick
 from ..._numerics.mixed.effects import Effects
 from ..._numerics.problem import Problem
 from ..._typing import Array
+from ..covariances.ar1 import fit_with_ar1_errors
+from ..covariances.jackknife import jackknife_standard_errors, read_clusters
+from ..covariances.robust import CovarianceRequest
 from ..record import Fit
+from ..specification import Specification
 from . import likelihood, mixed, quasi, regularized, smooths
 
 
@@ -50,3 +57,25 @@ _QUASI = Estimators(
 
 def estimators_of(family: Family) -> Estimators:
     return _QUASI if family.is_quasi else _LIKELIHOOD
+
+
+def fit_with_covariance(
+    estimate: Callable[[CovarianceRequest, Array], Fit],
+    spec: Specification,
+    request: CovarianceRequest,
+    sp: Array,
+    tick: Tick,
+) -> Fit:
+    """The fit with the requested covariance. `estimate` takes a request and the values of `sp`.
+
+    The estimators make the sandwiches themselves. The jackknife refits to other rows, and AR(1)
+    errors refit at another smoothness.
+    """
+    if not request.follows_the_fit:
+        return estimate(request, sp)
+    model_based = partial(estimate, CovarianceRequest(information=request.information))
+    if request.cov_type == "AR1":
+        return fit_with_ar1_errors(model_based, spec, request, sp)
+    clusters, fit = read_clusters(spec, request), model_based(sp)
+    refit = estimators_of(fit.family).on_some_rows
+    return replace(fit, errors=jackknife_standard_errors(fit, request, clusters, refit, tick))

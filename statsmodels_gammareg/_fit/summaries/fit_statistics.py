@@ -152,7 +152,8 @@ def smooth_tests(fit: Fit) -> Array:
         own[at] = penalty[at]
         is_robust = fit.errors.cov_type not in ("Bayesian", "nonrobust")
         if penalty[at].all() and (isinstance(placed.block, RandomEffect) or not is_robust):
-            *test, rank = fully_penalised_test(fit.params, covariance, own)
+            actual = fit.covariance if fit.errors.cov_type == "AR1" else None
+            *test, rank = fully_penalised_test(fit.params, covariance, own, actual)
         else:
             # The trace of 2F − F², where F = I − V·S shrinks the coefficients.
             shrunk = covariance.squared_traces(np.array([own, penalty]))[0, 1]
@@ -160,7 +161,7 @@ def smooth_tests(fit: Fit) -> Array:
             block = (fit.covariance if is_robust else covariance).block(at, at)
             information = _own_information(rows, fit.params, placed, fit.family.information)
             test = list(spline_test(fit.params[at], block, information, rank))
-            if fit.reml:
+            if fit.reml or fit.errors.has_own_df:
                 test[1] = _as_f_test(fit, test[1], rank, at, information)
         row[:] = edf[at].sum(), rank, *test
     return table
@@ -208,7 +209,9 @@ def variance_advice(fit: Fit) -> str:
 
 def warn_of_heavy_tails(fit: Fit) -> None:
     """Warn if penalties were chosen at far too large a shape, which no sandwich can repair."""
-    if not ((fit.layout.smooths or fit.layout.random) and fit.converged):
+    # With AR(1) errors, the penalties are chosen at the scale of the residuals.
+    is_exposed = (fit.layout.smooths or fit.layout.random) and fit.errors.cov_type != "AR1"
+    if not (is_exposed and fit.converged):
         return
     ratio = variance_ratio(fit)
     if ratio > 1:

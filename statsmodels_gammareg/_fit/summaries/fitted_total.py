@@ -120,7 +120,8 @@ def compare_totals(
     def block_sums(block: Rows) -> tuple[Array]:
         weights = 1.0 if are_totals or block.var_weights is None else block.var_weights
         y, mean = (v * (weights / unit) for v in _responses_and_means(problem, theta, block))
-        return (np.array([block.weigh(values).sum() for values in (y, mean, (y - mean) ** 2)]),)
+        by_row = block.weigh(y), block.weigh(mean), block.weigh_variances((y - mean) ** 2)
+        return (np.sum(by_row, axis=1),)
 
     def information_sum(block: Rows) -> tuple[Array]:
         return (block.weigh(problem.terms(theta, block).a).sum(),)
@@ -170,7 +171,7 @@ def _offset_is_rejected(fit: Fit) -> bool:
                 rows.prior_weights, mean
             )
             scores = (y / mean - 1) * (own - centre) * weights
-        return scores.sum(), np.sum(scores**2 / rows.counts)
+        return scores.sum(), rows.weigh_variances((scores / rows.counts) ** 2).sum()
 
     score, variance = fit.spec.add_up(sums)
     return bool(abs(score) > _SIGNIFICANT * np.sqrt(variance))

@@ -1,4 +1,4 @@
-"""Tables of tests by term, from one fit: by refitting, or after REML by Wald tests."""
+"""Tables of tests by term, from one fit: by refitting, or by Wald tests."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from ..._design.checks import constant_column
 from ..._design.formula.coding import Term
 from ..._design.formula.syntax import written_order
 from ..._design.layout import Part
-from ..._features import Feature
+from ..._features import Feature, refusal
 from ..._fit.estimators.convergence import not_converged
 from ..._fit.estimators.power import at_best_power
 from ..._fit.record import Fit
@@ -109,7 +109,7 @@ def anova_table(
 ) -> pd.DataFrame:
     """Test each term of a fit, by refitting to the same rows without it."""
     check_choice("typ", typ, _TYPES)
-    if whole.reml and whole.random is not None:
+    if _needs_wald_tests(whole, test):
         return _wald_table(whole, _TYPES[typ], test, dispersion, joint)
     fit = Submodel.of(whole.require(Feature.ANOVA)).compared_with(whole)
     test = ("f" if fit.is_glm and whole.random is None else "lr") if test is None else test.lower()
@@ -142,19 +142,30 @@ def anova_table(
     return _table(rows, test)
 
 
+def _needs_wald_tests(fit: Fit, test: str | None) -> bool:
+    """Whether likelihoods cannot be compared, or would ignore what the covariance allows for."""
+    if fit.glm is not None or fit.shrinkage is not None or fit.constraints is not None:
+        return False
+    if fit.layout.is_sampled or (fit.reml and fit.random is not None):
+        return True
+    return fit.errors.has_own_df and str(test).lower() != "lr"
+
+
 def _wald_table(
     fit: Fit, typ: int, test: str | None, dispersion: str | None, joint: bool
 ) -> pd.DataFrame:
-    """Wald F tests, since restricted likelihoods with different means cannot be compared."""
+    """Wald F tests, with the fit's own covariance and degrees of freedom."""
     test = "f" if test is None else test.lower()
     check_choice("test", test, ("f", "lr"))
+    if test == "lr" and fit.layout.is_sampled:
+        raise refusal(Feature.LR_TEST, "sampled")
     if test == "lr":
         raise ValueError(
             "REML fits with different means have no likelihood ratio. Use test='f', or refit with "
             "reml=False."
         )
     if dispersion is not None:
-        raise ValueError("dispersion is for a GLM. A fit with random terms has its own shape.")
+        raise ValueError("dispersion is for a GLM. The Wald tests of this fit have no use for it.")
     if not fit.converged:
         raise not_converged()
     rows: dict[str, tuple[float, ...]] = {}

@@ -266,7 +266,7 @@ def f_test(pair: Pair, dispersion: str | None) -> HypothesisTest:
 def _denominator_df(pair: Pair) -> float:
     """The residual df, or with random terms the Satterthwaite df of the tested coefficients."""
     fit, size = pair.full.fit, pair.full.problem.size
-    if not fit.errors.nearby:
+    if fit.random is None or not fit.errors.nearby:
         return pair.full.df_resid
     factor = joint_factor(*(m.problem.rows.head.designs[MEAN] for m in (pair.full, pair.reduced)))
     kept = linalg.solve_triangular(factor[:size, :size], factor[:size, size:])

@@ -164,16 +164,17 @@ def anova(
         A gamma or :class:`GammaQL` GLM, or a maximum likelihood fit of this package without smooth
         terms. While a term of the mean is tested, the shape keeps all of its terms, and the other
         way round. With ``family=GammaQL()`` only the terms of the mean are tested, all at the full
-        fit's shapes. A REML fit with random terms is not refitted: each ordinary term gets a Wald F
-        test.
+        fit's shapes. Some fits are not refitted, and may have smooth terms: a REML fit with random
+        terms, and a fit with sampling weights or with a survey, jackknife or AR(1) covariance.
+        Each of their ordinary terms gets a Wald F test.
     typ : {1, 2, 3}
         Type 1 adds the terms in the order written, main effects first, as R does. Type 2 tests each
         term after all terms that do not contain it. Type 3 tests each term after all others. With
         interactions that depends on the contrasts, so it warns unless they sum to zero, as those of
         ``C(g, Sum)`` do.
     test : {"f", "lr"}, optional
-        The default is "f" for a GLM, for a quasi-likelihood fit without random terms, and for a
-        REML fit with random terms. Otherwise it is "lr". A gamma fit with a constant shape also
+        The default is "f" for a GLM, for a quasi-likelihood fit without random terms, and for
+        those Wald tests. Otherwise it is "lr". A gamma fit with a constant shape also
         takes "f", and is then tested as a GLM.
     dispersion : {"pearson", "reml", "mle", "deviance"}, optional
         For a GLM or an F test, as in :func:`f_test` and :func:`lr_test`. Where the test uses one

@@ -15,6 +15,7 @@ from ..._design.partitioned.tasks import checksum
 from ..._diagnostics import calibration
 from ..._diagnostics import residuals as _residuals
 from ..._diagnostics import specification_tests as _tests
+from ..._diagnostics.autocorrelation import autocorrelation_table
 from ..._features import Feature
 from ..._fit.lazy_values import by_row, for_plots, lazy_fitted
 from ..._fit.prediction.distribution import Distribution
@@ -512,7 +513,70 @@ def specification_tests(results: Any, *, groups: Any = None) -> pd.DataFrame:
     missing in the shape: ...
     """
     fit = fit_of(results, as_gamma=True).require(Feature.SPECIFICATION_TESTS)
-    if groups is None and fit.glm is not None and fit.errors.cov_type.lower() == "cluster":
+    if groups is None and fit.glm is not None and fit.errors.cov_type.lower().startswith("cluster"):
         groups = results.cov_kwds["groups"]
     clusters = None if groups is None else cluster_codes(groups, fit.sample)
     return _tests.specification_tests(fit, clusters)
+
+
+def autocorrelation(
+    results: Any, time: Any, *, groups: Any = None, lags: int | None = None, alpha: float = 0.05
+) -> pd.DataFrame:
+    """The autocorrelation of the Pearson residuals, with confidence limits.
+
+    If the limits of the first lags exclude zero, refit with ``cov_type="AR1"``. That does not
+    change the residuals of ordinary terms, whose autocorrelation should then fall off as the powers
+    of ρ do. A smooth of time that was chosen for independent rows hides some of it.
+
+    Parameters
+    ----------
+    results : results
+        A gamma GLM, or any fit of this package. Fitted random effects are part of the mean.
+    time : str or array_like
+        Numbers or dates, in any order and with gaps. A lag of one is the step of the grid on which
+        they lie, or else the median gap. Times must not repeat within a series.
+    groups : str or array_like, optional
+        Labels of separate series, such as subjects or sites. Pairs are taken within each.
+    lags : int, optional
+        The largest lag; by default ten times the decimal logarithm of the number of rows.
+    alpha : float
+        One minus the coverage of the limits, which use Bartlett's formula.
+
+    Returns
+    -------
+    DataFrame
+        For each lag that occurs: the `estimate`, its `lower` and `upper` limits, and the number of
+        `pairs` of rows.
+
+    Examples
+    --------
+    >>> nile = sm.datasets.nile.load().data
+    >>> res = gammareg("volume ~ year", nile).fit()
+    >>> diagnostics.autocorrelation(res, "year", lags=2).round(2)
+         estimate  lower  upper  pairs
+    lag
+    1        0.36   0.16   0.55     99
+    2        0.23   0.01   0.45     98
+    """
+    return autocorrelation_table(fit_of(results), time, groups, lags, alpha)[0]
+
+
+def plot_autocorrelation(
+    results: Any,
+    time: Any,
+    *,
+    groups: Any = None,
+    lags: int | None = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Figure:
+    """The table of :func:`autocorrelation`, whose arguments it takes, drawn in `ax`.
+
+    Examples
+    --------
+    >>> res = gammareg("volume ~ year", sm.datasets.nile.load().data).fit()
+    >>> diagnostics.plot_autocorrelation(res, "year").axes[0].get_xlabel()
+    'Lag, in steps of 1 unit'
+    """
+    table, step = autocorrelation_table(fit_of(results), time, groups, lags, alpha)
+    return _residual_plots.plot_autocorrelation(table, step, ax)

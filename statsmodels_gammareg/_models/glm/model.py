@@ -29,20 +29,30 @@ from ..._design.glm_input import (
 from ..._design.new_rows import warn_of_absent
 from ..._design.size_limits import refusing_deep_code
 from ..._families.quasi import check_zeros
-from ..._fit.covariances.robust import CovarianceRequest, read_request
+from ..._fit.covariances.jackknife import jackknife_standard_errors, read_clusters
+from ..._fit.covariances.robust import (
+    CovarianceRequest,
+    read_request,
+    warn_of_fractional_frequencies,
+)
+from ..._fit.estimators.choice import estimators_of
 from ..._fit.estimators.glm import (
     QuasiEstimate,
     as_reported,
     fit_quasi,
+    from_glm,
     glm_rows,
     quasi_problem,
     robust_standard_errors,
 )
 from ..._fit.estimators.optimizers import GLM_STEERING
 from ..._fit.estimators.regularized import minimize_net, net_penalty, read_alpha
+from ..._fit.record import StandardErrors
 from ..._fit.summaries.fitted_total import compare_totals, warn_of_total
-from ..._messages import check_choice, refuse_unknown, warn
+from ..._messages import check_choice, no_tick, refuse_unknown, warn
 from ..._numerics.algebra.rank import independent_columns
+from ..._numerics.covariance import Covariance
+from ..._numerics.likelihood import MEAN
 from ..._numerics.problem import Problem
 from ..._numerics.resources import serial_blas
 from ..._numerics.solvers.constraints import Constraints
@@ -87,6 +97,8 @@ class GammaGLM(Saved, GLM):
                 f"family must be GammaQL() or sm.families.Gamma(), not {family!r}. For others, use "
                 "sm.GLM."
             )
+        if "sampling_weights" in kwargs:
+            raise TypeError("A GLM has no sampling_weights. Use gammareg(..., family=GammaQL()).")
         if "link" in kwargs:
             raise TypeError("The link belongs to the family: pass family=GammaQL(link=...).")
         refuse_unknown(kwargs.keys() - _compat.INIT_KEYWORDS, [*_BY_ROW, "family", "missing"])
@@ -224,7 +236,7 @@ class GammaGLM(Saved, GLM):
 
         The solver stops within about 1e-8 standard errors of the maximum, whatever `tol` is. Any
         other `method` of statsmodels starts from its estimate. Robust covariances are those of
-        :meth:`GammaMeanShape.fit`, and also "HC2" and "HC3".
+        :meth:`GammaMeanShape.fit` other than "survey" and "AR1", and also "HC2" and "HC3".
 
         Returns
         -------
@@ -257,7 +269,12 @@ class GammaGLM(Saved, GLM):
                 setattr(results, name, getattr(_compat.unwrap(other), name, None))
         results.use_t = bool(use_t)
         if request.cov_type != "nonrobust" and results.converged:
-            errors = robust_standard_errors(found, as_reported(results).spec, request)
+            warn_of_fractional_frequencies(self.freq_weights, request)
+            if request.follows_the_fit:
+                errors = _jackknife(results, request)
+                results.use_t = use_t is None or bool(use_t)
+            else:
+                errors = robust_standard_errors(found, as_reported(results).spec, request)
             results.cov_type, results.cov_kwds = errors.cov_type, {**options, **errors.details}
             results.cov_params_default = errors.covariance.matrix * (factor or 1.0)
             if errors.df is not None:
@@ -365,4 +382,20 @@ def _read_request(cov_type: str, options: Mapping[str, Any]) -> CovarianceReques
     """With one predictor a row has one leverage, so a GLM also has HC2 and HC3."""
     if cov_type.upper() in ("HC2", "HC3"):
         return read_request("HC0", options)._replace(cov_type=cov_type.upper())
-    return read_request(cov_type, options)
+    request = read_request(cov_type, options)
+    if request.cov_type in ("survey", "AR1"):
+        raise ValueError(
+            f"A GLM has no cov_type={cov_type!r}. Use gammareg(..., family=GammaQL()), which gives "
+            "the same estimates."
+        )
+    return request
+
+
+def _jackknife(results: GammaGLMResults, request: CovarianceRequest) -> StandardErrors:
+    """The jackknife of the equivalent quasi-likelihood fit, without the shape's coefficient."""
+    fit, size = from_glm(results, is_quasi=True, zeros=True), len(results.params)
+    if fit.layout.parts[MEAN].aliasing is not None:
+        raise ValueError("The jackknife needs columns that are not collinear. Drop the others.")
+    clusters, refit = read_clusters(fit.spec, request), estimators_of(fit.family).on_some_rows
+    errors = jackknife_standard_errors(fit, request, clusters, refit, no_tick)
+    return replace(errors, covariance=Covariance(errors.covariance.root[:size]))

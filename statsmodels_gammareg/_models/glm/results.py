@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from ... import _compat
 from ..._design.new_rows import usable
+from ..._fit.covariances.robust import few_cluster_notes
 from ..._fit.estimators.glm import as_reported, glm_rows, null_means
 from ..._inference.marginal_effects import EffectRequest
 from ..._inference.wald import terms_at_a_reference, warn_of_reference_cells
@@ -187,23 +188,25 @@ class GammaGLMResults(Saved, GLMResults):
         return results
 
     @property
-    def _note(self) -> str:
-        power = self.family.var_power
-        return (
-            _NO_LIKELIHOOD if power == 2 else f"Var(y) = scale * mean^{power:g}. {_NO_LIKELIHOOD}"
-        )
+    def _notes(self) -> list[str]:
+        notes = [*few_cluster_notes(self.cov_kwds)] if self.cov_type == "cluster" else []
+        if isinstance(self.family, GammaQL):
+            power = self.family.var_power
+            variance = "" if power == 2 else f"Var(y) = scale * mean^{power:g}. "
+            notes.append(variance + _NO_LIKELIHOOD)
+        return notes
 
     def summary(self, *args: Any, **options: Any) -> Summary:
         """statsmodels' summary, in which users' text stays text in HTML and LaTeX."""
         summary = super().summary(*args, **options)
-        if isinstance(self.family, GammaQL):
-            summary.add_extra_txt([*filter(None, [summary.extra_txt]), fill(self._note, 78)])
+        for note in self._notes:
+            summary.add_extra_txt([*filter(None, [summary.extra_txt]), fill(note, 78)])
         return escaping(Summary, summary)
 
     def summary2(self, *args: Any, **options: Any) -> Summary2:
         """statsmodels' summary2, in which users' text stays text in HTML and LaTeX."""
         with silenced():  # It reads aic and bic, and gets their warning as a note.
             summary = super().summary2(*args, **options)
-        if isinstance(self.family, GammaQL):
-            summary.add_text(self._note)
+        for note in self._notes:
+            summary.add_text(note)
         return escaping(Summary2, summary)

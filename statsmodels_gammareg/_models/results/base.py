@@ -94,9 +94,10 @@ class BaseResults(Reports, Saved):
     def _of_likelihood(self, value: float) -> float:
         """The log-likelihood or a criterion. Without a distribution it is NaN, as R's is NA."""
         case = obstacle(Feature.LIKELIHOOD, self._fit.cases)
-        if case is not None:
-            warn(f"The value is NaN. {refusal(Feature.LIKELIHOOD, case)}")
-        return value
+        if case is None:
+            return value
+        warn(f"The value is NaN. {refusal(Feature.LIKELIHOOD, case)}")
+        return np.nan
 
     def _rows(self, select: Callable[[Distribution], Array]) -> Labelled:
         def of(fit: Fit) -> Labelled:
@@ -251,8 +252,8 @@ class BaseResults(Reports, Saved):
         exog, which, transform, exog_shape, random_effects, **extras
             As for `predict`.
         average : bool
-            Give the average over the rows, with their frequency weights. New rows have those of
-            the column that the model read, or else take ``freq_weights=``.
+            Give the average over the rows, with their frequency or sampling weights. New rows have
+            those of the column that the model read, or else take that argument of the model.
         agg_weights : array_like or str, optional
             Multiply the predictions before they are averaged. As in statsmodels, they are not
             normalised.
@@ -363,9 +364,11 @@ class BaseResults(Reports, Saved):
     crps = diagnostics.crps
     partial_residuals = diagnostics.partial_residuals
     actual_expected = diagnostics.actual_expected
+    autocorrelation = diagnostics.autocorrelation
     gini = diagnostics.gini
     specification_tests = diagnostics.specification_tests
     plot_actual_expected = diagnostics.plot_actual_expected
+    plot_autocorrelation = diagnostics.plot_autocorrelation
     plot_diagnostics = diagnostics.plot_diagnostics
     plot_fit = diagnostics.plot_fit
     plot_partial_residuals = diagnostics.plot_partial_residuals

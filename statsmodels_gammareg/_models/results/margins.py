@@ -192,6 +192,6 @@ def _rows(fit: Fit, request: EffectRequest, data: Table, extras: Mapping[str, An
     if data is None:
         designs = tuple(map(distribution.rows.design, range(len(fit.layout.parts))))
         return replace(fit.sample, designs=designs)
-    counts = distribution.rows.extras["freq_weights"] = counts_of(distribution.rows)
+    counts = distribution.rows.extras[fit.layout.case_weights] = counts_of(distribution.rows)
     total = sum(distribution.parameters) + distribution.var_weights + counts
     return sample_of(distribution.rows, usable(np.isfinite(total), "the effects"))

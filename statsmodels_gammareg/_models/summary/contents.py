@@ -12,6 +12,8 @@ from ..._diagnostics.mcmc_diagnostics import chain_warnings, mixing
 from ..._families.interface import Family
 from ..._families.link_choice import link_name
 from ..._features import Feature, obstacle
+from ..._fit.covariances.ar1 import ar1_notes
+from ..._fit.covariances.robust import few_cluster_notes
 from ..._fit.estimators.all_zero_groups import zero_level_notes
 from ..._fit.estimators.convergence import bound_note
 from ..._fit.estimators.identifiability import undetermined_note
@@ -62,6 +64,8 @@ def _model_facts(fit: Fit, model: str, yname: str | None = None) -> list[tuple[s
     facts.append(("No. Observations:", str(fit.spec.nobs)))
     if "freq_weights" in fit.layout.extras:
         facts.append(("Sum of Frequencies:", f"{fit.spec.wnobs:.10g}"))
+    if fit.layout.is_sampled:
+        facts.append(("Sampling weights:", fit.layout.extras["sampling_weights"] or "yes"))
     counts = row_counts(fit).items() if fit.family.has_limits else ()
     return facts + [(f"{kind.capitalize()}:", f"{n:.10g}") for kind, n in counts if n]
 
@@ -106,6 +110,8 @@ def likelihood_report(
     """The summary of a maximum, penalised or not, with its `table` of coefficients."""
     left = _model_facts(fit, model, yname)
     left += [("Method:", _method(fit)), ("Covariance Type:", fit.errors.cov_type)]
+    if fit.errors.has_own_df and fit.errors.df is not None:
+        left.append(("Df of Tests:", f"{fit.errors.df:g}"))
     right = [
         *_measures(fit),
         ("Df Model:", f"{round(fit.df_model, 2):.10g}"),
@@ -132,7 +138,7 @@ def _measures(fit: Fit) -> Iterator[tuple[str, str]]:
     if fit.offers(Feature.LIKELIHOOD):
         for name, value in (("Log-Likelihood:", fit.llf), ("AIC:", fit.aic), ("BIC:", fit.bic)):
             yield name, f"{value:.3f}"
-    else:
+    elif fit.family.is_quasi:
         dispersion = pearson_summary(fit)[0]
         yield "Dispersion:", "by row" if np.isnan(dispersion) else number(dispersion)
     share = np.nan if fit.smoothing is None else deviance_explained(fit)
@@ -143,6 +149,8 @@ def _measures(fit: Fit) -> Iterator[tuple[str, str]]:
 def _method(fit: Fit) -> str:
     if fit.family.is_quasi:
         return "Quasi-lik., REML" if fit.reml else "Quasi-likelihood"
+    if fit.layout.is_sampled and not fit.smoothing:
+        return f"Weighted ML ({fit.method})"
     if fit.random is not None:
         return f"{'REML' if fit.reml else 'ML'} (Laplace)"
     return "REML smoothing" if fit.smoothing else f"{'REML' if fit.reml else 'ML'} ({fit.method})"
@@ -170,6 +178,8 @@ def _notes(fit: Fit) -> Iterator[str]:
 def _notes_on_few_groups(fit: Fit) -> Iterator[str]:
     if fit.use_t and fit.errors.nearby:
         yield "Tests and intervals have Satterthwaite's degrees of freedom."
+    if fit.random is None and fit.errors.cov_type == "cluster":
+        yield from few_cluster_notes(fit.errors.details)
     few = small_sample_cause(fit) if fit.converged else None
     if few is None:
         return
@@ -209,6 +219,7 @@ def _notes_on_validity(fit: Fit) -> Iterator[str]:
         yield f"The fit did not converge ({fit.convergence.status}): the estimates are not valid."
     elif fit.errors.cov_type in ("nonrobust", "Bayesian") and variance_ratio(fit) != 1:
         yield variance_note(variance_ratio(fit), variance_advice(fit))
+    yield from ar1_notes(fit)
     yield from power_notes(fit)
     yield from censoring_notes(fit)
     yield from total_notes(fit)
