@@ -1,7 +1,5 @@
 """The models of the sweep: each family with each kind of fit, under each way to state the data."""
 
-import io
-import pickle
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -14,6 +12,8 @@ from scipy.special import expit
 
 from statsmodels_gammareg import GammaQL, Tweedie, gammareg
 from statsmodels_gammareg._features import REFUSALS, Feature, obstacle
+
+from ..data import reopened
 
 
 def _rows(count=260):
@@ -28,7 +28,9 @@ def _rows(count=260):
     a = data.w * np.exp(1.2 + 0.5 * data.z)
     data["y"] = rng.gamma(a, data.t * np.exp(log_mean) / a)
     is_zero = rng.random(count) < expit(0.6 * data.x - 1.8 + curve + of_zeros)
-    return _with_limits(data.assign(y0=data.y.mask(is_zero, 0.0), row=range(count)))
+    return _with_limits(
+        data.assign(y0=data.y.mask(is_zero, 0.0), row=range(count), site=data.g % 4)
+    )
 
 
 def _with_limits(data):
@@ -125,11 +127,6 @@ def _with_strays(data, **marks):
     return pd.concat([data[:100], strays, data[100:]])
 
 
-def _reopened(results, remove_data=False):
-    results.save(file := io.BytesIO(), remove_data=remove_data)
-    return pickle.loads(file.getvalue())
-
-
 def _in_cents(data):
     return data.assign(**{name: 100 * data[name] for name in ("y", "y0", "yc", "top", "floor")})
 
@@ -139,7 +136,7 @@ STATEMENTS = {
         rows=lambda data: _with_strays(_repeated(data), x=np.nan).sample(frac=1, random_state=0),
         columns=lambda data: _in_cents(data).assign(g="G" + (5 * data.g % 13).astype(str)),
         options={"freq_weights": None},
-        results=_reopened,
+        results=reopened,
         unit=100.0,
     ),
     "shuffled": Statement(rows=lambda data: data.sample(frac=1, random_state=0)),
@@ -161,8 +158,8 @@ STATEMENTS = {
         options={"exposure": None, "offset": "o"},
     ),
     "polars": Statement(rows=pl.from_pandas),
-    "saved": Statement(results=_reopened),
-    "saved without rows": Statement(results=lambda res: _reopened(res, True), loses_rows=True),
+    "saved": Statement(results=reopened),
+    "saved without rows": Statement(results=lambda res: reopened(res, True), loses_rows=True),
     "on Dask": Statement(
         rows=lambda data: dd.from_pandas(data, 2),
         loses_rows=True,

@@ -275,6 +275,8 @@ REFITS = {
     "HC1": Output(lambda c: errors(c, "HC1"), Feature.ROBUST),
     "cluster": Output(lambda c: errors(c, "cluster", groups="g")),
     "HAC": Output(lambda c: errors(c, "HAC", maxlags=2), Feature.HAC, leave_out=REORDERED[:2]),
+    "survey": Output(lambda c: errors(c, "survey", strata="f", groups="g"), Feature.SURVEY),
+    "jackknife": Output(lambda c: errors(c, "cluster-crv3", groups="site"), Feature.JACKKNIFE),
     "unconditional": Output(
         lambda c: c.model.fit(unconditional=True).bse["x"],
         Feature.UNCONDITIONAL,

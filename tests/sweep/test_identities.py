@@ -105,4 +105,5 @@ def test_every_feature_is_in_the_sweep():
     # These make a kind of model or of fit, and `test_features.py` tries their refusals.
     kinds = {"POSTERIOR", "RANDOM_TERMS", "PENALISED_SHAPE", "HURDLE", "LIMITS", "ZERO_LEVELS"}
     kinds.add("SURVIVAL")  # A plot has no value to compare.
+    kinds |= {"SAMPLING_WEIGHTS", "AR1"}  # Both rule out the sweep's frequency weights.
     assert {feature.name for feature in set(Feature) - swept} == kinds

@@ -46,6 +46,8 @@ Refit = Callable[[Problem, Array, bool], Array | float]
 # A Newton step is wrong by about half of its own relative size. So a cluster is refitted if the
 # step changes the log of a mean, shape or odds in one of its rows by more than this.
 _FAR = 0.25
+# So is a cluster with more than this share of the variance, whose error would not average out.
+_DOMINANT = 0.15
 # The series for a step ends when a term is below this fraction of the first.
 _TOLERANCE = 1e-3
 # The series has not ended by then if a cluster holds over 70% of the information in some direction.
@@ -131,7 +133,8 @@ class _Refits:
         """The estimate less that from the `kept` rows, which are all but the cluster `label`."""
         problem = self._reduction.problem.subset(kept)
         lost = self._undetermined(problem)
-        estimate = None if lost else self._estimate(problem)
+        with np.errstate(all="ignore"):  # Rows without a maximum are reported below.
+            estimate = None if lost else self._estimate(problem)
         if estimate is None:
             cause = (
                 f"the coefficient {listing(lost)} has no estimate"
@@ -227,7 +230,8 @@ def _newton_steps(linear: Linearisation, codes: Array, count: int) -> tuple[Arra
     # If a coefficient rests on one cluster, that cluster's score is zero in its direction, and the
     # series above does not notice. From an arbitrary vector it then fails to converge.
     is_far |= series(generic(total.shape) - 1.5)[1]
-    steps = total @ bread.T
+    squares, steps = np.sum(total**2, axis=1), total @ bread.T
+    is_far |= squares > _DOMINANT * squares.sum()
     for eta, link in zip(in_rows(steps), linear.terms.inverse_links, strict=True):
         is_far[codes[np.abs(eta * link.slope) > _FAR]] = True
     return steps, is_far
