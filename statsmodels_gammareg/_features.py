@@ -213,7 +213,7 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     },
     Feature.AR1: {
         "random": "their marginal likelihood takes the rows of a group to be independent. Write "
-        "s(g, bs='re') in place of (1 | g).",
+        "s(C(g), bs='re') in place of (1 | g).",
         "sampled": _NOT_A_SERIES,
         "dask": _IN_MEMORY,
     },

@@ -187,7 +187,8 @@ def test_levels_that_persist_are_noticed_and_the_advice_works():
         ("x", {}, DATA.t.astype(str) + " May", "is text.*pd.to_datetime"),
         ("x", {}, DATA.t.where(DATA.t != 7), "missing"),
         ("x", {"freq_weights": 1 + DATA.t % 2}, "t", "freq_weights must be 0 or 1"),
-        ("x + (1 | g)", {}, "t", r"Write s\(g, bs='re'\)"),
+        ("x + (1 | g)", {}, "t", r"Write s\(C\(g\), bs='re'\)"),
+        ("s(g, k=4) + s(g, bs='re')", {}, "t", r"write that as s\(C\(g\), bs='re'\)"),
     ],
 )
 def test_refusals(terms, options, time, message):

@@ -158,7 +158,8 @@ def _check_call(call: SmoothCall, values: Mapping[str, Value]) -> None:
         if isinstance(value, Categories) and code != call.by and call.bs != "re":
             raise ValueError(
                 f"In {call.code}, {code!r} is text or categorical, but a spline needs numbers. "
-                "Convert it with pd.to_numeric, or use bs='re' for a random effect."
+                "Convert it with pd.to_numeric, or use bs='re' for a random effect. If it has a "
+                f"random effect beside the spline, write that as s(C({code}), bs='re')."
             )
 
 
