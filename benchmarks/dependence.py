@@ -184,7 +184,7 @@ def one_family(family: str, seed: int) -> dict:
 def slopes(samples: int) -> None:
     study(one_series, ["Rows", "ρ"], product([100, 360], [0, 0.3, 0.6, 0.8]), samples)
     families = [(name,) for name in ("hurdle", "quasi", "Tweedie", "censored")]
-    study(one_family, ["Family"], families, samples // 2)
+    study(one_family, ["Family"], families, samples)
 
 
 def one_smooth(rho: float, seed: int) -> dict:
@@ -208,7 +208,7 @@ def one_smooth(rho: float, seed: int) -> dict:
 
 
 def smooths(samples: int) -> None:
-    study(one_smooth, ["ρ"], [(0,), (0.3,), (0.6,), (0.8,)], samples // 2)
+    study(one_smooth, ["ρ"], [(0,), (0.3,), (0.6,), (0.8,)], samples)
 
 
 # --- Speed ----------------------------------------------------------------------------------------
@@ -242,7 +242,7 @@ if __name__ == "__main__":
     studies = {f.__name__: f for f in (surveys, clusters, slopes, smooths, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies))
-    parser.add_argument("--samples", type=int, default=2000)
+    parser.add_argument("--samples", type=int, default=1000)
     arguments = parser.parse_args()
     describe_machine()
     for name in arguments.studies:

@@ -159,6 +159,14 @@ def test_smooths_of_independent_rows_hardly_change():
     assert_allclose(found.se, want.se, rtol=0.1)
 
 
+def test_of_two_choices_that_alternate_the_smoother_is_kept_and_allows_for_the_other():
+    data = series(0.7, 200, seed=505).eval("wave = exp(0.45 * sin(t / 32))").eval("y = y * wave")
+    res, line = (with_ar1(gammareg(f"y ~ {terms}", data)) for terms in ("s(t)", "t"))
+    assert res.converged
+    assert_allclose(res.fittedvalues, line.fittedvalues, rtol=1e-3)
+    assert res.get_prediction().se.mean() > 1.1 * line.get_prediction().se.mean()
+
+
 def test_a_fixed_smoothing_parameter_is_kept():
     model = gammareg("y ~ x + s(t)", DATA)
     assert_allclose(with_ar1(model, sp=3.0).params, model.fit(sp=3.0).params, rtol=1e-6)

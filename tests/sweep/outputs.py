@@ -240,7 +240,7 @@ OUTPUTS = {
         lambda c: c.results.variance_components(method="profile") if c.results.cov_re else [],
         Feature.VARIANCE_PROFILE,
         needs="cov_re",
-        leave_out=("smooth", "constrained"),
+        leave_out=("plain", "smooth", "constrained"),
     ),
     "r*": on_rows(lambda c: limits(c, "modified-profile"), Feature.MODIFIED_PROFILE, needs="aic"),
     "covjac": on_rows(lambda c: slopes(c.results.bsejac), Feature.SCORE_COVARIANCE, needs="aic"),

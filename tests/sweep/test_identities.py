@@ -1,6 +1,7 @@
 """However the data is stated, each output of each model is the same, or is refused by the table."""
 
 import re
+from dataclasses import replace
 from functools import cache
 from itertools import product
 
@@ -13,11 +14,17 @@ from statsmodels_gammareg._design.partitioned import pilot
 from statsmodels_gammareg._features import CASES, Feature
 from statsmodels_gammareg._messages import UnavailableError
 
-from .models import FITS, KINDS, QUICK_FAMILIES, STATEMENTS, Case, as_given, is_spared
+from .models import FITS, KINDS, QUICK_FAMILIES, STATEMENTS, Case, Statement, as_given, is_spared
 from .outputs import OUTPUTS, REFITS
 
 FOR_ALL_FAMILIES = ("all at once", "saved without rows", "on Dask")
 THROUGH_LIBRARIES = ("all at once", "polars", "on Dask")
+
+pytestmark = [
+    # A constraint that fixes a coefficient leaves its term no Wald test.
+    pytest.mark.filterwarnings("ignore:The covariance of the 1 constraints has rank 0"),
+    pytest.mark.filterwarnings("ignore:A HAC covariance does not change the choice of smoothness"),
+]
 
 
 def outputs_of(case):
@@ -78,8 +85,6 @@ def cells():
             yield pytest.param(family, kind, name, marks=marks)
 
 
-# A constraint that fixes a coefficient leaves its term no Wald test.
-@pytest.mark.filterwarnings("ignore:The covariance of the 1 constraints has rank 0")
 @pytest.mark.parametrize(("family", "kind", "statement"), list(cells()))
 def test_the_same_data_gives_the_same_outputs(family, kind, statement, monkeypatch):
     monkeypatch.setattr(pilot, "RANDOM_ROWS", 60)  # so that Dask's partitions are needed
@@ -100,10 +105,43 @@ def test_the_same_data_gives_the_same_outputs(family, kind, statement, monkeypat
             assert_allclose(got, want, tolerance, floor, err_msg=name)
 
 
+def sampled(family, kind, scale):
+    weights = {"freq_weights": None, "sampling_weights": "k"}
+    statement = Statement(columns=lambda data: data.assign(k=scale * data.k), options=weights)
+    return Case(family, kind, replace(statement, cases=("sampled",)))
+
+
+# These involve no standard error and no count of the rows.
+ESTIMATES = ("coefficients", "predict", "quantile", "payment", "actual against expected", "gini")
+ESTIMATES += ("variance explained", "deviance explained", "residuals", "elastic net")
+
+
+@pytest.mark.parametrize(
+    ("family", "kind"),
+    [
+        pytest.param(*fit, marks=[] if fit == ("hurdle", "plain") else [pytest.mark.slow])
+        for fit in FITS
+        if fit[1] in ("plain", "constrained", "elastic net", "smooth") and not is_spared(*fit)
+    ],
+)
+def test_sampling_weights_have_no_scale_and_give_the_estimates_of_frequencies(family, kind):
+    case, scaled = sampled(family, kind, 1), sampled(family, kind, 1234.5)
+    counted = Case(family, kind, Statement(rows=lambda data: data.assign(k=data.k / data.k.mean())))
+    outputs, tolerance = outputs_of(case), KINDS[kind].tolerance
+    if kind == "smooth":  # Its tests are Wald tests, which a penalty does not rule out.
+        outputs["anova"] = outputs["anova"]._replace(feature=None)
+    for name, output in outputs.items():
+        if (want := value(case, output)) is not None and want.size:
+            assert np.isfinite(want).any(), name
+            for other in (scaled, counted) if name in ESTIMATES else (scaled,):
+                assert_allclose(value(other, output), want, tolerance, 1e-7, err_msg=name)
+
+
 def test_every_feature_is_in_the_sweep():
     swept = {output.feature for output in (OUTPUTS | REFITS).values()}
     # These make a kind of model or of fit, and `test_features.py` tries their refusals.
     kinds = {"POSTERIOR", "RANDOM_TERMS", "PENALISED_SHAPE", "HURDLE", "LIMITS", "ZERO_LEVELS"}
     kinds.add("SURVIVAL")  # A plot has no value to compare.
-    kinds |= {"SAMPLING_WEIGHTS", "AR1"}  # Both rule out the sweep's frequency weights.
+    kinds.add("SAMPLING_WEIGHTS")
+    kinds.add("AR1")  # It rules out the frequency weights of the sweep. See `test_ar1.py`.
     assert {feature.name for feature in set(Feature) - swept} == kinds

@@ -95,19 +95,26 @@ def _settled_smoothness(
 
     Return the smoothing parameters, whether they have settled, and the last regressions.
     """
-    fit, chosen, parts = estimate(sp), sp, None
+    fits, chosen, parts = [estimate(sp)], sp, None
     for _ in range(_MOST_ROUNDS):
-        if not has_estimate(fit):
+        if not has_estimate(fits[-1]):
             break
-        parts = _estimated(_linearised(fit, request), series, sp, parts)
-        chosen = np.concatenate([part.sp for part in parts])
-        fit, before = estimate(chosen), fit
-        variances = np.maximum(fit.covariance.variances, before.covariance.variances)
-        if not ((fit.params - before.params) ** 2 > _SETTLED**2 * variances).any():
+        parts = _estimated(_linearised(fits[-1], request), series, sp, parts)
+        chosen, before = np.concatenate([part.sp for part in parts]), chosen
+        fits = [*fits[-2:], estimate(chosen)]
+        # The criterion can have two maxima, each of which is the higher at the other's fit. The
+        # smoother fit is then kept, since its covariance allows for the curve of the other.
+        alternates = _agree(fits[0], fits[-1]) and np.log1p(chosen).sum() > np.log1p(before).sum()
+        if alternates or _agree(*fits[-2:]):
             break
     else:
         return chosen, False, parts
     return chosen, True, parts
+
+
+def _agree(first: Fit, second: Fit) -> bool:
+    variances = np.maximum(first.covariance.variances, second.covariance.variances)
+    return not ((first.params - second.params) ** 2 > _SETTLED**2 * variances).any()
 
 
 def _linearised(fit: Fit, request: CovarianceRequest) -> Linearisation:

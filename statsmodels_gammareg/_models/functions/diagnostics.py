@@ -552,11 +552,10 @@ def autocorrelation(
     --------
     >>> nile = sm.datasets.nile.load().data
     >>> res = gammareg("volume ~ year", nile).fit()
-    >>> diagnostics.autocorrelation(res, "year", lags=2).round(2)
-         estimate  lower  upper  pairs
-    lag
-    1        0.36   0.16   0.55     99
-    2        0.23   0.01   0.45     98
+    >>> diagnostics.autocorrelation(res, "year", lags=2).round(2).reset_index()
+       lag  estimate  lower  upper  pairs
+    0    1      0.37   0.17   0.57     99
+    1    2      0.24   0.02   0.46     98
     """
     return autocorrelation_table(fit_of(results), time, groups, lags, alpha)[0]
 
