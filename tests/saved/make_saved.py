@@ -23,7 +23,7 @@ from statsmodels_gammareg import (
 )
 from statsmodels_gammareg._models.saving import FORMAT_VERSION
 
-from ..data import capped, designs, simulated, with_zeros
+from ..data import capped, designs, series, simulated, with_zeros
 
 NEW = {"x": [0.5, 1.5], "z": [-1.0, 0.3], "g": ["b", "c"], "t": [1.2, 1.9], "w": [1.0, 2.0]}
 NEW_ARRAYS = {"exog": [[1, 0.5], [1, 1.5]], "exog_shape": [[1, -1.0], [1, 0.3]]}
@@ -54,6 +54,10 @@ def fits():
     yield "mixed_reml", gammareg("y ~ x + (1 | g)", data).fit(reml=True)
     limits = {"right_censored": "over", "truncated_below": 1}
     yield "censored", gammareg("seen ~ x", capped(data, 7).query("y > 1"), **limits).fit()
+    design = {"cov_type": "survey", "cov_kwds": {"strata": "g", "groups": "cluster"}}
+    yield "survey", gammareg("y ~ x", data, sampling_weights="w").fit(**design)
+    in_time = {"cov_type": "AR1", "cov_kwds": {"time": "t"}}
+    yield "ar1", gammareg("y ~ x + s(t, k=4)", series(n=60)).fit(**in_time)
     yield "reports_without_rows", gammareg("y ~ s(x, k=4) + g + z + (1 | cluster)", data).fit()
 
 
