@@ -82,6 +82,7 @@ def one_survey(strata: int, units: int, seed: int) -> dict:
     overall = overall.fit(cov_type="survey", cov_kwds=design).get_prediction(rows[:1])
     curve = gammareg("y ~ g + x + s(b)", rows, family=GammaQL(), sampling_weights="w")
     curve = curve.fit(cov_type="survey", cov_kwds=design)
+    jackknife = model.fit(cov_type="cluster-crv3", cov_kwds={"groups": "unit"})
     return {
         "Person's covariate": rejects(res, "g"),
         "Unit's covariate": rejects(res, "a"),
@@ -89,6 +90,8 @@ def one_survey(strata: int, units: int, seed: int) -> dict:
         "Three at once": rejects(res, "g", "x", "zero_x"),
         "A smooth": curve.smooth_table().pvalue.iloc[0] < 0.05,
         "Coverage of the mean": covers(overall.summary_frame(), mean),
+        "Unit's, jackknife": rejects(jackknife, "a"),
+        "Three, jackknife": rejects(jackknife, "g", "x", "zero_x"),
         "Unit's, weights alone": rejects(model.fit(), "a"),
         "Person's, no weights": rejects(gammareg(data=rows, **TWO_PART).fit(cov_type="HC1"), "g"),
     }

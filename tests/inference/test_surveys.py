@@ -161,6 +161,11 @@ def test_saving_keeps_the_design(remove_data):
     assert "24 primary units in 6 strata" in " ".join(str(again.summary()).split())
 
 
+def test_the_summary_names_the_jackknife_for_few_primary_units():
+    assert "cluster-crv3" in str(by_design(weighted()).summary())
+    assert "cluster-crv3" not in str(weighted().fit().summary())
+
+
 # --- Refusals -------------------------------------------------------------------------------------
 
 

@@ -212,10 +212,12 @@ def _described(
 
 
 def few_cluster_notes(details: Mapping[str, Any]) -> Iterator[str]:
-    """What a summary says of the covariance "cluster" with these `details`, if clusters are few."""
+    """What a summary says if the `details` of a cluster or survey sandwich show few clusters."""
     counts = np.ravel(details.get("n_groups", FEW_CLUSTERS))
     if counts.min() < FEW_CLUSTERS:
         which = ", on the grouping with fewer clusters" if len(counts) > 1 else ""
+        if "n_strata" in details:
+            which = ", with groups that give each primary unit its own label"
         yield (
             f"With only {counts.min()} clusters, these standard errors are too small and tests "
             f"reject too often. Use the jackknife, cov_type='cluster-crv3'{which}."

@@ -178,7 +178,7 @@ def _notes(fit: Fit) -> Iterator[str]:
 def _notes_on_few_groups(fit: Fit) -> Iterator[str]:
     if fit.use_t and fit.errors.nearby:
         yield "Tests and intervals have Satterthwaite's degrees of freedom."
-    if fit.random is None and fit.errors.cov_type == "cluster":
+    if fit.random is None and fit.errors.cov_type in ("cluster", "survey"):
         yield from few_cluster_notes(fit.errors.details)
     few = small_sample_cause(fit) if fit.converged else None
     if few is None:
