@@ -55,6 +55,9 @@ from .scores import Linearisation, has_estimate, without_estimate
 _SETTLED = 0.01
 # Three or four rounds are usual.
 _MOST_ROUNDS = 30
+# Where the criterion is nearly flat, the tolerance of the search for ρ keeps the coefficients
+# moving a little. After the last round, a move below this many standard errors is accepted.
+_NEGLIGIBLE = 0.1
 # ρ and the scale need some residual degrees of freedom.
 _LEAST_DF = 3
 # The correlation between the scores of two predictors is taken to decay no faster than this. Near
@@ -108,13 +111,13 @@ def _settled_smoothness(
         if alternates or _agree(*fits[-2:]):
             break
     else:
-        return chosen, False, parts
+        return chosen, _agree(*fits[-2:], _NEGLIGIBLE), parts
     return chosen, True, parts
 
 
-def _agree(first: Fit, second: Fit) -> bool:
+def _agree(first: Fit, second: Fit, tolerance: float = _SETTLED) -> bool:
     variances = np.maximum(first.covariance.variances, second.covariance.variances)
-    return not ((first.params - second.params) ** 2 > _SETTLED**2 * variances).any()
+    return not ((first.params - second.params) ** 2 > tolerance**2 * variances).any()
 
 
 def _linearised(fit: Fit, request: CovarianceRequest) -> Linearisation:
