@@ -108,10 +108,10 @@ def _settled_smoothness(
         # The criterion can have two maxima, each of which is the higher at the other's fit. The
         # smoother fit is then kept, since its covariance allows for the curve of the other.
         alternates = _agree(fits[0], fits[-1]) and np.log1p(chosen).sum() > np.log1p(before).sum()
-        if alternates or _agree(*fits[-2:]):
+        if alternates or _agree(fits[-2], fits[-1]):
             break
     else:
-        return chosen, _agree(*fits[-2:], _NEGLIGIBLE), parts
+        return chosen, _agree(fits[-2], fits[-1], _NEGLIGIBLE), parts
     return chosen, True, parts
 
 
