@@ -6,6 +6,7 @@ import os
 import platform
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
@@ -52,6 +53,13 @@ def in_parallel(function: Callable[[Any], Any], tasks: Iterable[Any], chunk: int
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         return list(pool.map(function, tasks, chunksize=chunk))
+
+
+def quietly(task: tuple) -> Any:
+    """Call a task's first item with the others as its arguments, and ignore warnings."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return task[0](*task[1:])
 
 
 def show(table: pd.DataFrame, digits: int = 3) -> None:

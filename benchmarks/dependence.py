@@ -10,27 +10,21 @@ from __future__ import annotations
 import argparse
 import warnings
 from collections.abc import Callable, Iterable
-from functools import cache, partial
+from functools import cache
 from itertools import product
 
 import numpy as np
 import pandas as pd
-from common import best_time, describe_machine, in_parallel, show
+from common import best_time, describe_machine, in_parallel, quietly, show
 from scipy import signal, special, stats
 
 from statsmodels_gammareg import GammaQL, Tweedie, anova, gammareg
 
 
-def _quietly(one: Callable, task: tuple) -> dict:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return one(*task)
-
-
 def study(one: Callable, names: list[str], settings: Iterable[tuple], samples: int) -> None:
     """Print the mean of what `one` returns for each setting, over that many seeds."""
     tasks = [(*setting, seed) for setting in settings for seed in range(samples)]
-    found = pd.DataFrame(in_parallel(partial(_quietly, one), tasks), dtype=float)
+    found = pd.DataFrame(in_parallel(quietly, [(one, *task) for task in tasks]), dtype=float)
     keys = pd.DataFrame([task[:-1] for task in tasks], columns=names).astype(str)
     show(found.groupby([keys[name] for name in names], sort=False).mean())
 

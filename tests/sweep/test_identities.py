@@ -1,7 +1,6 @@
 """However the data is stated, each output of each model is the same, or is refused by the table."""
 
 import re
-from dataclasses import replace
 from functools import cache
 from itertools import product
 
@@ -107,8 +106,10 @@ def test_the_same_data_gives_the_same_outputs(family, kind, statement, monkeypat
 
 def sampled(family, kind, scale):
     weights = {"freq_weights": None, "sampling_weights": "k"}
-    statement = Statement(columns=lambda data: data.assign(k=scale * data.k), options=weights)
-    return Case(family, kind, replace(statement, cases=("sampled",)))
+    statement = Statement(
+        columns=lambda data: data.assign(k=scale * data.k), options=weights, cases=("sampled",)
+    )
+    return Case(family, kind, statement)
 
 
 # These involve no standard error and no count of the rows.
@@ -141,7 +142,7 @@ def test_every_feature_is_in_the_sweep():
     swept = {output.feature for output in (OUTPUTS | REFITS).values()}
     # These make a kind of model or of fit, and `test_features.py` tries their refusals.
     kinds = {"POSTERIOR", "RANDOM_TERMS", "PENALISED_SHAPE", "HURDLE", "LIMITS", "ZERO_LEVELS"}
-    kinds.add("SURVIVAL")  # A plot has no value to compare.
     kinds.add("SAMPLING_WEIGHTS")
+    kinds.add("SURVIVAL")  # A plot has no value to compare.
     kinds.add("AR1")  # It rules out the frequency weights of the sweep. See `test_ar1.py`.
     assert {feature.name for feature in set(Feature) - swept} == kinds
