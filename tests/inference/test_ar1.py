@@ -117,7 +117,7 @@ def test_a_constraint_gives_what_an_offset_gives():
     assert_allclose(res.bse.drop("x"), want.bse, rtol=0.04)
 
 
-def test_a_level_has_few_degrees_of_freedom_and_every_output_uses_them():
+def test_a_trend_has_few_degrees_of_freedom_and_every_output_uses_them():
     res = with_ar1(gammareg("y ~ t + x", series(0.8, 100)))
     table = anova(res)
     assert table.df_denom["t"] < 8 < table.df_denom["x"] < 50

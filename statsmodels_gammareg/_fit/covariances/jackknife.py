@@ -46,7 +46,8 @@ Refit = Callable[[Problem, Array, bool], Array | float]
 # A Newton step is wrong by about half of its own relative size. So a cluster is refitted if the
 # step changes the log of a mean, shape or odds in one of its rows by more than this.
 _FAR = 0.25
-# So is a cluster with more than this share of the variance, whose error would not average out.
+# A cluster is also refitted if it contributes more than this share of the jackknife variance,
+# because the error of its Newton step would not average out with those of the others.
 _DOMINANT = 0.15
 # The series for a step ends when a term is below this fraction of the first.
 _TOLERANCE = 1e-3
@@ -133,7 +134,8 @@ class _Refits:
         """The estimate less that from the `kept` rows, which are all but the cluster `label`."""
         problem = self._reduction.problem.subset(kept)
         lost = self._undetermined(problem)
-        with np.errstate(all="ignore"):  # Rows without a maximum are reported below.
+        # If the remaining rows have no maximum, the error below says so in place of NumPy.
+        with np.errstate(all="ignore"):
             estimate = None if lost else self._estimate(problem)
         if estimate is None:
             cause = (
