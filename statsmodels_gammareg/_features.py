@@ -24,6 +24,7 @@ CASES = {
     "constrained": "after fit_constrained",
     "elastic net": "after fit_regularized",
     "posterior": "for a posterior",
+    "recalibrated": "after recalibrate",
     "dask": "on Dask",
     "beyond the pilot": "on Dask",  # with more rows than are held in memory
 }
@@ -59,8 +60,14 @@ class Feature(Enum):
     SIMULATION = "simulate"
     REPLICATES = "A posterior predictive sample"
     PAYMENT = "expected_payment"
+    QUANTILES = "which='quantile'"
+    RECALIBRATION = "recalibrate"
+    TOTALS = "predict_total"
+    PARAMETER_DRAWS = "parameter_uncertainty=True"
     SCORING_RULES = "log_score or crps"
-    EXACT_RESPONSES = "crps, actual_expected or gini"
+    LOG_SCORE = "log_score"
+    COVERAGE = "coverage"
+    EXACT_RESPONSES = "crps, coverage, actual_expected or gini"
     DISTRIBUTION_RESIDUALS = "A quantile residual"
     LOG_RESIDUALS = "A log residual"
     SURVIVAL = "plot_survival"
@@ -141,7 +148,8 @@ def _without_the_design(way_out: str) -> dict[str, str]:
 
 _NO_DEVIANCE = {"censored": "the deviance needs exact responses. Use llf, aic or log_score."}
 _NO_DISTRIBUTION = _without_a_distribution(
-    "To fit a distribution, leave family out. With zeros, use family=Tweedie() or zero_formula."
+    "After gammareg, results.recalibrate() takes one from the residuals. To fit one, leave family "
+    "out, or with zeros use family=Tweedie() or zero_formula."
 )
 _NO_LIKELIHOOD = _without_a_distribution(
     "Compare fits by f_test, lr_test or anova, or on held-out rows."
@@ -245,13 +253,27 @@ REFUSALS: dict[Feature, dict[str, str]] = {
     Feature.DISTRIBUTION: _NO_DISTRIBUTION,
     Feature.SIMULATION: _NO_DISTRIBUTION,
     Feature.REPLICATES: _without_the_design("simulate() draws from the whole distribution."),
-    Feature.PAYMENT: _without_a_distribution(
-        "Fit the payments themselves as the response, or leave family out. With zeros, use "
-        "family=Tweedie()."
-    ),
+    Feature.PAYMENT: _NO_DISTRIBUTION,
+    Feature.QUANTILES: _NO_DISTRIBUTION,
+    Feature.RECALIBRATION: {
+        "censored": "it needs the exact residual of every row, and cannot see beyond the limits. "
+        "Check the distribution with plot_survival.",
+        "tweedie": "its probability of a zero and its positive values cannot be changed "
+        "separately. Refit with zero_formula in place of family, and recalibrate that.",
+        "posterior": "its predictive distribution follows from the likelihood and the prior. "
+        "Recalibrate the results of fit().",
+    },
+    Feature.TOTALS: _NO_STANDARD_ERRORS,
+    Feature.PARAMETER_DRAWS: _NO_STANDARD_ERRORS,
     Feature.SCORING_RULES: _without_a_distribution(
-        "Use plot_actual_expected on held-out rows, or leave family out."
+        "Use plot_actual_expected on held-out rows, or the crps of results.recalibrate(), or leave "
+        "family out."
     ),
+    Feature.LOG_SCORE: {
+        "recalibrated": "the density is then a histogram of the residuals, which is zero beyond "
+        "the largest one. Use crps or coverage."
+    },
+    Feature.COVERAGE: _NO_DISTRIBUTION,
     Feature.EXACT_RESPONSES: _without_the_design(
         "Use log_score or plot_survival, or compare payments with expected_payment. If the rows "
         "to score are neither censored nor truncated, leave those columns out, or pass "
@@ -355,11 +377,24 @@ REFUSALS: dict[Feature, dict[str, str]] = {
 # A fit that has all of these cases computes the feature by another method, so no refusal applies.
 LIFTED = {Feature.REML: {"random"}, Feature.ANOVA: {"random", "reml"}}
 
+# A quasi-likelihood fit gains these features once its residuals have given it a distribution.
+FROM_RESIDUALS = {
+    Feature.OBSERVATION_INTERVALS,
+    Feature.DISTRIBUTION,
+    Feature.SIMULATION,
+    Feature.PAYMENT,
+    Feature.QUANTILES,
+    Feature.SCORING_RULES,
+    Feature.COVERAGE,
+}
+
 
 def obstacle(feature: Feature, cases: Collection[str]) -> str | None:
     """The first of the cases that rules a feature out."""
     if feature in LIFTED and LIFTED[feature] <= set(cases):
         return None
+    if feature in FROM_RESIDUALS and "recalibrated" in cases:
+        cases = [case for case in cases if case != "quasi"]
     return next((case for case in cases if case in REFUSALS[feature]), None)
 
 

@@ -1,4 +1,4 @@
-"""The clusters of the fitted rows, as the user names or passes them."""
+"""The clusters of the fitted rows, and the groups of any rows, as the user names or passes them."""
 
 from __future__ import annotations
 
@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._numerics.likelihood import MEAN
 from .._typing import Array
-from .columns import check_index, has_index, kind_of, to_pandas
+from .columns import check_index, column, has_index, kind_of, to_pandas
 from .formula.factors import warn_of_lookalikes
+from .new_rows import NewRows
 from .sample import Sample
 
 
@@ -81,3 +83,23 @@ def _is_default(sample: Sample) -> bool:
 def cluster_codes(groups: ArrayLike | None, sample: Sample) -> list[Array]:
     """The cluster codes of the rows with positive weight, numbered consecutively."""
     return [codes for codes, _ in read_groups(groups, sample)]
+
+
+def labels_by(rows: NewRows, by: Any) -> list[pd.Series]:
+    """The columns that `by` gives: one name, a list of names, or a value for each row."""
+    table = rows.tables.get(MEAN) if rows.sample is None else rows.sample.source
+    frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame()
+    are_names = isinstance(by, list) and by and all(isinstance(name, str) for name in by)
+    if not (are_names and (len(by) != len(rows.index) or set(by) <= set(frame))):
+        by = [by]
+    given = (own if pd.api.types.is_list_like(own) else column(frame, own, "by=") for own in by)
+    if rows.sample is not None:
+        return [row_labels(own, rows.sample, "by") for own in given]
+    return [_of_new_rows(rows, own) for own in given]
+
+
+def _of_new_rows(rows: NewRows, given: Any) -> pd.Series:
+    values = pd.Series(to_pandas(given))
+    if (has_index(given) and rows.user_index) or len(values) != len(rows.index):
+        check_index("by", values.index, "exog", rows.index)
+    return values

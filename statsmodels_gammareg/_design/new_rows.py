@@ -176,8 +176,9 @@ class NewRows:
                     f"{grouping!r} has new levels: "
                     f"{listing(v if len(v) > 1 else v[0] for v in levels)}. Their predictions and "
                     "marginal effects are those of the median group. Their prediction intervals, "
-                    "distributions, payments, scores and simulated values include the variation "
-                    "between groups. For the mean over new groups, pass random_effects='new'."
+                    "distributions, payments, totals, scores and simulated values include the "
+                    "variation between groups. For the mean over new groups, pass "
+                    "random_effects='new'."
                 )
 
     def levels_as_given(self, name: str) -> Array:
@@ -415,6 +416,22 @@ def checked_responses(rows: NewRows, endog: ArrayLike | None, zeros: bool) -> Re
         own = {name: values[known] for name, values in given.items()}
         check_limits(layout.family, y[known], own, layout.extras | passed, rows.index[known])
     return Responses(y, limits)
+
+
+def usable_responses(
+    rows: NewRows, endog: ArrayLike | None, predictions: Array, purpose: str
+) -> tuple[Array, Array, Array]:
+    """The exact responses, the rows' counts, and a mask of the rows that can be compared."""
+    refuse_limits(rows, endog)
+    y, counts = rows.response(endog), counts_of(rows)
+    if "var_weights" in rows.layout.extras and rows.extra("var_weights") is None:
+        warn_of_absent("var_weights")
+    used = usable(np.isfinite(y + predictions + counts) | (counts == 0), purpose) & (counts > 0)
+    if (y[used] < 0).any() or not used.any():
+        raise ValueError(
+            f"Responses must be positive or zero for {purpose}, and some row must have a weight."
+        )
+    return y, counts, used
 
 
 def refuse_limits(rows: NewRows, endog: ArrayLike | None) -> None:

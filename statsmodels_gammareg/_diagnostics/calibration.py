@@ -1,4 +1,4 @@
-"""Calibration and ranking: actual against expected by band or by column, and the Gini index."""
+"""Calibration and ranking: actual against expected, the coverage of quantiles, the Gini index."""
 
 from __future__ import annotations
 
@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from .._design.clusters import row_labels
-from .._design.columns import check_index, column, has_index, kind_of, to_numbers, to_pandas
-from .._design.new_rows import NewRows, counts_of, refuse_limits, usable, warn_of_absent
+from .._design.clusters import labels_by
+from .._design.columns import kind_of, to_numbers
+from .._design.new_rows import NewRows, usable_responses
+from .._features import Feature
 from .._fit.covariates import equal_bands
 from .._fit.prediction.distribution import Distribution
 from .._fit.prediction.outputs import predicted
@@ -22,6 +24,10 @@ from .._typing import Array
 
 # The default bands are deciles.
 _BANDS = 10
+# A tail holds few rows, so the coverage has wider bands.
+_COVERAGE_BANDS = 5
+# Responses are taken to be tied with a value of the distribution within this relative distance.
+_TIED = 1e-9
 
 
 class _Outcomes(NamedTuple):
@@ -41,18 +47,12 @@ class _Outcomes(NamedTuple):
 
 
 def _outcomes(fit: Fit, distribution: Distribution, endog: Any, purpose: str) -> _Outcomes:
-    refuse_limits(distribution.rows, endog)
-    y = distribution.rows.response(endog)
-    expected = np.asarray(predicted(fit, distribution, "mean"))
-    counts = counts_of(distribution.rows)
-    if "var_weights" in fit.layout.extras and distribution.rows.extra("var_weights") is None:
-        warn_of_absent("var_weights")
-    weights = counts * distribution.var_weights
-    used = usable(np.isfinite(y + expected + weights) | (counts == 0), purpose) & (counts > 0)
-    if (y[used] < 0).any() or not used.any():
-        raise ValueError(
-            f"Responses must be positive or zero for {purpose}, and some row must have a weight."
-        )
+    expected, var_weights = (
+        np.asarray(predicted(fit, distribution, "mean")),
+        distribution.var_weights,
+    )
+    y, counts, used = usable_responses(distribution.rows, endog, expected + var_weights, purpose)
+    weights = counts * var_weights
     y, expected, scale = y[used], expected[used], None
     if _weights_are_exposures(distribution, used):
         scale = distribution.var_weights[used]
@@ -74,15 +74,11 @@ def actual_expected(
     fit: Fit, distribution: Distribution, endog: Any, by: Any, bins: int | None
 ) -> pd.DataFrame:
     """Weighted means of responses and predictions, their ratio, and the "se" of the difference."""
-    check_count("bins", _BANDS if bins is None else bins, 2, MOST_REPEATS)
     outcomes = _outcomes(fit, distribution, endog, "the comparison")
     y, expected, weights, counts, used, scale = outcomes
-    if by is None:
-        keys = [pd.Series(1 + equal_bands(expected, weights, bins or _BANDS), name="band")]
-    else:
-        keys = [_banded(own[used], weights, bins) for own in _columns(distribution.rows, by)]
+    keys = _keys(distribution.rows, by, bins, used, expected, weights)
     sums = pd.DataFrame({"weight": weights, "actual": weights * y, "expected": weights * expected})
-    groups = sums.groupby([key.reset_index(drop=True) for key in keys], dropna=False, observed=True)
+    groups = sums.groupby(keys, dropna=False, observed=True)
     table, own = groups.sum(), groups.transform("sum")
     # The standard error comes from the residuals, so that it holds whatever the variance is.
     centred = y - expected - (own.actual - own.expected) / own.weight
@@ -104,24 +100,14 @@ def _variances(distribution: Distribution) -> Array:
         return np.zeros(len(distribution.rows.index))
 
 
-def _columns(rows: NewRows, by: Any) -> list[pd.Series]:
-    """One name, a list of names, or a value for each row."""
-    table = rows.tables.get(MEAN) if rows.sample is None else rows.sample.source
-    frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame()
-    are_names = isinstance(by, list) and by and all(isinstance(name, str) for name in by)
-    if not (are_names and (len(by) != len(rows.index) or set(by) <= set(frame))):
-        by = [by]
-    given = (own if pd.api.types.is_list_like(own) else column(frame, own, "by=") for own in by)
-    if rows.sample is not None:
-        return [row_labels(own, rows.sample, "by") for own in given]
-    return [_of_new_rows(rows, own) for own in given]
-
-
-def _of_new_rows(rows: NewRows, given: Any) -> pd.Series:
-    values = pd.Series(to_pandas(given))
-    if (has_index(given) and rows.user_index) or len(values) != len(rows.index):
-        check_index("by", values.index, "exog", rows.index)
-    return values
+def _keys(
+    rows: NewRows, by: Any, bins: int | None, used: Array, expected: Array, weights: Array
+) -> list[pd.Series]:
+    """The groups of the `used` rows: the levels or bands of `by`, else bands of the prediction."""
+    check_count("bins", _BANDS if bins is None else bins, 2, MOST_REPEATS)
+    if by is None:
+        return [pd.Series(1 + equal_bands(expected, weights, bins or _BANDS), name="band")]
+    return [_banded(own[used], weights, bins).reset_index(drop=True) for own in labels_by(rows, by)]
 
 
 def _banded(values: pd.Series, weights: Array, bins: int | None) -> pd.Series:
@@ -139,6 +125,39 @@ def _banded(values: pd.Series, weights: Array, bins: int | None) -> pd.Series:
     ends = pd.Series(x[known]).groupby(codes[known]).agg(["min", "max"])
     ranges = pd.IntervalIndex.from_arrays(ends["min"], ends["max"], closed="both")
     return pd.Series(pd.Categorical.from_codes(codes, ranges, ordered=True), name=values.name)
+
+
+def coverage(
+    fit: Fit, distribution: Distribution, endog: Any, q: ArrayLike, by: Any, bins: int | None
+) -> tuple[pd.DataFrame, Array]:
+    """The shares of responses at or below their quantiles, and the effective number of rows.
+
+    The table's first row is for all rows, and the others are for the groups.
+    """
+    fit.require(Feature.COVERAGE)
+    levels = np.atleast_1d(np.asarray(q, dtype=float))
+    if levels.ndim > 1 or not levels.size or not ((levels > 0) & (levels < 1)).all():
+        raise ValueError(f"q must be probabilities between 0 and 1, such as 0.99, not {q!r}.")
+    expected, rows = distribution.select("mean"), distribution.rows
+    y, counts, used = usable_responses(rows, endog, expected + distribution.a, "the coverage")
+    # A value that has a probability of its own, such as zero, counts with the part of that
+    # probability that lies below the level (Czado, Gneiting and Held 2009).
+    frozen = distribution.predictive_distribution().frozen()
+    below = np.where(y > 0, frozen.cdf(y * (1 - _TIED)), 0.0)[used, None]
+    up_to = frozen.cdf(y * (1 + _TIED))[used, None]
+    shares = np.clip((levels - below) / np.maximum(up_to - below, 1e-300), 0, 1)
+
+    counts = counts[used]
+    keys = _keys(
+        rows, by, bins or (_COVERAGE_BANDS if by is None else None), used, expected[used], counts
+    )
+    sums = pd.DataFrame(counts[:, None] * np.c_[counts, np.ones(len(counts)), shares])
+    sums = sums.groupby(keys, dropna=False, observed=True).sum()
+    overall = [("all", *[""] * (len(keys) - 1))] if len(keys) > 1 else ["all"]
+    index = pd.Index([*overall, *sums.index]).set_names(sums.index.names)
+    squares, weight, *covered = np.vstack([sums.sum(), sums]).T
+    table = pd.DataFrame(np.c_[weight, (covered / weight).T], index, ["weight", *levels.tolist()])
+    return table, weight**2 / squares if fit.layout.is_sampled else weight
 
 
 def gini(fit: Fit, distribution: Distribution, endog: Any, normalize: bool) -> float:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from statsmodels.duration.survfunc import SurvfuncRight
 
+from .._families.recalibrated import RecalibratedGamma, ResidualDistribution
 from .._fit.record import Fit
 from .._messages import UnavailableError
 from .._numerics.incomplete_gamma import log_probability
@@ -55,7 +56,8 @@ def survival_curves(fit: Fit, groups: list[Array]) -> list[Curves]:
         rows, kept = group[time >= start], time >= start
         seen = np.maximum(entry[kept], start), time[kept], ~own.is_censored[kept]
         durations = _Durations(sign, *seen, sample.counts[rows])
-        fitted = _expected(durations, distribution.mean[rows], distribution.a[rows])
+        mean, a = distribution.mean[rows], distribution.a[rows]
+        fitted = _expected(durations, mean, a, distribution.residuals)
         curves = Curves(*_kaplan_meier(durations), fitted)
         found.append(curves if sign > 0 else _reversed(curves))
     return found
@@ -115,7 +117,9 @@ def _first_shown(rows: _Durations) -> float:
     return rows.time.min() if np.isinf(first) else first
 
 
-def _expected(rows: _Durations, mean: Array, a: Array) -> Array:
+def _expected(
+    rows: _Durations, mean: Array, a: Array, residuals: ResidualDistribution | None
+) -> Array:
     """The expected survival curve of the rows at risk, by the Ederer II method.
 
     Each step is the average fitted probability that a row at risk survives it. The plain average of
@@ -123,6 +127,10 @@ def _expected(rows: _Durations, mean: Array, a: Array) -> Array:
     """
     grid = np.linspace(_first_shown(rows), rows.time.max(), _STEPS)
     grid = np.union1d(grid, np.quantile(rows.time, np.linspace(0, 1, _STEPS)))
+    if residuals is not None:  # A recalibrated fit has no limits, so the plain average is right.
+        at = np.arange(0, len(mean), 1 + len(mean) // _MOST_AT_RISK)
+        survival = RecalibratedGamma(mean[at], a[at], residuals).sf(grid[:, None])
+        return np.array([grid, np.average(survival, axis=1, weights=rows.counts[at])])
     factors = np.ones(len(grid))
     for j, step in enumerate(zip(np.r_[rows.entry.min(), grid[:-1]], grid, strict=True)):
         at_risk = np.flatnonzero((rows.entry <= step[0]) & (rows.time > step[0]))

@@ -24,7 +24,7 @@ from .._typing import Array, Frozen, Seed
 
 # Beyond this deviance residual, scipy's incomplete gamma function may underflow. For large shapes
 # it loses its lower tail from 4.5 on.
-_TAIL = 4.0
+ACCURATE_SCORE = 4.0
 # The default seed is an unusual one. If it were the seed that simulated the data, the randomised
 # residuals would not be uniform.
 _SEED = 7_140_923_561
@@ -61,7 +61,7 @@ def _log(y: Array, mean: Array, a: Array) -> Array:
 
 def _quantile(y: Array, mean: Array, a: Array) -> Array:
     ratio, deviance = half_deviance(y, mean)
-    x, far = a * ratio, 2 * a * deviance > _TAIL**2
+    x, far = a * ratio, 2 * a * deviance > ACCURATE_SCORE**2
     residuals = np.empty(len(y))
     below, above = ~far & (ratio <= 1), ~far & ~(ratio <= 1)
     residuals[below] = special.ndtri(special.gammainc(a[below], x[below]))
@@ -196,6 +196,10 @@ class GammaDistribution(NamedTuple):
     @property
     def variance(self) -> Array:
         return self.mean**2 / self.a
+
+    @property
+    def third_moment(self) -> Array:
+        return 2 * self.mean**3 / self.a**2
 
     def log_density(self, y: Array, limits: Limits | None = None) -> Array:
         if limits is not None:

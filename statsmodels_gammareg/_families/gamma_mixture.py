@@ -4,7 +4,8 @@ Given the shape and y, a gamma probability is close to a step function of the me
 Where groups differ much more than their rows do, the step is too sharp for Gauss–Hermite nodes. So
 the panels of the quadrature end both at fixed normal scores and around that step.
 
-The Tweedie family mixes its positive values by the same code, with other components.
+The Tweedie family and a recalibrated fit mix their positive values by the same code, with other
+components.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from scipy import special, stats
@@ -59,8 +60,16 @@ class GammaMixture:
     var_weights: Array
     power: float = 2.0  # of the mean, in the variance of a component
 
+    @classmethod
+    def at_known(cls: type[M], mean: Array, shape: Array, **fields: Any) -> M:
+        """The mixture of one component in each row. `shape` includes the variance weight."""
+        log_mean, log_shape = np.broadcast_arrays(np.log(mean), np.log(shape))
+        known = (NormalPredictor(LogLink(), v, np.zeros(len(v))) for v in (log_mean, log_shape))
+        return cls(next(known), next(known), np.ones(len(log_mean)), **fields)
+
     def __getitem__(self: M, rows: Index) -> M:
-        return type(self)(self.mean[rows], self.shape[rows], self.var_weights[rows], self.power)
+        weights = self.var_weights[rows]
+        return replace(self, mean=self.mean[rows], shape=self.shape[rows], var_weights=weights)
 
     @property
     def typical(self) -> GammaDistribution:
@@ -121,7 +130,7 @@ class GammaMixture:
         return self._in_units_of_the_mean(GammaMixture._mean_of_the_smaller)
 
     def frozen(self) -> Frozen:
-        return _ForScipy(self)(np.arange(len(self.var_weights)))
+        return MixtureForScipy(self)(np.arange(len(self.var_weights)))
 
     def draw_parameters(
         self, rng: np.random.Generator | np.random.RandomState, rows: Array
@@ -235,7 +244,7 @@ def _rough_quantiles(a: Array) -> Array:
     return np.where(PANEL_ENDS > 0, 1 + growth, np.exp(-np.minimum(growth, 600)))
 
 
-class _ForScipy(stats.rv_continuous):
+class MixtureForScipy(stats.rv_continuous):
     """The mixture as a scipy distribution, whose one parameter is the position of a row."""
 
     def __init__(self, mixture: GammaMixture, **options: object) -> None:
@@ -245,26 +254,25 @@ class _ForScipy(stats.rv_continuous):
     def _updated_ctor_param(self) -> dict[str, object]:
         return {**super()._updated_ctor_param(), "mixture": self.mixture}
 
-    def _on_rows(
-        self, method: Callable[[GammaMixture, Array], Array], values: Array, row: Array
-    ) -> Array:
+    def _on_rows(self, method: str, values: Array, row: Array) -> Array:
         values, row = np.broadcast_arrays(values, row)
-        return method(self.mixture[row.ravel().astype(int)], values.ravel()).reshape(row.shape)
+        mixture = self.mixture[row.ravel().astype(int)]
+        return getattr(mixture, method)(values.ravel()).reshape(row.shape)
 
     def _argcheck(self, row: Array) -> Array:
         return self.mixture.is_known[np.asarray(row, dtype=int)]
 
     def _logpdf(self, x: Array, row: Array) -> Array:
-        return self._on_rows(GammaMixture.log_density, x, row)
+        return self._on_rows("log_density", x, row)
 
     def _pdf(self, x: Array, row: Array) -> Array:
         return np.exp(self._logpdf(x, row))
 
     def _cdf(self, x: Array, row: Array) -> Array:
-        return self._on_rows(GammaMixture.cdf, x, row)
+        return self._on_rows("cdf", x, row)
 
     def _sf(self, x: Array, row: Array) -> Array:
-        return self._on_rows(GammaMixture.sf, x, row)
+        return self._on_rows("sf", x, row)
 
     def _logcdf(self, x: Array, row: Array) -> Array:
         with np.errstate(divide="ignore"):
@@ -275,10 +283,10 @@ class _ForScipy(stats.rv_continuous):
             return np.log(self._sf(x, row))
 
     def _ppf(self, q: Array, row: Array) -> Array:
-        return self._on_rows(GammaMixture.quantile, special.ndtri(q), row)
+        return self._on_rows("quantile", special.ndtri(q), row)
 
     def _isf(self, q: Array, row: Array) -> Array:
-        return self._on_rows(GammaMixture.quantile, -special.ndtri(q), row)
+        return self._on_rows("quantile", -special.ndtri(q), row)
 
     def _munp(self, n: int, row: Array) -> Array:
         return self.mixture.moment(int(n))[np.asarray(row, dtype=int)]
@@ -286,3 +294,7 @@ class _ForScipy(stats.rv_continuous):
     def _rvs(self, row: Array, size: tuple[int, ...], random_state: np.random.Generator) -> Array:
         rows = np.broadcast_to(row, size).ravel().astype(int)
         return self.mixture.draw(random_state, rows).reshape(size)
+
+
+# Pickled distributions of earlier releases name the class in this way.
+_ForScipy = MixtureForScipy

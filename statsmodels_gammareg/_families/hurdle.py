@@ -222,6 +222,13 @@ class KnownZeroMixture(ZeroMixture, HurdleResiduals):
 
     inner: KnownDistribution
 
+    @property
+    def third_moment(self) -> Array:
+        """By the law of total cumulance, over the indicator of a zero."""
+        mean, variance = self.inner.mean, self.inner.variance
+        between = self.zero * mean * (3 * variance + (self.zero - self.positive) * mean**2)
+        return self.positive * (self.inner.third_moment + between)
+
     def draw(self, rng: np.random.Generator, size: tuple[int, ...] | None = None) -> Array:
         values = self.inner.draw(rng, size)
         # Unlike a comparison, the step function keeps the NaN of a row without a prediction.

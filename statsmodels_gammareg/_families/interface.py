@@ -92,6 +92,7 @@ class Quantity(NamedTuple):
     predictors: tuple[int, ...]
     is_probability: bool = False
     depends_on_power: bool = False  # on a variance power that may be estimated
+    is_bounded: bool = False  # by a limit that the user has set
 
 
 # --- Distributions and families -------------------------------------------------------------------
@@ -128,10 +129,24 @@ class Residuals(Protocol):
         """For each predictor, the residuals that reveal a missing term; NaN where undefined."""
 
 
-class KnownDistribution(ResponseDistribution, Residuals, Protocol):
+class Drawable(ResponseDistribution, Protocol):
     """A distribution with known parameters, which may have a row for each posterior draw."""
 
+    @property
+    def mean(self) -> Array: ...
+
+    @property
+    def variance(self) -> Array: ...
+
+    @property
+    def third_moment(self) -> Array:
+        """The third central moment."""
+
     def draw(self, rng: np.random.Generator, size: tuple[int, ...] | None = None) -> Array: ...
+
+
+class KnownDistribution(Drawable, Residuals, Protocol):
+    """A family's own distribution with known parameters."""
 
     def observed_within(self, limits: Limits) -> Residuals:
         """The distribution of the observed values, under censoring and truncation."""

@@ -110,6 +110,11 @@ class Moments(NoDistribution):
     def variance(self) -> Array:
         return self.variance_function(self.mean) / self.shape
 
+    @property
+    def third_moment(self) -> Array:
+        """That of an exponential family with this variance function, V′(μ)·V(μ)/(wα)²."""
+        return self.variance_function.power * self.variance**2 / self.mean
+
     def observed_within(self, limits: Limits) -> NoReturn:
         raise refusal(Feature.LIMITS, "quasi")
 

@@ -20,9 +20,7 @@ from .._features import Feature, refusal
 from .._numerics.gamma_functions import TINY
 from .._numerics.likelihood import MEAN, SHAPE
 from .._numerics.limits import Limits
-from .._numerics.link_functions import LogLink
 from .._numerics.quadrature.mixture_quantiles import nodes_needed, normal_rule
-from .._numerics.quadrature.normal_predictor import NormalPredictor
 from .._numerics.resources import row_blocks
 from .._numerics.tweedie_series import claim_counts, log_poisson, log_series
 from .._numerics.variance_function import VarianceFunction
@@ -128,10 +126,7 @@ class Nonzero:
         return integrals * self.mean / (np.pi * claims * s) / self.probability**2
 
     def as_mixture(self) -> NonzeroMixture:
-        mean, shape = np.broadcast_arrays(np.log(self.mean), np.log(self.shape))
-        known_mean = NormalPredictor(LogLink(), mean, np.zeros(len(mean)))
-        known_shape = NormalPredictor(LogLink(), shape, np.zeros(len(shape)))
-        return NonzeroMixture(known_mean, known_shape, np.ones(len(mean)), self.power)
+        return NonzeroMixture.at_known(self.mean, self.shape, power=self.power)
 
     def frozen(self) -> Frozen:
         return self.as_mixture().frozen()
@@ -324,6 +319,10 @@ class KnownTweedie(TweedieMixture):
     @property
     def variance(self) -> Array:
         return self._moments.variance
+
+    @property
+    def third_moment(self) -> Array:
+        return self._moments.third_moment
 
     def draw(self, rng: np.random.Generator, size: tuple[int, ...] | None = None) -> Array:
         return self.inner.draw_with_zeros(rng, size)

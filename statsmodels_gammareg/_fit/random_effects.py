@@ -82,6 +82,23 @@ class RandomEffects:
     def _shared_square(self) -> Array:
         return times_transpose(self.shared)
 
+    def own_variances(self, gradients: sparse.csr_array) -> Array:
+        """The variances of gradients·b given the parameters. A row may have many effects."""
+        local, shared = gradients @ self.local, gradients @ self.coupling @ self.shared
+        return _row_products(local, local) + np.ravel((shared**2).sum(axis=1))
+
+    def own_times(self, vectors: Array) -> Array:
+        """Multiply by the covariance of b given the parameters."""
+        shared = self.shared @ (self.shared.T @ (self.coupling.T @ vectors))
+        return self.local @ (self.local.T @ vectors) + self.coupling @ shared
+
+    def own_errors(self, rng: np.random.Generator, count: int) -> Array:
+        """`count` normal errors with that covariance, one in each row."""
+        local, shared = (
+            rng.standard_normal((r.shape[1], count)) for r in (self.local, self.shared)
+        )
+        return (self.local @ local + self.coupling @ (self.shared @ shared)).T
+
     def own_root(self, gradients: Array) -> Array:
         """A root of the covariance of gradients·b given the parameters."""
         root = np.hstack([gradients @ self.local, gradients @ self.coupling @ self.shared])

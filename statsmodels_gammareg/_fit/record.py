@@ -10,13 +10,14 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import sparse, stats
 
 from .._caching import cached_property
 from .._design.layout import Layout
 from .._design.new_rows import NewRows
 from .._design.sample import Sample
 from .._families.interface import Family
+from .._families.recalibrated import ResidualDistribution
 from .._features import Feature, obstacle, require
 from .._numerics.algebra.factorizations import symmetric_root
 from .._numerics.covariance import Covariance, inverse_information
@@ -151,6 +152,24 @@ class Posterior:
 
 
 @dataclass(frozen=True)
+class Recalibration:
+    """The distribution of the residuals of some rows, and how the estimates' errors enter it.
+
+    An error that is common to all those rows changes their residuals in the opposite direction, and
+    so cancels from a new row's distribution. `centres` has the gradients of the rows' average log
+    mean and average log shape, which measure that common error.
+    """
+
+    residuals: ResidualDistribution
+    is_held_out: bool
+    centres: Array
+    # The variance of each predictor's error that held-out residuals already contain.
+    contained: Array
+    # The factor by which dependence between the rows inflates the variance of the residuals' mean.
+    design_effect: float
+
+
+@dataclass(frozen=True)
 class GLMOrigin:
     """What a fit keeps of a statsmodels GLM.
 
@@ -188,6 +207,7 @@ class Fit:
     undetermined: dict[str, Array] = field(default_factory=dict)
     # Small values that need the rows to compute, and are kept by `remove_data`. See `saved_as`.
     derived: dict[str | tuple[object, ...], Any] = field(default_factory=dict)
+    recalibration: Recalibration | None = None
 
     @property
     def layout(self) -> Layout:
@@ -310,6 +330,7 @@ class Fit:
             "elastic net": self.shrinkage,
             "constrained": self.constraints,
             "reml": self.reml,
+            "recalibrated": self.recalibration,
             # This includes a GammaGAM without smooth terms.
             "smooth": self.smoothing and not self.random,
         }
@@ -376,6 +397,39 @@ class Fit:
         matrix = np.where(is_known[:, None] & is_known, root @ root.T + added + added.T, 0.0)
         return np.where(is_known[:, None], symmetric_root(matrix), np.nan)
 
+    @property
+    def dense_axes(self) -> int:
+        """About how many dense columns `variances_of` makes for each quantity."""
+        shared = 0 if self.random is None else self.random.shared.shape[1]
+        return max(self.covariance.root.shape[1] + shared, 1)
+
+    def variances_of(self, gradients: sparse.csr_array) -> Array:
+        """The squared lengths of the rows of `root_of`, for quantities that the power leaves alone.
+
+        The gradients stay sparse, so that many totals over many groups need little memory.
+        """
+        size = len(self.params)
+        width = self.without_variance_components(gradients[:0, :]).shape[1]
+        of_params, of_effects = gradients[:, :size], gradients[:, size:width]
+        axes = max((s.cov_root.shape[2] for s in self.effect_covariances.values()), default=0)
+        of_components = gradients[:, width : width + axes].toarray()
+        shared, own = np.split(of_components, [self.shared_axes], axis=1)
+        if self.random is None:
+            return self.covariance.variances_of(of_params) + np.sum(own**2, axis=1)
+        root = of_params @ self.covariance.root + of_effects @ self.random.drift
+        root = np.hstack([root + (shared if shared.size else 0.0), own])
+        return np.sum(root**2, axis=1) + self.random.own_variances(of_effects)
+
+    def covariances_with(self, gradients: Array) -> Array:
+        """The covariance of some quantities with each coefficient and each random effect."""
+        of_params, of_effects = np.split(gradients, [len(self.params)], axis=1)
+        if self.random is None:
+            return self.covariance.times(of_params.T).T
+        root, drift = self.covariance.root, self.random.drift
+        along_axes = of_params @ root + of_effects @ drift
+        with_effects = along_axes @ drift.T + self.random.own_times(of_effects.T).T
+        return np.hstack([along_axes @ root.T, with_effects])
+
     def covariances_with_power(self, width: int) -> Array:
         """The covariance of the power with each of the first `width` entries of a gradient."""
         power = self.errors.power
@@ -435,12 +489,13 @@ class Fit:
         distribution.rows.extras |= limits
         return distribution
 
-    def distribution_of(self, rows: NewRows) -> Distribution:
-        averaged = rows.random_effects == "new" and self.effect_covariances
+    def distribution_of(self, rows: NewRows, over_new_levels: bool = False) -> Distribution:
+        """With `over_new_levels`, an unseen level is averaged over, as a "new" group always is."""
+        averaged = (over_new_levels or rows.random_effects == "new") and self.effect_covariances
         kind = MarginalDistribution if averaged else Distribution
-        return kind(
-            self.spec.link_functions, rows, self.params, self.random, self.effect_covariances
-        )
+        estimates = self.params, self.random, self.effect_covariances
+        residuals = None if self.recalibration is None else self.recalibration.residuals
+        return kind(self.spec.link_functions, rows, *estimates, residuals=residuals)
 
 
 def coefficient_variances(fit: Fit) -> Array:

@@ -22,6 +22,7 @@ from .._families.censored import Censored
 from .._families.gamma import Gamma
 from .._families.hurdle import Hurdle
 from .._families.quasi import Quasi
+from .._families.recalibrated import ResidualDistribution
 from .._families.tweedie import TweedieFamily
 from .._numerics.algebra.coded_matrix import CodedMatrix, Levels, Numbers, Scattered
 from .._numerics.covariance import Covariance, LowRankCovariance
@@ -33,6 +34,7 @@ from .record import (
     Fit,
     Posterior,
     PowerErrors,
+    Recalibration,
     Shrinkage,
     Smoothing,
     StandardErrors,
@@ -83,6 +85,8 @@ _RECORDS: dict[str, type] = {
     "Uncertainty": Uncertainty,
     "Tweedie": TweedieFamily,
     "PowerErrors": PowerErrors,
+    "Recalibration": Recalibration,
+    "ResidualDistribution": ResidualDistribution,
 }
 _KEYS = {kind: key for key, kind in _RECORDS.items()}
 _TAG = "record type"

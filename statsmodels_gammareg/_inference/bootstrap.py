@@ -111,7 +111,7 @@ def _from_rows(fit: Fit, clusters: Array | None, nrep: int, rng: Generator) -> I
 
 def _from_groups(fit: Fit, clusters: Array | None, nrep: int, rng: Generator) -> Iterator[Estimate]:
     samples: Iterator[tuple[Problem, Effects]]
-    if clusters is None and fit.offers(Feature.SIMULATION) and fit.offers(Feature.REPLICATES):
+    if clusters is None and not fit.family.is_quasi and fit.offers(Feature.REPLICATES):
         simulation = Simulation(fit, "The bootstrap")
         effects = simulation.effects(fit)
         samples = (

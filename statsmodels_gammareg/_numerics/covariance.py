@@ -62,6 +62,14 @@ class Covariance:
         """A root of the covariance of the quantities whose gradients are the rows."""
         return gradients @ self.root
 
+    def variances_of(self, gradients: sparse.csr_array) -> Array:
+        """The variances of the quantities whose gradients are the rows."""
+        return np.sum((gradients @ self.root) ** 2, axis=1)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """`count` normal errors with this covariance, one in each row."""
+        return rng.standard_normal((count, self.root.shape[1])) @ self.root.T
+
     def root_at(self, at: Index) -> Array:
         """A root of the covariance of some coefficients."""
         return self.root[at]
@@ -161,6 +169,17 @@ class LowRankCovariance(Covariance):
         own = sparse.csr_array(gradients) @ self.own
         shared = (gradients @ self.root) @ (gradients @ self.partner).T
         return symmetric_root((own @ own.T).toarray() + (shared + shared.T) / 2)
+
+    def variances_of(self, gradients: sparse.csr_array) -> Array:
+        own = np.ravel((gradients @ self.own).power(2).sum(axis=1))
+        shared = np.sum((gradients @ self.root) * (gradients @ self.partner), axis=1)
+        return np.maximum(own + shared, 0.0)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        if not np.array_equal(self.partner, self.root):
+            return Covariance(symmetric_root(self.matrix)).draw(rng, count)
+        own = self.own @ rng.standard_normal((self.own.shape[1], count))
+        return super().draw(rng, count) + own.T
 
     def root_at(self, at: Index) -> Array:
         rows = np.arange(len(self.root))[at]

@@ -12,6 +12,7 @@ from scipy import special
 
 from .._design.columns import plain
 from .._design.formula.recipe import merged
+from .._families.recalibrated import normal_scores, ratios_at_scores
 from .._features import Feature
 from .._fit.covariates import (
     is_categorical,
@@ -224,6 +225,9 @@ def _moved_responses(fit: Fit, reference: Distribution) -> tuple[Array, bool]:
     # Then the mean only rescales the distribution. A quasi fit has no quantiles to keep.
     if all(same_others) or not fit.offers(Feature.DISTRIBUTION):
         return (y, False) if same_mean else (y * ratios[MEAN], True)
+    if fit.family.is_quasi:  # Its recalibration gives equal gamma probabilities equal quantiles.
+        scores = normal_scores(np.where(y > 0, y, own.mean) / own.mean, own.information)
+        return (y > 0) * reference.mean * ratios_at_scores(scores, reference.information), True
     # Beyond 37, the normal tail underflows.
     score = np.clip(own.conditional_distribution().residuals(y, "quantile"), -37, 37)
     distribution = reference.conditional_distribution().frozen()

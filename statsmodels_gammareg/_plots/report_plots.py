@@ -1,9 +1,10 @@
-"""Plots for a report: marginal means, relativities, and actual against expected."""
+"""Plots for a report: marginal means, relativities, actual against expected, and coverage."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from .._fit.covariates import row_codes
 from .._messages import as_text, chosen_names, row_names
@@ -118,5 +119,31 @@ def plot_actual_expected(
         canvas.name_levels(ax, names, whole=True)
     by = ":".join(str(name) for name in table.index.names if name is not None)
     canvas.label(ax, "Band of the prediction" if in_bands else by, response)
+    canvas.legend_above(ax)
+    return canvas.figure_of(ax)
+
+
+def plot_coverage(table: pd.DataFrame, sizes: Array, in_bands: bool, ax: Axes | None) -> Figure:
+    """The observed share below each quantile, over the range that holds 95% of correct shares."""
+    from matplotlib.ticker import NullLocator
+
+    names, levels = row_names(table.index.to_frame()), table.columns[1:].to_numpy(dtype=float)
+    ax, at = ax or canvas.sized_axes(names, []), np.arange(len(table))
+    # The logit scale cannot show 0 or 1, so a share is drawn at least half a row away from them.
+    sizes = np.maximum(np.round(sizes), 1)
+    margin = np.minimum(0.5 / sizes, min(levels.min(), 1 - levels.max()) / 2)
+    for j, level in enumerate(levels):
+        low, high = np.clip(stats.binom(sizes, level).interval(0.95) / sizes, margin, 1 - margin)
+        labels = [""] * 3 if j else ["nominal", "95% sampling range", "observed"]
+        ax.axhline(level, color="black", linewidth=0.7, label=labels[0])
+        ax.vlines(at, low, high, color=canvas.SKY, alpha=0.5, linewidth=6, label=labels[1])
+        observed = np.clip(table.iloc[:, j + 1], margin, 1 - margin)
+        ax.plot(at, observed, "o", color=canvas.BLUE, markersize=4, label=labels[2])
+    ax.set_yscale("logit")
+    ax.set_yticks(levels, [f"{100 * level:g}%" for level in levels])
+    ax.yaxis.set_minor_locator(NullLocator())
+    canvas.name_levels(ax, names, whole=True)
+    by = ":".join(str(name) for name in table.index.names if name is not None)
+    canvas.label(ax, "Band of the prediction" if in_bands else by, "Share at or below the quantile")
     canvas.legend_above(ax)
     return canvas.figure_of(ax)

@@ -92,12 +92,13 @@ def weighted_sums(
     """Sums of a quantity over rows, one for each row of `shares`."""
     count = shares.shape[0]
     if fit.posterior is None:
-        rows = (shares[[j], :].toarray()[0] for j in range(count))
-        gradients = np.array([distribution.gradient(which, weights) for weights in rows])
+        gradients = distribution.gradients(which, shares).toarray()
         return Estimates(fit, shares @ distribution.select(which), gradients, np.empty((count, 0)))
     by_column, draws = shares.tocsc(), np.zeros((count, len(fit.posterior.pooled)))
     for distributions in blocks_of_draws(distribution, fit.posterior.pooled):
-        draws += by_column[:, distributions.block] @ distributions.select(which).T
+        own = by_column[:, distributions.block]
+        sums = np.unique(own.indices)  # A block of rows adds to few of many sums.
+        draws[sums] += own.tocsr()[sums, :] @ distributions.select(which).T
     if is_unbounded(distribution, which):
         warn_of_few_draws(is_dominated_by_few_draws(draws.T))
     return Estimates(fit, draws.mean(axis=1), np.empty((count, 0)), draws)
@@ -157,8 +158,8 @@ def _shares(distribution: Distribution, values: Array, agg_weights: ArrayLike) -
 def _variance(
     fit: Fit, gradient: Array, distribution: Distribution, which: str, shares: Array
 ) -> Array:
-    variance = np.sum(fit.root_of(gradient) ** 2)
-    if distribution.rows.random_effects == "fitted":
+    variance = np.sum(fit.root_of(gradient) ** 2) + distribution.variance_from_residuals(shares)
+    if distribution.rows.random_effects == "fitted" and not distribution.slopes(which, "variance"):
         for k, slope in distribution.slopes(which).items():
             weights = np.where(shares != 0, shares * slope, 0)
             unseen = fit.distribution_of(distribution.rows).new_groups(k)

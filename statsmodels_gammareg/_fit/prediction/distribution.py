@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from statsmodels.tools.sm_exceptions import DomainWarning
 
 from ..._caching import cached_property
 from ..._design.new_rows import NewRows
 from ..._design.sample import total_offset
-from ..._families.interface import Dual, KnownDistribution, ResponseDistribution
+from ..._families.hurdle import KnownZeroMixture, ZeroMixture
+from ..._families.interface import Drawable, Dual, KnownDistribution, Quantity, ResponseDistribution
+from ..._families.recalibrated import RecalibratedGamma, RecalibratedMixture, ResidualDistribution
 from ..._families.tweedie import TweedieFamily
 from ..._messages import check_choice, silenced, warn
 from ..._numerics.algebra.factorizations import symmetric_root
-from ..._numerics.algebra.operations import Matrix, times
+from ..._numerics.algebra.operations import Matrix, sparse_sums, times
 from ..._numerics.likelihood import MEAN, SHAPE
 from ..._numerics.link_functions import InverseLink, LinkFunction, LogLink, PowerLink
 from ..._numerics.mixed.effects import RandomDesign
@@ -26,6 +30,8 @@ from ..._numerics.mixed.precision import sums_by_level
 from ..._numerics.quadrature.normal_predictor import NEGLIGIBLE_SHARE, Average, NormalPredictor
 from ..._typing import Array, Labelled
 from ..random_effects import RandomEffects, RandomPart
+
+D = TypeVar("D", bound="Distribution")
 
 # --- The random effects of groups that the fit has not seen ---------------------------------------
 
@@ -87,14 +93,20 @@ class NewGroups:
         added = (np.tensordot(within[block], s.cov_root, 2) for _, s, within in self._within)
         return sum(roots, 0.0) + sum(added, 0.0)
 
-    def gradient(self, weights: Array) -> Array | float:
-        """The weighted sum of the rows of `variance_root`."""
+    def gradients(self, shares: sparse.csr_array) -> Array | float:
+        """Weighted sums of the rows of `variance_root`, one for each row of `shares`."""
+        squares = [(s, z[:, :, None] * z[:, None, :]) for s, _, z in self._terms.values()]
+        squares += [(s, within) for _, s, within in self._within]
         sums = (
-            np.einsum("ab,abk->k", z.T * weights @ z, sigma.cov_root)
-            for sigma, _, z in self._terms.values()
+            shares @ square.reshape(len(square), -1) @ s.cov_root.reshape(s.cov.size, -1)
+            for s, square in squares
         )
-        added = (np.tensordot(np.tensordot(weights, c, 1), s.cov_root) for _, s, c in self._within)
-        return sum(sums, 0.0) + sum(added, 0.0)
+        return sum(sums, 0.0)
+
+    def loadings(self) -> Iterator[tuple[Array, Array]]:
+        """For each term, the rows' levels, and what independent standard normal effects add."""
+        for name, (sigma, design, z) in self._terms.items():
+            yield self._levels(name, design), z @ symmetric_root(sigma.cov)
 
     def variance_of_sum(self, weights: Array) -> float:
         """The variance of a weighted sum over the rows. Rows of one level share their effects."""
@@ -107,10 +119,9 @@ class NewGroups:
     def draw(self, rng: np.random.Generator, count: int) -> Array | float:
         """`count` draws of what the effects add. Each level draws once for all its rows."""
         added: Array | float = 0.0
-        for name, (sigma, design, z) in self._terms.items():
-            levels = self._levels(name, design)
-            scores = rng.standard_normal((count, levels.max() + 1, len(sigma.cov)))
-            added = added + np.sum((scores @ symmetric_root(sigma.cov).T)[:, levels] * z, axis=2)
+        for levels, loadings in self.loadings():
+            scores = rng.standard_normal((count, levels.max() + 1, loadings.shape[1]))
+            added = added + np.sum(scores[:, levels] * loadings, axis=2)
         return added
 
     def _levels(self, name: str, design: RandomDesign) -> Array:
@@ -127,8 +138,10 @@ class Distribution:
 
     `params` may be a matrix with one posterior draw in each row. For a new level, the predicted
     quantities are those of the median group, and the predictive distribution is the mixture over
-    the effects.
+    the effects. With `residuals`, the predictive distribution is the recalibrated one.
     """
+
+    residuals: ResidualDistribution | None = None  # Pickles of earlier releases lack the attribute.
 
     def __init__(
         self,
@@ -138,13 +151,29 @@ class Distribution:
         random: RandomEffects | None = None,
         effect_covariances: Mapping[str, EffectCovariance] | None = None,
         block: slice = slice(None),
+        residuals: ResidualDistribution | None = None,
     ) -> None:
+        self.residuals = residuals
         self.link_functions, self.rows, self.family = link_functions, rows, rows.layout.family
         self.params, self.random, self.block = params, random, block
         self.effect_covariances = effect_covariances or {}
         self._predictors: dict[int, NormalPredictor] = {}
         self._linear: dict[int, Array] = {}
         self._inverse_links: dict[int, InverseLink] = {}
+
+    def changed(self: D, **attributes: object) -> D:
+        """A copy with other attributes, and without the values that were computed on demand."""
+        other = copy.copy(self)
+        for name in list(vars(other)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(other)[name]
+        vars(other).update({"_predictors": {}, "_linear": {}, "_inverse_links": {}} | attributes)
+        return other
+
+    def with_predictors(self: D, predictors: Sequence[NormalPredictor]) -> D:
+        """A copy whose linear predictors have other means, and other spreads over new levels."""
+        linear = {k: predictor.mean for k, predictor in enumerate(predictors)}
+        return self.changed(_linear=linear, _predictors=dict(enumerate(predictors)))
 
     def random_part(self, k: int) -> RandomPart | None:
         if self.random is None or not self.rows.design(k).random:
@@ -169,12 +198,21 @@ class Distribution:
             _warn_of_groups_outside(self._predictors[k], self.family.predictors[k])
         return self._predictors[k]
 
+    @property
+    def predictors(self) -> list[NormalPredictor]:
+        return [self.predictor(k) for k in range(len(self.link_functions))]
+
     def with_drawn_effects(self, rng: np.random.Generator, count: int) -> Distribution:
         """The distributions for `count` draws of the effects of new levels, one in each row."""
-        drawn = copy.copy(self)
         linear = {k: self._drawn_predictor(k, rng, count) for k in range(len(self.link_functions))}
-        vars(drawn).update(_linear=linear, _inverse_links={})
-        return drawn
+        return self.changed(_linear=linear)
+
+    def change_in(self, k: int, moves: Array) -> Array:
+        """What each row of `moves`, in the coefficients and random effects, adds to a predictor."""
+        design, part = self.design(k), self.random_part(k)
+        of_params, of_effects = np.split(moves, [len(self.params)], axis=1)
+        change = np.array([design @ move for move in of_params[:, self.rows.layout.slices[k]]])
+        return change if part is None else change + (part.matrix(len(design)) @ of_effects.T).T
 
     def _drawn_predictor(self, k: int, rng: np.random.Generator, count: int) -> Array:
         eta = self.linear(k) + self.new_groups(k).draw(rng, count)
@@ -227,6 +265,11 @@ class Distribution:
         return self.inverse_link(SHAPE).value * self.var_weights
 
     @property
+    def information(self) -> Array:
+        """The squared mean over the variance, which for the gamma distribution is the shape."""
+        return self.family.variance_function.expected_information(self.a, self.mean)
+
+    @property
     def parameters(self) -> list[Array]:
         """The inverse link of each predictor."""
         return [self.inverse_link(k).value for k in range(len(self.link_functions))]
@@ -249,9 +292,14 @@ class Distribution:
         probability = Dual(p, lambda: {(k, "mean"): p * q * slope})
         return probability, Dual(q, lambda: {(k, "mean"): -p * q * slope})
 
+    @property
+    def quantities(self) -> Mapping[str, Quantity]:
+        return self.family.quantities
+
     def _quantity(self, which: str) -> Dual:
-        quantities, linear = self.family.quantities, self.family.linear
-        check_choice("which", which, [*quantities, *linear, "mean-marginal", "terms"])
+        quantities, linear = self.quantities, self.family.linear
+        others = "mean-marginal", "terms", "quantile", "payment"
+        check_choice("which", which, [*quantities, *linear, *others])
         if which in linear:
             eta = self.linear(linear[which])
             return Dual(eta, lambda: {(linear[which], "mean"): np.ones_like(eta)})
@@ -275,54 +323,90 @@ class Distribution:
 
     def power_slope(self, which: str) -> Array | None:
         """A quantity's derivative in an estimated power; None if it does not depend on one."""
-        quantity = self.family.quantities.get(which)
+        quantity = self.quantities.get(which)
         if not (self.family.estimates_power and quantity and quantity.depends_on_power):
             return None
         assert isinstance(self.family, TweedieFamily)
         below, above, span = self.family.around()
         with silenced():  # The quantity itself has given any warnings.
-            change = above.quantities[which].of(self) - below.quantities[which].of(self)
-        return np.asarray(change.value) / span
+            lower, upper = (self.changed(family=own).select(which) for own in (below, above))
+        return (upper - lower) / span
+
+    def gradients(self, which: str, shares: sparse.csr_array) -> sparse.csr_array:
+        """The gradients of weighted sums of a quantity, one for each row of `shares`.
+
+        They are taken in the coefficients, the random effects, the axes of the uncertainty of each
+        Σ, and any estimated power. Rows that have no share may be NaN.
+        """
+        count, n_rows = shares.shape
+
+        def weighted(slope: Array) -> sparse.csr_array:
+            entries = shares.data * np.broadcast_to(slope, n_rows)[shares.indices]
+            return sparse.csr_array((entries, shares.indices, shares.indptr), shares.shape)
+
+        by_params = [sparse.csr_array((count, len(part.names))) for part in self.rows.layout.parts]
+        by_effects = sparse.csr_array((count, 0 if self.random is None else len(self.random.flat)))
+        axes = max((s.cov_root.shape[2] for s in self.effect_covariances.values()), default=0)
+        by_covariances = np.zeros((count, axes))
+        for k, slope in self.slopes(which).items():
+            by_params[k], part = sparse_sums(weighted(slope), self.design(k)), self.random_part(k)
+            if part is not None:
+                by_effects = by_effects + weighted(slope) @ part.matrix(n_rows)
+        for k, slope in self.slopes(which, "variance").items():
+            by_covariances += self.new_groups(k).gradients(weighted(slope))
+        by_power, slope_in_power = np.zeros((count, 0)), self.power_slope(which)
+        if self.family.estimates_power:
+            by_power = shares @ (np.zeros(n_rows) if slope_in_power is None else slope_in_power)
+        others = sparse.csr_array(np.column_stack([by_covariances, by_power]))
+        return sparse.csr_array(sparse.hstack([*by_params, by_effects, others]))
 
     def gradient(self, which: str, weights: Array) -> Array:
-        """The gradient of a weighted sum of a quantity. Rows of weight zero may be NaN.
+        """The gradient of one weighted sum."""
+        return self.gradients(which, sparse.csr_array(weights[None])).toarray()[0]
 
-        It is taken in the coefficients, the random effects, the axes of the uncertainty of each Σ,
-        and any estimated power.
-        """
-        used = slice(None) if weights.all() else weights != 0
-        by_params = np.zeros(len(self.params))
-        by_effects = np.zeros(0 if self.random is None else len(self.random.flat))
-        by_covariances = np.zeros(
-            max((s.cov_root.shape[2] for s in self.effect_covariances.values()), default=0)
-        )
-        for k, slope in self.slopes(which).items():
-            by_params[self.rows.layout.slices[k]] = (weights * slope)[used] @ self.design(k)[used]
-            part = self.random_part(k)
-            if part is not None:
-                by_effects += np.where(weights != 0, weights * slope, 0) @ part.matrix(len(weights))
-        for k, slope in self.slopes(which, "variance").items():
-            by_covariances += self.new_groups(k).gradient(
-                np.where(weights != 0, weights * slope, 0)
-            )
-        by_power, slope_in_power = (
-            np.zeros(int(self.family.estimates_power)),
-            self.power_slope(which),
-        )
-        if slope_in_power is not None:
-            by_power[0] = weights[used] @ slope_in_power[used]
-        return np.concatenate([by_params, by_effects, by_covariances, by_power])
+    def variance_from_residuals(self, shares: Array) -> float:
+        """What the sampling error of recalibrated residuals adds to the variance of such a sum."""
+        return 0.0
 
     def conditional_distribution(self) -> KnownDistribution:
-        """The distribution given the random effects, which are zero for a new level."""
+        """The family's distribution given the random effects, which are zero for a new level."""
         return self.family.distribution(self.parameters, self.var_weights)
+
+    def response_distribution(self) -> Drawable:
+        """The distribution of a new observation given those effects, after any recalibration."""
+        fitted = self.conditional_distribution()
+        if self.residuals is None:
+            return fitted
+        positive = RecalibratedGamma(self.mean, self.information, self.residuals)
+        return cast("Drawable", self._with_zeros(fitted, positive))
 
     def predictive_distribution(self) -> ResponseDistribution:
         """The distribution of a new observation, mixed over the effects of new levels."""
-        distribution, predictors = self.conditional_distribution(), range(len(self.link_functions))
-        if not any(map(self.new_groups, predictors)):
-            return distribution
-        return self.family.mixture([self.predictor(k) for k in predictors], self.var_weights)
+        distribution, predictors = self.response_distribution(), range(len(self.link_functions))
+        return (
+            self.mixture(self.predictors) if any(map(self.new_groups, predictors)) else distribution
+        )
+
+    def mixture(self, predictors: Sequence[NormalPredictor]) -> ResponseDistribution:
+        """The distribution of a new observation, mixed over normal linear predictors."""
+        fitted = self.family.mixture(predictors, self.var_weights)
+        if self.residuals is None:
+            return fitted
+        power = self.family.variance_function.power
+        parameters = predictors[MEAN], predictors[SHAPE], self.var_weights, power
+        return self._with_zeros(fitted, RecalibratedMixture(*parameters, residuals=self.residuals))
+
+    def _with_zeros(
+        self, fitted: ResponseDistribution, positive: ResponseDistribution
+    ) -> ResponseDistribution:
+        """Recalibrated `positive` values with the zeros of a hurdle, or with the observed share."""
+        assert self.residuals is not None
+        if isinstance(fitted, ZeroMixture):
+            return replace(fitted, inner=positive)
+        if not self.residuals.zero_share:
+            return positive
+        zero = self.residuals.zero_share + 0 * self.mean
+        return KnownZeroMixture(zero, 1 - zero, cast("KnownDistribution", positive))
 
     def labelled(self, values: Array) -> Labelled:
         """Attach the rows' index, if they have one, to an array with one entry or row for each."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 
@@ -49,16 +48,15 @@ def warn_of_few_draws(flags: Array) -> None:
 
 
 def is_unbounded(distribution: Distribution, which: str) -> bool:
-    """Whether a quantity can have a heavy tail, which a probability cannot."""
-    quantity = distribution.family.quantities.get(which)
-    return quantity is not None and not quantity.is_probability
+    """Whether a quantity can have a heavy tail, which a probability or a limited payment cannot."""
+    quantity = distribution.quantities.get(which)
+    return quantity is not None and not (quantity.is_probability or quantity.is_bounded)
 
 
 def blocks_of_draws(distribution: Distribution, draws: Array) -> Iterator[Distribution]:
     """The distributions, draws by rows, of each block of rows."""
     blocks = row_blocks(len(distribution.rows.index), max(1, _CELLS // len(draws))) or [slice(0)]
-    whole = partial(Distribution, distribution.link_functions, distribution.rows, draws)
-    return (whole(block=block) for block in blocks)
+    return (distribution.changed(params=draws, block=block) for block in blocks)
 
 
 def over_draws(
@@ -110,6 +108,8 @@ class PosteriorPrediction(PredictionTable):
         tails = [alpha / 2, 1 - alpha / 2]
         if not obs:
             return self._summarise(lambda values: np.quantile(values, tails, axis=0)).T
+        if self.check_tails:
+            self.check_tails(alpha / 2, alpha / 2)
         draws = self._draws[:: math.ceil(len(self._draws) / _MIXED_DRAWS)]
         return over_draws(self._distribution, draws, lambda d: _predictive_quantiles(d, tails)).T
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -45,7 +45,7 @@ def standard_errors_by_row(
     variance = np.zeros(len(distribution.rows.index))
     for i, j in itertools.combinations_with_replacement(slopes, 2):
         variance += multiplicity(i, j) * unit[i] * unit[j] * _covariance(fit, distribution, i, j)
-    if distribution.rows.random_effects == "fitted":
+    if distribution.rows.random_effects == "fitted" and not variance_slopes:
         variance += sum(unit[k] ** 2 * distribution.new_groups(k).variance() for k in slopes)
     by_variance = {k: slope / divisor for k, slope in (variance_slopes or {}).items()}
     if by_variance:
@@ -55,6 +55,26 @@ def standard_errors_by_row(
         covariance = _covariance_with_power(fit, distribution, unit, by_variance)
         variance += by_power * (2 * covariance + by_power * fit.errors.power.standard_error**2)
     return scale * np.sqrt(np.maximum(variance, 0.0))
+
+
+def without_common_error(
+    fit: Fit, distribution: Distribution, slopes: Mapping[int, Array | float], errors: Array
+) -> Array:
+    """Standard errors for a recalibrated fit, given the `errors` at fixed residuals.
+
+    A quantity with the slopes s in log μ and log α changes by −s·c if the averages c of those two
+    over the calibration rows change, because the residuals then move in the opposite direction.
+    """
+    assert fit.recalibration is not None
+    centres = fit.recalibration.centres
+    with_centres = fit.covariances_with(centres)
+    scale = np.where(errors > 0, errors, 1.0)
+    in_logs = np.array(
+        [slopes.get(k, 0.0) / scale / distribution.inverse_link(k).slope for k in (MEAN, SHAPE)]
+    )
+    shared = sum(s / scale * distribution.change_in(k, with_centres) for k, s in slopes.items())
+    added = np.sum(in_logs * (centres @ with_centres.T @ in_logs - 2 * shared), axis=0)
+    return scale * np.sqrt(np.maximum((errors / scale) ** 2 + added, 0.0))
 
 
 def _covariance_with_power(
@@ -127,6 +147,8 @@ class PredictionTable:
     _which: str
     with_observations = True  # whether the mean's table has the columns for an observation's limits
     has_observation_limits = True  # whether the family has a distribution to compute them from
+    # It takes the tail probabilities of an observation's limits, and warns if they will not hold.
+    check_tails: Callable[[float, float], None] | None = None
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
         raise NotImplementedError
@@ -194,12 +216,14 @@ class PredictionResults(PredictionTable):
         """
         check_alpha(alpha)
         if obs:
+            if self.check_tails:
+                self.check_tails(alpha / 2, alpha / 2)
             return self._observation_limits(alpha)
         distribution, which, predicted = self._distribution, self._which, self.predicted
         limits = partial(wald_limits, self._reference_distribution, alpha=alpha)
         if which in distribution.family.linear:
             return limits(predicted, self.se)
-        quantity = distribution.family.quantities[which]
+        quantity = distribution.quantities[which]
         if len(quantity.predictors) > 1 or distribution.slopes(which, "variance"):
             # The quantity has no single link, so its limits are symmetric in its log or its logit.
             margins = limits(np.zeros(len(predicted)), self.se / predicted)
@@ -229,12 +253,14 @@ class PredictionResults(PredictionTable):
     def _observation_limits(self, alpha: float) -> Array:
         """Quantiles of the distribution mixed over the uncertainty of all predictors."""
         distribution = self._distribution
+        predictors = [self._uncertain(k) for k in range(len(distribution.link_functions))]
+        if distribution.residuals is not None:
+            return np.column_stack(distribution.mixture(predictors).frozen().interval(1 - alpha))
         # Maximum likelihood overstates the shape, so the mixture is centred near its REML value.
         step = distribution.design(SHAPE) @ shape_correction(self._fit)
         shift = distribution.inverse_link(SHAPE).slope * step
         if self._fit.layout.smooths:
             shift = np.clip(shift, -_LONGEST_SHIFT, _LONGEST_SHIFT)
-        predictors = [self._uncertain(k) for k in range(len(distribution.link_functions))]
         weights = distribution.var_weights * np.exp(shift)
         is_new = (distribution.predictor(MEAN).sd > 0) | (distribution.predictor(SHAPE).sd > 0)
         tails = (np.full(len(shift), tail) for tail in (alpha / 2, 1 - alpha / 2))
@@ -250,6 +276,11 @@ class PredictionResults(PredictionTable):
             # single power. So it takes the uncertainty at a known power.
             shared = _covariance_with_power(self._fit, self._distribution, {k: 1.0}, {})
             error = np.sqrt(np.maximum(error**2 - (shared / power.standard_error) ** 2, 0.0))
+        recalibration = self._fit.recalibration
+        if recalibration is not None and k in (MEAN, SHAPE):
+            error = without_common_error(self._fit, self._distribution, {k: 1.0}, error)
+            contained = recalibration.contained[k] / self._distribution.inverse_link(k).slope ** 2
+            error = np.sqrt(np.maximum(error**2 - contained, 0.0))
         includes_new_effects = self._distribution.rows.random_effects == "fitted"
         return replace(
             predictor, sd=error if includes_new_effects else np.hypot(error, predictor.sd)

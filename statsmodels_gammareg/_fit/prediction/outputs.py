@@ -1,23 +1,22 @@
-"""The outputs of prediction: values, contributions of terms, simulations and expected payments."""
+"""The outputs of prediction: values, contributions of terms, and simulations."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from ..._caching import cached_property
+from ..._features import Feature
 from ..._messages import check_alpha
+from ..._numerics.algebra.factorizations import symmetric_root
+from ..._numerics.covariance import Covariance
+from ..._numerics.likelihood import SHAPE
 from ..._numerics.resources import check_memory
 from ..._typing import Array, Labelled
 from ..record import Fit
 from .distribution import Distribution
-from .from_draws import (
-    PosteriorPrediction,
-    is_dominated_by_few_draws,
-    over_draws,
-    warn_of_few_draws,
-)
+from .from_draws import PosteriorPrediction, over_draws
+from .functionals import Functional, FunctionalPrediction
 from .intervals import PredictionResults, PredictionTable
 
 # --- Each term's contribution to its linear predictor ---------------------------------------------
@@ -92,7 +91,9 @@ class TermPrediction:
         return pd.concat(tables, axis=1).swaplevel(axis=1)[list(self.predicted)]
 
 
-# --- Predictions, simulations and payments --------------------------------------------------------
+# --- Predictions and simulations ------------------------------------------------------------------
+
+_FEWER_DRAWS = "Lower nsim, or draw in batches from one np.random.Generator."
 
 
 def without_alias(which: str, random_effects: str) -> tuple[str, str]:
@@ -109,9 +110,11 @@ def without_alias(which: str, random_effects: str) -> tuple[str, str]:
 
 def predictions(fit: Fit, distribution: Distribution, which: str) -> PredictionTable:
     """Predictions with their uncertainty: from a posterior's draws, else from the covariance."""
-    if fit.posterior is None:
-        return PredictionResults(fit, distribution, which)
-    return PosteriorPrediction(distribution, which, fit.posterior.pooled)
+    if fit.posterior is not None:
+        return PosteriorPrediction(distribution, which, fit.posterior.pooled)
+    if isinstance(distribution, Functional):
+        return FunctionalPrediction(fit, distribution, which)
+    return PredictionResults(fit, distribution, which)
 
 
 def predicted(fit: Fit, distribution: Distribution, which: str) -> Labelled:
@@ -123,45 +126,57 @@ def predicted(fit: Fit, distribution: Distribution, which: str) -> Labelled:
     return distribution.labelled(predictions(fit, distribution, which).predicted)
 
 
-def simulate(fit: Fit, distribution: Distribution, count: int, rng: np.random.Generator) -> Array:
-    """`count` sets of responses, one in each row. Under a posterior, each has its own draw."""
-    # The standard gamma draws are scaled into a second array.
-    way_out = "Lower nsim, or draw in batches from one np.random.Generator."
-    check_memory((len(distribution.rows.index), count), "A table of draws", way_out, copies=2)
+def simulate(
+    fit: Fit, distribution: Distribution, count: int, rng: np.random.Generator, with_errors: bool
+) -> Array:
+    """`count` sets of responses, one in each row.
+
+    Each set has its own coefficients under a posterior, or if it is drawn `with_errors`.
+    """
+    # The standard gamma draws are scaled into a second array, and drawn predictors take more.
+    size = len(distribution.rows.index), count
+    check_memory(size, "A table of draws", _FEWER_DRAWS, copies=6 if with_errors else 2)
+    if fit.posterior is not None:
+        pooled = fit.posterior.pooled
+        chosen = rng.choice(pooled, count, replace=count > len(pooled))
+        return over_draws(distribution, chosen, lambda own: own.response_distribution().draw(rng))
     if fit.effect_covariances:
         distribution = distribution.with_drawn_effects(rng, count)
-    if fit.posterior is None:
-        return distribution.conditional_distribution().draw(
-            rng, (count, len(distribution.rows.index))
-        )
-    pooled = fit.posterior.pooled
-    chosen = rng.choice(pooled, count, replace=count > len(pooled))
-    return over_draws(
-        distribution, chosen, lambda block: block.conditional_distribution().draw(rng)
+    if with_errors:
+        distribution = _with_drawn_errors(fit, distribution, count, rng)
+    return distribution.response_distribution().draw(rng, size[::-1])
+
+
+def _with_drawn_errors(
+    fit: Fit, distribution: Distribution, count: int, rng: np.random.Generator
+) -> Distribution:
+    """Add `count` draws from the normal distribution of the estimates' errors to the predictors."""
+    fit.require(Feature.PARAMETER_DRAWS)
+    if not fit.covariance.is_finite:
+        raise ValueError("The fit has no standard errors, so its coefficients cannot be drawn.")
+    effects = 0 if fit.random is None else len(fit.random.flat)
+    check_memory((len(fit.params) + effects, count), "A table of coefficients", _FEWER_DRAWS, 3)
+    covariance, power = fit.covariance, fit.errors.power
+    root = covariance.root if fit.random is None else np.vstack([covariance.root, fit.random.drift])
+    if power is not None and power.standard_error > 0:
+        # The shape moves with the power so as to keep the variance, and the responses are drawn at
+        # one power. So the coefficients are drawn from their distribution given that power.
+        known = covariance.matrix - np.outer(*[power.with_params / power.standard_error] * 2)
+        covariance = Covariance(symmetric_root(known))
+        axis = power.along_axes / power.standard_error
+        if fit.random is not None:
+            root = root - np.outer(root @ axis, axis) / (
+                1 + np.sqrt(np.maximum(1 - axis @ axis, 0.0))
+            )
+    if fit.random is None:
+        errors = covariance.draw(rng, count)
+    else:
+        errors = Covariance(root).draw(rng, count)
+        errors[:, len(fit.params) :] += fit.random.own_errors(rng, count)
+    changes = [distribution.change_in(k, errors) for k in range(len(distribution.link_functions))]
+    if fit.recalibration is not None:  # The level of the shape cancels against the residuals.
+        common = errors @ fit.recalibration.centres[SHAPE]
+        changes[SHAPE] -= common[:, None] / distribution.inverse_link(SHAPE).slope
+    return distribution.changed(
+        _linear={k: distribution.linear(k) + c for k, c in enumerate(changes)}
     )
-
-
-def expected_payment(
-    fit: Fit, distribution: Distribution, deductible: ArrayLike, limit: ArrayLike
-) -> Labelled:
-    """The expected payment between a deductible and a limit, averaged over any posterior draws."""
-    low = distribution.rows.numbers(deductible, "deductible")
-    high = distribution.rows.numbers(limit, "limit")
-    if (low < 0).any() or (high < low).any():
-        raise ValueError("Amounts must satisfy 0 <= deductible <= limit; the limit is on the loss.")
-
-    def layer(block: Distribution) -> Array:
-        return block.predictive_distribution().layer(low[block.block], high[block.block])
-
-    if fit.posterior is None:
-        return distribution.labelled(layer(distribution))
-
-    def summaries(block: Distribution) -> Array:
-        payments = layer(block)
-        # A limit bounds the payments, so that no draw can be huge.
-        flags = is_dominated_by_few_draws(payments) & np.isinf(high[block.block])
-        return np.array([payments.mean(axis=0), flags])
-
-    means, flags = over_draws(distribution, fit.posterior.pooled, summaries)
-    warn_of_few_draws(flags)
-    return distribution.labelled(means)

@@ -23,6 +23,7 @@ from .covariate_summary import centred_terms, column_summary, keep_variable_summ
 from .fit_statistics import variance_parts
 from .fitted_total import fitted_total, new_group_total
 from .reference_grid import grid_variables, groupings_of, lists_rows
+from .tail_check import tail_shares
 from .tariff_cells import level_weights, tariff
 
 # Linked factors can have a cell for nearly every row. Rating cells are not kept if they outnumber
@@ -55,9 +56,9 @@ def without_rows(fit: Fit) -> Fit:
 def _statistics(fit: Fit) -> list[Callable[[Fit], object]]:
     of_limits = row_counts, gamma_misfit, selection_shift, truncated_share
     needed: list[Callable[[Fit], object]] = [*of_limits] if fit.family.has_limits else []
-    needed += [fitted_total, new_group_total]
+    needed += [fitted_total, new_group_total, tail_shares]
     if fit.posterior is not None:
-        return needed
+        return [*needed, fit_statistics.variance_ratio]
     needed.append(fit_statistics.shape_correction)
     if fit.shrinkage is not None:
         return needed

@@ -175,7 +175,8 @@ def log_score(
     5.66
     """
     options |= {"endog": endog, "random_effects": random_effects}
-    return by_row(gamma_fit_of(results), exog, partial(_scored, _residuals.log_score), options)
+    fit = gamma_fit_of(results).require(Feature.LOG_SCORE)
+    return by_row(fit, exog, partial(_scored, _residuals.log_score), options)
 
 
 def crps(
@@ -199,6 +200,82 @@ def crps(
     """
     options |= {"endog": endog, "random_effects": random_effects}
     return by_row(gamma_fit_of(results), exog, partial(_scored, _residuals.crps), options)
+
+
+_LEVELS = 0.01, 0.05, 0.5, 0.95, 0.99
+
+
+def coverage(
+    results: Any,
+    exog: Table | None = None,
+    endog: ArrayLike | None = None,
+    *,
+    q: ArrayLike = _LEVELS,
+    by: Any = None,
+    bins: int | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """The share of responses at or below each predicted quantile, overall and in groups.
+
+    Parameters
+    ----------
+    results : results
+        A gamma GLM, or any fit of this package that has a distribution.
+    exog, endog, **options
+        The rows and their responses, as for :func:`log_score`. Held-out rows are the fair test.
+    q : float or sequence of float
+        The nominal probabilities. The quantiles are those of ``get_distribution``.
+    by, bins
+        As for :func:`actual_expected`. By default the groups are five bands of the prediction.
+
+    Returns
+    -------
+    DataFrame
+        The row "all", then one for each group. `weight` counts the rows, with their frequency or
+        sampling weights. Each other column is named by a nominal probability, and holds the
+        observed share. If a quantile is zero, a zero counts with `q` divided by the probability of
+        a zero.
+
+    Examples
+    --------
+    >>> res = gammareg("foodexp ~ np.log(income)", engel).fit()
+    >>> diagnostics.coverage(res, q=[0.05, 0.95], bins=2).round(2)
+          weight  0.05  0.95
+    band
+    all    235.0  0.06  0.98
+    1      118.0  0.03  1.00
+    2      117.0  0.09  0.97
+    """
+    fit = gamma_fit_of(results)
+    return calibration.coverage(fit, fit.distribution_to_score(exog, options), endog, q, by, bins)[
+        0
+    ]
+
+
+def plot_coverage(
+    results: Any,
+    exog: Table | None = None,
+    endog: ArrayLike | None = None,
+    *,
+    q: ArrayLike = _LEVELS,
+    by: Any = None,
+    bins: int | None = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Figure:
+    """The table of :func:`coverage`, whose arguments it takes, drawn in `ax` on the logit scale.
+
+    A bar holds 95% of the shares that independent rows would give if the quantile were right.
+
+    Examples
+    --------
+    >>> res = gammareg("foodexp ~ np.log(income)", engel).fit()
+    >>> diagnostics.plot_coverage(res).axes[0].get_xlabel()
+    'Band of the prediction'
+    """
+    fit = for_plots(gamma_fit_of(results))
+    found = calibration.coverage(fit, fit.distribution_to_score(exog, options), endog, q, by, bins)
+    return report_plots.plot_coverage(*found, by is None, ax)
 
 
 def plot_diagnostics(

@@ -15,34 +15,33 @@ from ..._features import Feature, obstacle, refusal
 from ..._fit.lazy_values import by_row, lazy_fitted
 from ..._fit.prediction.average import AveragePrediction
 from ..._fit.prediction.distribution import Distribution
+from ..._fit.prediction.functionals import distribution_for, tails_of
 from ..._fit.prediction.intervals import PredictionTable
 from ..._fit.prediction.outputs import (
     TermPrediction,
-    expected_payment,
     predicted,
     predictions,
     simulate,
     without_alias,
 )
+from ..._fit.prediction.recalibration import recalibrated
 from ..._fit.record import Fit
 from ..._fit.summaries.remove_data import without_rows
+from ..._fit.summaries.tail_check import TailWarning
+from ..._inference.totals import predict_total
 from ..._messages import check_count, warn
+from ..._tables import with_notes
 from ..._typing import Array, File, Frozen, Labelled, Seed, Table
 from ..functions import diagnostics
 from ..sandwich_functions import with_constrained_scores, without_sandwich
 from ..saving import Saved, class_key, restored, save
 from ..statsmodels_interface import StatsmodelsInterface
+from ..summary.contents import cautions_for_totals
 from .reports import Reports
 
 
 def _predict(transform: bool, which: str, fit: Fit, exog: Table, **options: Any) -> Labelled:
-    return predicted(fit, fit.distribution(exog, transform, **options), which)
-
-
-def _expected_payment(
-    fit: Fit, exog: Table, deductible: ArrayLike, limit: ArrayLike, **options: Any
-) -> Labelled:
-    return expected_payment(fit, fit.distribution(exog, **options), deductible, limit)
+    return predicted(fit, distribution_for(fit, which, exog, transform, options), which)
 
 
 class BaseResults(Reports, Saved):
@@ -58,6 +57,7 @@ class BaseResults(Reports, Saved):
         elif fit.constraints is not None:
             model = with_constrained_scores(model, fit.constraints.matrix)
         self.model, self._fit, self.nobs = model, fit, fit.spec.nobs
+        self._tail_warning = TailWarning()
 
     def _saved_state(self) -> dict[str, Any]:
         made = vars(type(self)(self.model, self._fit))
@@ -178,7 +178,9 @@ class BaseResults(Reports, Saved):
             reciprocal "dispersion" are for a variance weight of one; "var" uses the row's weight.
             "terms" gives a column for each term's contribution to its predictor. "mean-marginal" is
             the mean with ``random_effects="new"``. A hurdle and the Tweedie family also have
-            "prob-zero" and "mean-nonzero".
+            "prob-zero" and "mean-nonzero". "quantile" takes the probability `q`, and "payment"
+            takes the `deductible`, `limit` and `given_above` of `expected_payment`. For a new
+            group, both are those of the mixture over the random effects.
         exog_shape : array, optional
             The shape's design, for a model without formulas.
         random_effects : {"fitted", "zero", "new"}
@@ -205,7 +207,9 @@ class BaseResults(Reports, Saved):
         """
         which, extras["random_effects"] = without_alias(which, random_effects)
         options = {"exog_shape": exog_shape, **extras}
-        return by_row(self._fit, exog, partial(_predict, transform, which), options)
+        values = by_row(self._fit, exog, partial(_predict, transform, which), options)
+        self._tail_warning.check(self._fit, *tails_of(which, options))
+        return values
 
     def get_distribution(
         self,
@@ -219,7 +223,8 @@ class BaseResults(Reports, Saved):
         """The fitted distribution of each row, as a frozen ``scipy.stats.gamma``.
 
         The arguments are those of `predict`. A hurdle or Tweedie distribution has the same methods.
-        So has that of an unseen level or a new group, which is the mixture over the random effects.
+        So has a recalibrated one, and that of an unseen level or a new group, which is the mixture
+        over the random effects.
         It treats the estimates as known; `get_prediction` gives intervals that allow for their
         uncertainty.
 
@@ -230,7 +235,34 @@ class BaseResults(Reports, Saved):
         array([0.043])
         """
         extras |= {"exog_shape": exog_shape, "random_effects": random_effects}
-        return self._fit.distribution(exog, transform, **extras).predictive_distribution().frozen()
+        distribution = self._fit.distribution(exog, transform, **extras).predictive_distribution()
+        self._tail_warning.check(self._fit, 0.0, 0.0)
+        return distribution.frozen()
+
+    def recalibrate(
+        self, exog: Table | None = None, endog: ArrayLike | None = None, **options: Any
+    ) -> BaseResults:
+        """New results with the same estimates, whose predictive distribution is the residuals' own.
+
+        Distributions, quantiles, prediction intervals, payments, simulations, `crps` and the
+        prediction error of a total then follow the residuals, and a quasi-likelihood fit gains
+        them. `predict`, the residuals and all tests stay as they are. The method assumes that one
+        distribution of residuals serves all rows, which `coverage` checks. It knows nothing beyond
+        the largest residual.
+
+        Parameters
+        ----------
+        exog, endog, **options
+            Held-out rows, with their responses, offsets and weights, as for `log_score`. By default
+            the residuals are those of the fitted rows.
+
+        Examples
+        --------
+        >>> res = gammareg("foodexp ~ np.log(income)", engel, family=GammaQL()).fit()
+        >>> res.recalibrate().get_distribution({"income": [1000]}).ppf(0.95).round()
+        array([770.])
+        """
+        return type(self)(self.model, recalibrated(self._fit, exog, endog, options))
 
     def get_prediction(
         self,
@@ -250,7 +282,7 @@ class BaseResults(Reports, Saved):
         Parameters
         ----------
         exog, which, transform, exog_shape, random_effects, **extras
-            As for `predict`.
+            As for `predict`, with ``which="quantile"`` and ``which="payment"`` too.
         average : bool
             Give the average over the rows, with their frequency or sampling weights. New rows have
             those of the column that the model read, or else take that argument of the model.
@@ -270,10 +302,15 @@ class BaseResults(Reports, Saved):
         >>> res = gammareg("foodexp ~ np.log(income)", engel).fit()
         >>> res.get_prediction({"income": [1000]}).conf_int(obs=True).round()
         array([[484., 826.]])
+        >>> res.get_prediction({"income": [1000]}, "quantile", q=0.9).summary_frame().round()
+           predicted   se  ci_lower  ci_upper
+        0      757.0  9.0     740.0     774.0
         """
 
         quantity, extras["random_effects"] = without_alias(which, random_effects)
-        distribution = self._fit.distribution(exog, transform, exog_shape=exog_shape, **extras)
+        extras["exog_shape"] = exog_shape
+        distribution = distribution_for(self._fit, which, exog, transform, extras)
+        self._tail_warning.check(self._fit, *tails_of(which, extras))
         if agg_weights is not None and not average:
             raise ValueError("agg_weights are for an average. Pass average=True too.")
         table: PredictionTable | TermPrediction
@@ -285,6 +322,7 @@ class BaseResults(Reports, Saved):
             table = predictions(self._fit, distribution, quantity)
             table.with_observations = which == "mean" or self._fit.random is None
             table.has_observation_limits = self._fit.offers(Feature.OBSERVATION_INTERVALS)
+            table.check_tails = partial(self._tail_warning.check, self._fit)
         if row_labels is not None:
             if len(row_labels) != len(table.row_labels):
                 count = len(table.row_labels)
@@ -298,6 +336,7 @@ class BaseResults(Reports, Saved):
         nsim: int | None = None,
         *,
         rng: Seed = None,
+        parameter_uncertainty: bool = False,
         exog_shape: Table | None = None,
         random_effects: str = "fitted",
         **extras: Any,
@@ -316,6 +355,10 @@ class BaseResults(Reports, Saved):
             The number of columns of draws. By default, one response for each row.
         rng : int or Generator, optional
             The source of randomness.
+        parameter_uncertainty : bool
+            Draw one set of coefficients and fitted random effects for each column, from the normal
+            distribution with the fit's covariance. The variances of random effects and an estimated
+            Tweedie power keep their estimates. A Bayesian fit always draws its coefficients.
 
         Examples
         --------
@@ -326,7 +369,8 @@ class BaseResults(Reports, Saved):
         check_count("nsim", count)
         extras |= {"exog_shape": exog_shape, "random_effects": random_effects}
         distribution = self._fit.distribution(exog, **extras)
-        values = simulate(self._fit, distribution, count, np.random.default_rng(rng))
+        generator = np.random.default_rng(rng)
+        values = simulate(self._fit, distribution, count, generator, parameter_uncertainty)
         return distribution.labelled(values[0] if nsim is None else values.T)
 
     def expected_payment(
@@ -335,6 +379,7 @@ class BaseResults(Reports, Saved):
         deductible: ArrayLike = 0.0,
         limit: ArrayLike = np.inf,
         *,
+        given_above: ArrayLike | None = None,
         random_effects: str = "fitted",
         **options: Any,
     ) -> Labelled:
@@ -350,6 +395,10 @@ class BaseResults(Reports, Saved):
         deductible, limit : float, array_like or str
             The amounts, or the columns that hold them. Both are on the scale of the loss, so
             the largest payment is their difference.
+        given_above : float, array_like or str, optional
+            Give the mean among the responses that exceed this amount, such as the payment for each
+            reported claim. With the deductible at the same amount and no limit, that is the mean
+            excess, or the mean remaining life.
 
         Examples
         --------
@@ -357,11 +406,61 @@ class BaseResults(Reports, Saved):
         >>> res.expected_payment({"income": [1000]}, deductible=600, limit=700).round().tolist()
         [46.0]
         """
-        options |= {"deductible": deductible, "limit": limit, "random_effects": random_effects}
-        return by_row(self._fit, exog, _expected_payment, options)
+        options |= {"deductible": deductible, "limit": limit, "given_above": given_above}
+        return self.predict(exog, which="payment", random_effects=random_effects, **options)
+
+    def predict_total(
+        self,
+        exog: Table | None = None,
+        by: Any = None,
+        weights: ArrayLike | None = None,
+        random_effects: str = "fitted",
+        *,
+        alpha: float = 0.05,
+        transform: bool = True,
+        **extras: Any,
+    ) -> pd.DataFrame:
+        """The total of the rows' responses, such as a reserve, with its prediction error.
+
+        Parameters
+        ----------
+        exog, transform, **extras
+            The rows, as for `predict`. Frequency weights count as repeated rows.
+        by : str, list of str or array_like, optional
+            Columns, which need not be in the model, or a label for each row. Each level gets a
+            total of its own.
+        weights : float, array_like or str, optional
+            Multiply each row's response: for example by its number of claims if it is their
+            average, by a discount factor, or by a sampling weight.
+        random_effects : {"fitted", "zero", "new"}
+            As for `simulate`. An unseen level or a new group counts with its mean over the random
+            effects, and all its rows share one effect.
+        alpha : float
+            One minus the coverage of both intervals.
+
+        Returns
+        -------
+        DataFrame
+            The `estimate` of the expected total has the standard error `se`, and the confidence
+            limits `lower` and `upper`. `prediction_se` adds the variation of the responses, and
+            `obs_lower` and `obs_upper` are limits for the total that will be observed. Apart from
+            shared random effects, the new responses are taken to be independent.
+
+        Examples
+        --------
+        >>> res = gammareg("foodexp ~ np.log(income)", engel[:150]).fit()
+        >>> res.predict_total(engel[150:])[["estimate", "se", "prediction_se"]].round()
+               estimate     se  prediction_se
+        total   50318.0  554.0          950.0
+        """
+        extras["random_effects"] = random_effects
+        rows = self._fit.spec.new_rows(exog, transform, extras)
+        table = predict_total(self._fit, rows, by, weights, alpha)
+        return with_notes(table, cautions_for_totals(self._fit))
 
     log_score = diagnostics.log_score
     crps = diagnostics.crps
+    coverage = diagnostics.coverage
     partial_residuals = diagnostics.partial_residuals
     actual_expected = diagnostics.actual_expected
     autocorrelation = diagnostics.autocorrelation
@@ -369,6 +468,7 @@ class BaseResults(Reports, Saved):
     specification_tests = diagnostics.specification_tests
     plot_actual_expected = diagnostics.plot_actual_expected
     plot_autocorrelation = diagnostics.plot_autocorrelation
+    plot_coverage = diagnostics.plot_coverage
     plot_diagnostics = diagnostics.plot_diagnostics
     plot_fit = diagnostics.plot_fit
     plot_partial_residuals = diagnostics.plot_partial_residuals

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import copy
+from functools import wraps
 from typing import Any, ClassVar
 
 from statsmodels.base.model import LikelihoodResultsWrapper
 
 from ..._typing import File
 from ..saving import Saved, save
+from .base import BaseResults
 
 
 class ResultsWrapper(Saved, LikelihoodResultsWrapper):
@@ -31,6 +33,10 @@ class ResultsWrapper(Saved, LikelihoodResultsWrapper):
         covariance = self._results.cov_params(*args, **kwargs)
         whole = not args and not {"r_matrix", "column"} & kwargs.keys()
         return self.model.data.wrap_output(covariance, "cov") if whole else covariance
+
+    @wraps(BaseResults.recalibrate)
+    def recalibrate(self, *args: Any, **kwargs: Any) -> ResultsWrapper:
+        return ResultsWrapper(self._results.recalibrate(*args, **kwargs))
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Pickle to a path or an open file. A failure leaves the file and the results unchanged."""

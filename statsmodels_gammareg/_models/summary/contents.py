@@ -159,6 +159,7 @@ def _method(fit: Fit) -> str:
 def _notes(fit: Fit) -> Iterator[str]:
     first, *others = fit.family.notes
     yield from (first, str(fit.errors.details["description"]), *others)
+    yield from _recalibration_notes(fit)
     yield from _notes_on_the_maximum(fit)
     yield from _notes_on_terms(fit)
     yield from (_notes_on_moments if fit.family.is_quasi else _notes_on_the_likelihood)(fit)
@@ -212,6 +213,30 @@ def _notes_on_few_rows(fit: Fit) -> Iterator[str]:
 def cautions(fit: Fit) -> list[str]:
     """The notes of a summary that bear on any other table with standard errors."""
     return [*_notes_on_validity(fit), *_notes_on_few_groups(fit)]
+
+
+def cautions_for_totals(fit: Fit) -> list[str]:
+    """The `cautions`, and what the prediction error of a total leaves out."""
+    if fit.posterior is not None:
+        return [*censoring_notes(fit), *total_notes(fit), *chain_warnings(fit)]
+    if not fit.errors.allows_dependence or fit.random is not None:
+        return cautions(fit)
+    return [
+        *cautions(fit),
+        "The standard error allows for dependence between the fitted rows, but the prediction "
+        "error takes the new rows to be independent. If they are correlated, it is too small. For "
+        "clusters, fit (1 | g) instead.",
+    ]
+
+
+def _recalibration_notes(fit: Fit) -> Iterator[str]:
+    if fit.recalibration is not None:
+        rows = "held-out" if fit.recalibration.is_held_out else "fitted"
+        count = fit.recalibration.residuals.count
+        yield (
+            f"The predictive distribution is recalibrated on the residuals of {count:.0f} {rows} "
+            "rows. The estimates in this table do not depend on it."
+        )
 
 
 def _notes_on_validity(fit: Fit) -> Iterator[str]:
@@ -299,7 +324,12 @@ def regularized_report(fit: Fit, model: str, title: str | None) -> Report:
     ]
     blocks = _blocks(fit, pd.DataFrame({"coef": fit.params}, fit.layout.names), [number])
     left = _model_facts(fit, model)
-    notes = [*fit.family.notes, *censoring_notes(fit), *total_notes(fit)]
+    notes = [
+        *fit.family.notes,
+        *censoring_notes(fit),
+        *total_notes(fit),
+        *_recalibration_notes(fit),
+    ]
     return Report(title or f"{model} Elastic Net", left, right, blocks, notes)
 
 

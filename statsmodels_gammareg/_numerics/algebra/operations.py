@@ -85,6 +85,17 @@ def sparse_product(left: sparse.sparray, right: Matrix) -> Array:
     return (left @ right.as_sparse()).toarray() if isinstance(right, CodedMatrix) else left @ right
 
 
+def sparse_sums(shares: sparse.csr_array, matrix: Matrix) -> sparse.csr_array:
+    """shares · matrix as a sparse array. Rows of the matrix that have no share may be NaN."""
+    total = sparse.csr_array((shares.shape[0], matrix.shape[1]))
+    for group in as_coded(matrix).used:
+        own = sparse.csr_array(
+            shares @ (group.array if isinstance(group, Numbers) else group.as_sparse())
+        )
+        total += sparse.csr_array((own.data, group.columns[own.indices], own.indptr), total.shape)
+    return total
+
+
 def joined(left: Matrix, right: Matrix) -> Matrix:
     """Two matrices side by side."""
     if not isinstance(left, CodedMatrix) and not isinstance(right, CodedMatrix):
