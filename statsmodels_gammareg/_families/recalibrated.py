@@ -11,7 +11,7 @@ payments and scores are sums over the knots.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +35,8 @@ _MOST_KNOTS = 256
 _SHAPE_STEP = 0.02
 # The smallest ratio. It is that of `GammaDistribution.draw`, and is not mistaken for a zero.
 _SMALLEST = 1e-290
+# Residuals are moved to one shape by interpolation between this many scores, to about 1e-5.
+_GRID = 4096
 # The normal tail is still a float at this score.
 _FARTHEST_SCORE = 37.0
 
@@ -72,6 +74,10 @@ class ResidualDistribution:
     """The quantiles of y/μ among positive responses, for a row whose shape is `shape`.
 
     `count` is the effective number of residuals, and `zero_share` the share of zeros beside them.
+
+    A residual in a fitted group contains the error of that group's estimated effect. Without that
+    error, the ratios are smaller by the factor `group_bias`, and are distributed as if the shape
+    were larger by the factor `group_spread`.
     """
 
     probabilities: Array
@@ -79,6 +85,8 @@ class ResidualDistribution:
     shape: float
     count: float
     zero_share: float
+    group_bias: float = 1.0
+    group_spread: float = 1.0
 
     @classmethod
     def of(
@@ -93,7 +101,10 @@ class ResidualDistribution:
         ratios, a, weights = (values[ratios > 0] for values in (ratios, a, weights))
         shape = float(np.exp(np.average(np.log(a), weights=weights)))
         if not np.allclose(a, shape, rtol=1e-10, atol=0):
-            ratios = ratios_at_scores(normal_scores(ratios, a), np.full(len(a), shape))
+            scores = normal_scores(ratios, a)
+            grid = np.linspace(scores.min(), scores.max(), _GRID)
+            logs = np.log(ratios_at_scores(grid, np.full(_GRID, shape)))
+            ratios = np.exp(np.interp(scores, grid, logs))
 
         # There is a knot between any two residuals in the tails, and there are fewer in the middle.
         ranks = np.arange(round(count) + 1 if count < _MOST_KNOTS else 0)
@@ -110,6 +121,19 @@ class ResidualDistribution:
         below, sums = (np.r_[0.0, np.cumsum(v)] for v in (shares, shares * ratios[order]))
         knots = np.maximum.accumulate(np.diff(np.interp(ends, below, sums)) / np.diff(ends))
         return cls(probabilities, knots, shape / (1 - leverage), count, zero_share)
+
+    def containing(self, variance: float) -> ResidualDistribution:
+        """The same residuals, known to contain errors of group effects with this log `variance`.
+
+        Such an error multiplies 1 + CV² by exp(variance). It multiplies the mean by between
+        exp(variance/2) and exp(variance), since the estimate is the mode of a skewed distribution.
+        """
+        mean = self.knot_weights @ self.ratios
+        cv_squared = self.knot_weights @ (self.ratios / mean - 1) ** 2
+        # Where the error seems to explain nearly everything, a quarter of the variance is kept.
+        own = max((1 + cv_squared) * np.exp(-variance) - 1, cv_squared / 4, _SMALLEST)
+        bias = float(np.clip(mean, 1.0, np.exp(variance)))
+        return replace(self, group_bias=bias, group_spread=float(max(cv_squared / own, 1.0)))
 
     @cached_property
     def knot_weights(self) -> Array:

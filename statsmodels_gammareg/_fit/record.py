@@ -163,7 +163,7 @@ class Recalibration:
     residuals: ResidualDistribution
     is_held_out: bool
     centres: Array
-    # The variance of each predictor's error that held-out residuals already contain.
+    # The variance of each predictor's error that the residuals already contain.
     contained: Array
     # The factor by which dependence between the rows inflates the variance of the residuals' mean.
     design_effect: float

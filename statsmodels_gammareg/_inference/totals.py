@@ -25,7 +25,7 @@ from .._fit.prediction.average import weighted_sums
 from .._fit.prediction.distribution import Distribution
 from .._fit.prediction.outputs import predicted
 from .._fit.record import Fit
-from .._fit.summaries.fit_statistics import variance_advice, variance_ratio
+from .._fit.summaries.fit_statistics import design_effect, variance_advice, variance_ratio
 from .._fit.summaries.tail_check import recalibration_advice
 from .._messages import check_alpha, silenced, warn
 from .._numerics.gamma_functions import TINY
@@ -34,6 +34,11 @@ from .._numerics.mixed.precision import sums_by_level
 from .._numerics.quadrature.mixture_quantiles import normal_rule, rising_root
 from .._numerics.resources import check_memory, row_blocks
 from .._typing import Array
+
+# With this design effect, a prediction error for independent rows can be 30% too small.
+_RELEVANT_DESIGN_EFFECT = 2.0
+# An estimate that is short by this fraction, and by half of its prediction error, gets a warning.
+_RELEVANT_SHORTFALL = 0.05
 
 
 class _Totals(NamedTuple):
@@ -84,13 +89,16 @@ def predict_total(
 
     between, of_means = _between_groups(distribution, totals)
     within, skewness, zero = _within_groups(distribution, totals, variance - of_means)
+    prediction_error = np.sqrt(error**2 + between + within)
+    shortfall = _shortfall(fit, distribution, totals, prediction_error)
+    limits, log_centre = limits * shortfall, log_centre + np.log(shortfall)
     # New groups multiply the total by a factor that is nearly lognormal (Fenton 1960).
     of_groups = np.log1p(between)
     factor = log_centre - of_groups / 2, np.sqrt(log_error**2 + of_groups)
     process = within / (1 + between) / np.maximum(estimate**2, TINY), skewness, zero
     observed = [_quantiles(p, *factor, *process) for p in (alpha / 2, 1 - alpha / 2)]
 
-    table = [estimate, error, *limits, np.sqrt(error**2 + between + within), *observed]
+    table = [estimate, error, *limits, prediction_error, *observed]
     columns = ["estimate", "se", "lower", "upper", "prediction_se", "obs_lower", "obs_upper"]
     return pd.DataFrame(np.where(unit > 0, table, 0.0).T * unit[:, None], totals.labels, columns)
 
@@ -123,6 +131,15 @@ def _totals_of(rows: NewRows, values: Array, by: Any, weights: ArrayLike | None)
 
 
 def _warn_of_variance(fit: Fit) -> None:
+    """Warn if the fitted rows show that new ones will not vary as the model says."""
+    if design_effect(fit) > _RELEVANT_DESIGN_EFFECT:
+        warn(
+            f"The fitted rows are correlated, with a design effect of {design_effect(fit):.3g}. "
+            "The standard error of the total allows for that, but its prediction error takes the "
+            "new rows to be independent, and is too small if they share clusters or follow each "
+            "other in time. For that, fit a term (1 | g) of the clusters or of long periods.",
+            SpecificationWarning,
+        )
     ratio = 1.0 if fit.recalibration is not None else variance_ratio(fit)
     if ratio != 1:
         advice = f"{recalibration_advice(fit)} Or refit with family=GammaQL()."
@@ -153,6 +170,39 @@ def _standard_errors(
         found.append(np.broadcast_arrays(np.sqrt(fit.variances_of(gradients)), critical(alpha / 2)))
     errors, critical_values = np.hstack(found)
     return errors, critical_values
+
+
+def _shortfall(fit: Fit, distribution: Distribution, totals: _Totals, errors: Array) -> Array:
+    """The factor by which the expected total of fitted groups exceeds the sum of the predictions.
+
+    A prediction uses the mode of its group's effect. Let v be the variance of the effect given the
+    data, and σ² its variance between groups. The log density has the third derivative 1/v − 1/σ²,
+    so by Laplace's method the mean of exp(effect) is larger by exp(v − v²/2σ²). Unlike the errors
+    of the effects, that does not average out over many groups.
+    """
+    count, part = len(totals.used), distribution.random_part(MEAN)
+    remaining, prior = np.zeros(count), np.zeros(count)
+    if part is not None and fit.random is not None:
+        remaining += fit.random.own_covariance(*[part.matrix(count)] * 2)
+    for name, design in distribution.rows.groups(MEAN).items():
+        cov = fit.effect_covariances[name].cov
+        if np.isinf(cov).any():  # These effects are unpenalised, and count as coefficients.
+            continue
+        z = np.where((design.codes < design.levels)[:, None], design.values, 0.0)
+        prior += np.einsum("ia,ab,ib->i", z, cov, z)
+        if name in fit.layout.smooths:
+            of_levels = fit.covariance.variances[fit.layout.smooths[name].at]
+            remaining += of_levels.take(design.codes, mode="clip") * z[:, 0] ** 2
+    slope = distribution.inverse_link(MEAN).slope
+    logs = slope**2 * remaining * (1 - np.minimum(remaining / np.maximum(prior, TINY), 1) / 2)
+    excess = totals.shares() @ (distribution.select("mean") * np.expm1(logs))
+    if (excess > np.maximum(_RELEVANT_SHORTFALL, errors / 2)).any():
+        warn(
+            "The estimate adds up the predictions, which use the most probable effect of each "
+            f"group. With groups this small, the expected total is up to {excess.max():.0%} "
+            "larger. Both intervals are centred on that larger value, so report them with it."
+        )
+    return 1 + excess
 
 
 def _between_groups(distribution: Distribution, totals: _Totals) -> tuple[Array, Array]:

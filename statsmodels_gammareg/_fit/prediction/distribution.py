@@ -377,7 +377,8 @@ class Distribution:
         fitted = self.conditional_distribution()
         if self.residuals is None:
             return fitted
-        positive = RecalibratedGamma(self.mean, self.information, self.residuals)
+        bias, spread = self._group_errors_to_remove
+        positive = RecalibratedGamma(self.mean / bias, self.information * spread, self.residuals)
         return cast("Drawable", self._with_zeros(fitted, positive))
 
     def predictive_distribution(self) -> ResponseDistribution:
@@ -392,9 +393,31 @@ class Distribution:
         fitted = self.family.mixture(predictors, self.var_weights)
         if self.residuals is None:
             return fitted
+        return self._with_zeros(fitted, self.recalibrated_mixture(predictors))
+
+    def recalibrated_mixture(self, predictors: Sequence[NormalPredictor]) -> RecalibratedMixture:
+        """The positive part of that mixture."""
+        assert self.residuals is not None
+        mean, (bias, spread) = predictors[MEAN], self._group_errors_to_remove
+        mean = replace(mean, mean=mean.link.apply(mean.median_value / bias))
+        parameters = mean, predictors[SHAPE], self.var_weights * spread
         power = self.family.variance_function.power
-        parameters = predictors[MEAN], predictors[SHAPE], self.var_weights, power
-        return self._with_zeros(fitted, RecalibratedMixture(*parameters, residuals=self.residuals))
+        return RecalibratedMixture(*parameters, power, residuals=self.residuals)
+
+    @property
+    def is_like_fitted_rows(self) -> Array:
+        """Whether each row's mean has an estimated group effect, if the fitted rows' means have."""
+        designs = self.rows.groups(MEAN).items()
+        known = [d.codes < d.levels for name, d in designs if name not in self.rows.exclude]
+        return np.any(known, axis=0) | np.full(len(self.rows.index), not designs)
+
+    @property
+    def _group_errors_to_remove(self) -> tuple[Array, Array]:
+        """The residuals' `group_bias` and `group_spread`, in rows without an estimated effect."""
+        assert self.residuals is not None
+        both = self.residuals.group_bias, self.residuals.group_spread
+        bias, spread = (np.where(self.is_like_fitted_rows, 1.0, factor) for factor in both)
+        return bias, spread
 
     def _with_zeros(
         self, fitted: ResponseDistribution, positive: ResponseDistribution

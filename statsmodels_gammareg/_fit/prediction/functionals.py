@@ -19,7 +19,6 @@ from statsmodels.tools.sm_exceptions import DomainWarning
 
 from ..._caching import cached_property
 from ..._families.interface import Derivatives, Dual, Quantity
-from ..._families.recalibrated import RecalibratedGamma
 from ..._features import Feature
 from ..._messages import silenced, warn
 from ..._numerics.likelihood import MEAN, SHAPE
@@ -235,13 +234,14 @@ class Payments(Functional):
     def _influences(self) -> Iterator[tuple[slice, Array]]:
         """For blocks of rows, the influence of a residual at each knot on each row's payment."""
         assert self.residuals is not None
-        mean, weights = self.predictor(MEAN), self.residuals.knot_weights
+        mixture, weights = self.recalibrated_mixture(self.predictors), self.residuals.knot_weights
+        mean, shapes = mixture.mean, mixture.shape.median_value * mixture.var_weights
         rule, positive = normal_rule(_GROUP_NODES if mean.sd.any() else 1), 1 - self.prob_zero
         for rows in row_blocks(len(positive), 1024):
             paid = reported = np.zeros((len(weights), 1))
             eta, of_nodes = mean[rows].within_range(*rule)
             for means, share in zip(mean.link.inverse(eta).value.T, of_nodes.T, strict=True):
-                y = RecalibratedGamma(means, self.information[rows], self.residuals).at_knots()
+                y = mixture.given(means, shapes[rows]).at_knots()
                 counts = share * (1.0 if self.threshold is None else y > self.threshold[rows])
                 paid = paid + counts * (
                     np.clip(y, self.low[rows], self.high[rows]) - self.low[rows]
@@ -328,12 +328,16 @@ class FunctionalPrediction(PredictionResults):
         if not own.family.has_exact_zeros:
             return limits
         # The quantile is zero if the probability of a zero is at least q. Near that point, its
-        # error is mostly that of the probability, whose lower limit gives its upper one.
+        # error is mostly that of the probability, and is far from symmetric in the logarithm.
         fewest, most = self._zero_limits(alpha)
-        is_near = (fewest < own.q) & (own.q <= most)
         with silenced():
-            upper = own.at(1 - (1 - own.prob_zero) * np.minimum((1 - own.q) / (1 - fewest), 1.0))
-        return np.where(is_near[:, None], np.column_stack([0 * upper, upper]), limits)
+            lower, upper = (
+                own.at(1 - (1 - own.prob_zero) * np.minimum((1 - own.q) / (1 - zero), 1.0))
+                for zero in (most, fewest)
+            )
+        lower = np.where(own.q <= most, 0.0, np.minimum(lower, limits[:, 0]))
+        upper = np.where(own.q <= most, upper, np.maximum(upper, limits[:, 1]))
+        return np.column_stack([lower, np.where(own.q <= fewest, 0.0, upper)])
 
     def _zero_limits(self, alpha: float) -> Array:
         """The confidence limits of the probability of a zero."""

@@ -280,6 +280,7 @@ class PredictionResults(PredictionTable):
         if recalibration is not None and k in (MEAN, SHAPE):
             error = without_common_error(self._fit, self._distribution, {k: 1.0}, error)
             contained = recalibration.contained[k] / self._distribution.inverse_link(k).slope ** 2
+            contained *= self._distribution.is_like_fitted_rows
             error = np.sqrt(np.maximum(error**2 - contained, 0.0))
         includes_new_effects = self._distribution.rows.random_effects == "fitted"
         return replace(

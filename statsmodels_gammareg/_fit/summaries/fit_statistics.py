@@ -65,6 +65,29 @@ def variance_ratio(fit: Fit) -> float:
     return ratio if fit.random is None else max(ratio, 1.0)
 
 
+@saved_as("design_effect")
+def design_effect(fit: Fit) -> float:
+    """The factor by which clusters or autocorrelation inflate the variance of the overall level.
+
+    That level is the average relative error of the means, weighted by their information. Without a
+    covariance that allows for dependence, the factor is one. Random terms are a model for it.
+    """
+    is_dependent = fit.errors.allows_dependence or fit.errors.cov_type == "survey"
+    if not (is_dependent and fit.random is None and fit.spec.has_rows and fit.converged):
+        return 1.0
+    own = for_plots(fit)
+    sample, used = own.sample, own.sample.counts > 0
+    with silenced():  # Any warnings concern rows of weight zero.
+        distribution = own.distribution()
+        mean, variance = distribution.select("mean"), distribution.select("var")
+    weights = np.where(used, sample.counts * mean / variance, 0.0)
+    actual = np.sum(fit.root_of(distribution.gradient("mean", weights)[None]) ** 2)
+    terms = (weights * (sample.y - mean))[used]
+    independent = terms @ (terms if fit.layout.is_sampled else terms / sample.counts[used])
+    # On Dask these rows are a sample, and the covariance is that of all rows.
+    return max(float(actual / independent * fit.spec.wnobs / sample.total_count), 1.0)
+
+
 def edf_of_effects(fit: Fit) -> float:
     """The edf of the mean's random terms. At the estimated variances it is about Σ b′Σ⁻¹b."""
     terms = zip(fit.layout.random.values(), fit.random.terms if fit.random else [], strict=True)

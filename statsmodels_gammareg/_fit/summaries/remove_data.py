@@ -56,7 +56,7 @@ def without_rows(fit: Fit) -> Fit:
 def _statistics(fit: Fit) -> list[Callable[[Fit], object]]:
     of_limits = row_counts, gamma_misfit, selection_shift, truncated_share
     needed: list[Callable[[Fit], object]] = [*of_limits] if fit.family.has_limits else []
-    needed += [fitted_total, new_group_total, tail_shares]
+    needed += [fitted_total, new_group_total, tail_shares, fit_statistics.design_effect]
     if fit.posterior is not None:
         return [*needed, fit_statistics.variance_ratio]
     needed.append(fit_statistics.shape_correction)

@@ -25,16 +25,20 @@ _MOST_ROWS = 100_000
 _LOW_LEVERAGE = 0.02
 
 
-def mean_leverage(fit: Fit) -> float:
+def mean_leverage(fit: Fit, with_groups: bool = True) -> float:
     """The effective degrees of freedom of the mean, divided by the rows that inform it."""
-    at = fit.layout.slices[MEAN]
-    edf = np.ones(len(fit.params)) if fit.smoothing is None else fit.smoothing.edf
-    total = edf[at] @ (fit.params[at] != 0 if fit.shrinkage else np.ones(len(edf[at])))
+    edf = np.ones(len(fit.params)) if fit.smoothing is None else fit.smoothing.edf.copy()
+    if fit.shrinkage is not None:
+        edf[fit.params == 0] = 0.0
+    for name in () if with_groups else fit.layout.groups.keys() & fit.layout.smooths.keys():
+        if np.isfinite(fit.effect_covariances[name].cov).all():
+            edf[fit.layout.smooths[name].at] = 0.0
+    at, sample = fit.layout.slices[MEAN], fit.sample
+    total = edf[at].sum() + (edf_of_effects(fit) if with_groups else 0.0)
     if fit.constraints is not None:
         total -= fit.constraints.matrix[:, at].any(axis=1).sum()
-    sample = fit.sample
     informative = sample.counts[sample.informative(MEAN)].sum() / sample.counts.sum()
-    return float((total + edf_of_effects(fit)) / (informative * fit.spec.wnobs))
+    return float(total / (informative * fit.spec.wnobs))
 
 
 def effective_count(fit: Fit, counts: Array) -> float:

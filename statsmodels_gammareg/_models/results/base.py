@@ -36,7 +36,7 @@ from ..functions import diagnostics
 from ..sandwich_functions import with_constrained_scores, without_sandwich
 from ..saving import Saved, class_key, restored, save
 from ..statsmodels_interface import StatsmodelsInterface
-from ..summary.contents import cautions_for_totals
+from ..summary.contents import cautions
 from .reports import Reports
 
 
@@ -456,7 +456,7 @@ class BaseResults(Reports, Saved):
         extras["random_effects"] = random_effects
         rows = self._fit.spec.new_rows(exog, transform, extras)
         table = predict_total(self._fit, rows, by, weights, alpha)
-        return with_notes(table, cautions_for_totals(self._fit))
+        return with_notes(table, cautions(self._fit))
 
     log_score = diagnostics.log_score
     crps = diagnostics.crps

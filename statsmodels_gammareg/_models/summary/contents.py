@@ -215,20 +215,6 @@ def cautions(fit: Fit) -> list[str]:
     return [*_notes_on_validity(fit), *_notes_on_few_groups(fit)]
 
 
-def cautions_for_totals(fit: Fit) -> list[str]:
-    """The `cautions`, and what the prediction error of a total leaves out."""
-    if fit.posterior is not None:
-        return [*censoring_notes(fit), *total_notes(fit), *chain_warnings(fit)]
-    if not fit.errors.allows_dependence or fit.random is not None:
-        return cautions(fit)
-    return [
-        *cautions(fit),
-        "The standard error allows for dependence between the fitted rows, but the prediction "
-        "error takes the new rows to be independent. If they are correlated, it is too small. For "
-        "clusters, fit (1 | g) instead.",
-    ]
-
-
 def _recalibration_notes(fit: Fit) -> Iterator[str]:
     if fit.recalibration is not None:
         rows = "held-out" if fit.recalibration.is_held_out else "fitted"
