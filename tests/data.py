@@ -205,3 +205,25 @@ def with_limits(data):
     data["low"] = np.maximum(data.seen.mask(data.under, 0.0), data.floor)
     data["high"] = np.minimum(data.top.mask(data.over, np.inf), data.ceiling)
     return data[data.y.between(data.floor, data.ceiling)]
+
+
+# The incremental payments of Taylor and Ashe (1983), by accident year and development year.
+_PAYMENTS = """
+357848 766940 610542 482940 527326 574398 146342 139950 227229 67948
+352118 884021 933894 1183289 445745 320996 527804 266172 425046
+290507 1001799 926219 1016654 750816 146923 495992 280405
+310608 1108250 776189 1562400 272482 352053 206286
+443160 693190 991983 769488 504851 470639
+396132 937085 847498 805037 705960
+440832 847631 1131398 1063269
+359480 1061648 1443370
+376686 986608
+344014
+"""
+
+
+def taylor_ashe():
+    """The whole square of ten years. Payments that lie in the future are NaN."""
+    table = pd.read_csv(io.StringIO(_PAYMENTS), sep=" ", header=None)
+    year, delay = np.divmod(np.arange(100), 10)
+    return pd.DataFrame({"year": year + 1, "delay": delay + 1, "paid": np.ravel(table)})

@@ -8,8 +8,9 @@ variances add up to the mean squared error of prediction (England and Verrall 19
 from __future__ import annotations
 
 import itertools
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,8 @@ _RELEVANT_DESIGN_EFFECT = 2.0
 _RELEVANT_SHORTFALL = 0.05
 
 
-class _Totals(NamedTuple):
+@dataclass(frozen=True)
+class _Totals:
     """A mask of the rows that are `used`, and for each its total, weight and number of copies."""
 
     used: Array
@@ -68,7 +70,7 @@ def predict_total(
     _warn_of_variance(fit)
     # All that follows is in multiples of the total at the estimate, whose cube could overflow.
     unit = totals.shares() @ mean
-    totals = totals._replace(weights=totals.weights / np.where(unit > 0, unit, 1.0)[totals.codes])
+    totals = replace(totals, weights=totals.weights / np.where(unit > 0, unit, 1.0)[totals.codes])
 
     if fit.posterior is None:
         error, critical = _standard_errors(fit, distribution, totals, alpha)

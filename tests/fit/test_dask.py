@@ -274,6 +274,7 @@ def test_partitions_that_change(change, tmp_path):
 
 
 @misfit
+@pytest.mark.filterwarnings("ignore:.* of the fitted rows lie above")
 def test_dask_series_as_arguments_of_predictions():
     frame = dd.from_pandas(DATA, 3)
     ours, right = (gammareg("y ~ x + gaps", d, exposure=d.e).fit() for d in (frame, DATA))

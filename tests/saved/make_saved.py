@@ -58,6 +58,8 @@ def fits():
     yield "survey", gammareg("y ~ x", data, sampling_weights="w").fit(**design)
     in_time = {"cov_type": "AR1", "cov_kwds": {"time": "t"}}
     yield "ar1", gammareg("y ~ x + s(t, k=4)", series(n=60)).fit(**in_time)
+    mixed = gammareg("y ~ x + (1 | g)", with_zeros(simulated(150), 1), family=GammaQL())
+    yield "recalibrated_without_rows", mixed.fit().recalibrate()
     yield "reports_without_rows", gammareg("y ~ s(x, k=4) + g + z + (1 | cluster)", data).fit()
 
 
@@ -100,7 +102,10 @@ def readings(name, results):
     values = {"params": results.params, "bse": results.bse, "new": prediction.summary_frame()}
     if name == "tweedie":
         values["zeros"] = results.get_prediction(NEW, "prob-zero").summary_frame()
-    if name != "without_rows":
+    if name.startswith("recalibrated"):
+        values["quantile"] = results.get_prediction(NEW, "quantile", q=0.9).summary_frame()
+        values["new groups"] = results.expected_payment(NEW, 3, 9, random_effects="new")
+    if not name.endswith("without_rows"):
         values["residuals"] = (
             results.resid_pearson if "quasi" in name else results.resid_quantile
         )[:5]

@@ -82,6 +82,27 @@ def payment(case):
     return case.results.expected_payment(case.new, unit, 4 * unit)
 
 
+def payment_by_claim(case):
+    amounts = dict(
+        zip(
+            ("deductible", "limit", "given_above"),
+            case.statement.unit * np.array([1, 4, 2]),
+            strict=True,
+        )
+    )
+    return case.results.get_prediction(case.new, "payment", **amounts).summary_frame()
+
+
+def recalibrated(case, results):
+    """Whatever follows from the residuals. An elastic net has no standard errors."""
+    found = [results.get_distribution(case.new).ppf(0.9), results.crps(case.new)]
+    if case.kind != "elastic net":
+        found += [*results.get_prediction(case.new).conf_int(obs=True).T]
+        found += [*results.get_prediction(case.new, "quantile", q=0.9).conf_int().T]
+        found += [results.predict_total(case.new, by="row").obs_upper]
+    return found
+
+
 def log_scores(case):
     in_units = np.where(case.has_density(case.new), np.log(case.statement.unit), 0.0)
     return case.results.log_score(case.new) - in_units
@@ -143,10 +164,29 @@ OUTPUTS = {
         lambda c: c.results.simulate(c.new, rng=0), Feature.SIMULATION, 1, leave_out=BY_DRAWS
     ),
     "payment": Output(payment, Feature.PAYMENT, 1),
+    "payment by claim": Output(payment_by_claim, Feature.PAYMENT, 1, also=Feature.INTERVALS),
+    "predicted quantile": Output(
+        lambda c: c.results.get_prediction(c.new, "quantile", q=0.9).summary_frame(),
+        Feature.QUANTILES,
+        1,
+        also=Feature.INTERVALS,
+    ),
+    "totals": Output(
+        lambda c: c.results.predict_total(c.new, by=NEW.f.tolist()), Feature.TOTALS, 1
+    ),
+    "recalibrated": on_rows(
+        lambda c: recalibrated(c, c.results.recalibrate()), Feature.RECALIBRATION, power=1
+    ),
+    "coverage": Output(
+        lambda c: c.results.coverage(c.new, by=NEW.f.tolist()),
+        Feature.COVERAGE,
+        also=Feature.EXACT_RESPONSES,
+        leave_out=BY_DRAWS,
+    ),
     "crps": Output(
         lambda c: c.results.crps(c.new), Feature.SCORING_RULES, 1, also=Feature.EXACT_RESPONSES
     ),
-    "log score": Output(log_scores, Feature.SCORING_RULES),
+    "log score": Output(log_scores, Feature.LOG_SCORE, also=Feature.SCORING_RULES),
     "effects on new rows": Output(
         lambda c: effects(c, by="variable", data=c.new), power=1, leave_out=BY_DRAWS
     ),

@@ -20,6 +20,10 @@ FOR_ALL_FAMILIES = ("all at once", "saved without rows", "on Dask")
 THROUGH_LIBRARIES = ("all at once", "polars", "on Dask")
 
 pytestmark = [
+    # The models of the sweep leave terms out, so some of them have the wrong variance or tail.
+    pytest.mark.filterwarnings("ignore:.* of the fitted rows lie (above|below)"),
+    pytest.mark.filterwarnings("ignore:The Pearson statistic .* so the prediction error"),
+    pytest.mark.filterwarnings("ignore:The total does not use the sampling weights"),
     # A constraint that fixes a coefficient leaves its term no Wald test.
     pytest.mark.filterwarnings("ignore:The covariance of the 1 constraints has rank 0"),
     pytest.mark.filterwarnings("ignore:A HAC covariance does not change the choice of smoothness"),
@@ -94,7 +98,7 @@ def test_the_same_data_gives_the_same_outputs(family, kind, statement, monkeypat
         try:
             got = value(case, output)
         except ValueError as error:
-            lacks_rows = re.search("remove_data|on Dask", str(error))
+            lacks_rows = re.search("remove_data|[Oo]n Dask", str(error))
             if lacks_rows and case.statement.loses_rows and output.needs_rows:
                 continue
             raise
@@ -144,5 +148,6 @@ def test_every_feature_is_in_the_sweep():
     kinds = {"POSTERIOR", "RANDOM_TERMS", "PENALISED_SHAPE", "HURDLE", "LIMITS", "ZERO_LEVELS"}
     kinds.add("SAMPLING_WEIGHTS")
     kinds.add("SURVIVAL")  # A plot has no value to compare.
+    kinds.add("PARAMETER_DRAWS")  # Draws depend on the covariance's root. See `test_totals.py`.
     kinds.add("AR1")  # It rules out the frequency weights of the sweep. See `test_ar1.py`.
     assert {feature.name for feature in set(Feature) - swept} == kinds

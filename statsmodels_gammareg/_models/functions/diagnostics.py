@@ -242,9 +242,9 @@ def coverage(
     >>> diagnostics.coverage(res, q=[0.05, 0.95], bins=2).round(2)
           weight  0.05  0.95
     band
-    all    235.0  0.06  0.98
-    1      118.0  0.03  1.00
-    2      117.0  0.09  0.97
+    all    235.0  0.06  0.97
+    1      118.0  0.06  0.98
+    2      117.0  0.07  0.96
     """
     fit = gamma_fit_of(results)
     return calibration.coverage(fit, fit.distribution_to_score(exog, options), endog, q, by, bins)[

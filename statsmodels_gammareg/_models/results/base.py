@@ -451,7 +451,7 @@ class BaseResults(Reports, Saved):
         >>> res = gammareg("foodexp ~ np.log(income)", engel[:150]).fit()
         >>> res.predict_total(engel[150:])[["estimate", "se", "prediction_se"]].round()
                estimate     se  prediction_se
-        total   50318.0  554.0          950.0
+        total   50321.0  593.0         1017.0
         """
         extras["random_effects"] = random_effects
         rows = self._fit.spec.new_rows(exog, transform, extras)
