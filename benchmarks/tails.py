@@ -1,6 +1,6 @@
 """Quantiles, layers and totals on held-out rows of real data, before and after recalibration.
 
-python benchmarks/tails.py [quantiles] [groups] [totals] [errors] [speed]
+python benchmarks/tails.py [quantiles groups portfolios totals errors effects alarms speed]
 
 Each real data set is split into random halves ten times. One half is fitted and recalibrated, and
 the other is predicted. The simulations of totals and of standard errors have 1,000 samples a cell.
@@ -8,6 +8,7 @@ the other is predicted. The simulations of totals and of standard errors have 1,
 
 from __future__ import annotations
 
+import itertools
 import sys
 import tracemalloc
 import warnings
@@ -119,6 +120,27 @@ def groups() -> None:
         )
         table[f"{label}: overall"], table[f"{label}: warned"] = after["99%"], after.warned
     show(pd.DataFrame(table), 1)
+
+
+def held_out_portfolios(name: str, seed: int) -> list[float]:
+    train, test = halves(name, seed)
+    formula, test = f"y ~ {SETS[name][1]}", test[: len(test) // 100 * 100]
+    quasi = gammareg(formula, train, family=GammaQL()).fit()
+    test, shares = test.assign(portfolio=np.arange(len(test)) // 100), []
+    actual = test.groupby("portfolio").y.sum()
+    for results in gammareg(formula, train).fit(), quasi, quasi.recalibrate():
+        found = results.predict_total(test, by="portfolio")
+        shares.append(100 * actual.between(found.obs_lower, found.obs_upper).mean())
+    return shares
+
+
+def portfolios() -> None:
+    """The percentage of held-out totals of 100 rows that lie within their 95% limits."""
+    tasks = [(held_out_portfolios, name, seed) for name in SETS for seed in range(SPLITS)]
+    columns, index = ["Gamma", "GammaQL", "Recalibrated"], [task[1] for task in tasks]
+    table = pd.DataFrame(in_parallel(quietly, tasks, 2), pd.Index(index, name="Data"), columns)
+    table = table.groupby("Data", sort=False).mean()
+    show(pd.concat([table, table.agg(["median", "min"])]).rename_axis("Data"), 0)
 
 
 # --- The coverage of totals -----------------------------------------------------------------------
@@ -252,6 +274,50 @@ def errors() -> None:
     )
 
 
+# --- Random effects, and false alarms -------------------------------------------------------------
+
+
+def effects() -> None:
+    """The percentages of new rows below the 1st and above the 99th percentile of a mixed model."""
+    table, rng = {}, np.random.default_rng(0)
+    for kind, size in itertools.product(("gamma", "lognormal"), (3, 10)):
+        data, others = rows(kind, 120_000, rng, 2 * size), rows(kind, 60_000, rng, 1)
+        before = quietly((fit(MIXED), data[::2]))
+        found = {}
+        for label, results in {"before": before, "after": quietly((before.recalibrate,))}.items():
+            for group, new in {"fitted": data[1::2], "new": others}.items():
+                shares = results.coverage(new, q=[0.01, 0.99], random_effects=group).iloc[0]
+                found[f"{group}, {label}"] = (
+                    f"{100 * shares[0.01]:.1f}, {100 - 100 * shares[0.99]:.1f}"
+                )
+        table[f"{kind}, {size} rows"] = found
+    show(pd.DataFrame(table).T.sort_index(axis=1).rename_axis("Groups"))
+
+
+CORRECT = {
+    "50 rows": ("gamma", 50, 0, fit()),
+    "5,000 rows": ("gamma", 5000, 0, fit()),
+    "Hurdle, 2,000 rows": ("zeros", 2000, 0, fit(zero_formula="~ x")),
+    "400 groups of 5": ("gamma", 2000, 5, fit(MIXED)),
+}
+
+
+def one_alarm(name: str, seed: int) -> list[bool]:
+    kind, count, size, estimate = CORRECT[name]
+    results = estimate(rows(kind, count, np.random.default_rng(seed), size))
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        results.get_distribution()
+        of_tail, _ = len(told), results.recalibrate()
+    return [of_tail > 0, len(told) > of_tail]
+
+
+def alarms() -> None:
+    """The percentage of correct models that get a warning of the tail, and one from recalibrate."""
+    shares = 100 * simulated(one_alarm, CORRECT).mean(axis=1)
+    show(pd.DataFrame(shares, pd.Index(CORRECT, name="Data"), ["Tail", "recalibrate"]), 1)
+
+
 # --- Time and memory ------------------------------------------------------------------------------
 
 
@@ -280,7 +346,7 @@ def speed() -> None:
 
 if __name__ == "__main__":
     describe_machine()
-    parts = quantiles, groups, totals, errors, speed
+    parts = quantiles, groups, portfolios, totals, errors, effects, alarms, speed
     for part in parts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

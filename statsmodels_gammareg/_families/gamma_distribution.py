@@ -198,8 +198,8 @@ class GammaDistribution(NamedTuple):
         return self.mean**2 / self.a
 
     @property
-    def third_moment(self) -> Array:
-        return 2 * self.mean**3 / self.a**2
+    def skewness(self) -> Array:
+        return 2 / np.sqrt(self.a)
 
     def log_density(self, y: Array, limits: Limits | None = None) -> Array:
         if limits is not None:

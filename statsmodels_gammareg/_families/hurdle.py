@@ -223,11 +223,12 @@ class KnownZeroMixture(ZeroMixture, HurdleResiduals):
     inner: KnownDistribution
 
     @property
-    def third_moment(self) -> Array:
-        """By the law of total cumulance, over the indicator of a zero."""
-        mean, variance = self.inner.mean, self.inner.variance
-        between = self.zero * mean * (3 * variance + (self.zero - self.positive) * mean**2)
-        return self.positive * (self.inner.third_moment + between)
+    def skewness(self) -> Array:
+        """By the law of total cumulance over the indicator of a zero, at an inner mean of one."""
+        variance = self.inner.variance / self.inner.mean**2
+        between = self.zero * (3 * variance + self.zero - self.positive)
+        third = self.positive * (self.inner.skewness * variance**1.5 + between)
+        return third / (self.positive * (variance + self.zero)) ** 1.5
 
     def draw(self, rng: np.random.Generator, size: tuple[int, ...] | None = None) -> Array:
         values = self.inner.draw(rng, size)

@@ -139,8 +139,7 @@ class Drawable(ResponseDistribution, Protocol):
     def variance(self) -> Array: ...
 
     @property
-    def third_moment(self) -> Array:
-        """The third central moment."""
+    def skewness(self) -> Array: ...
 
     def draw(self, rng: np.random.Generator, size: tuple[int, ...] | None = None) -> Array: ...
 

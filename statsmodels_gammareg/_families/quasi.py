@@ -111,9 +111,9 @@ class Moments(NoDistribution):
         return self.variance_function(self.mean) / self.shape
 
     @property
-    def third_moment(self) -> Array:
-        """That of an exponential family with this variance function, V′(μ)·V(μ)/(wα)²."""
-        return self.variance_function.power * self.variance**2 / self.mean
+    def skewness(self) -> Array:
+        """That of an exponential family with this variance function, which is p times the CV."""
+        return self.variance_function.power * np.sqrt(self.variance) / self.mean
 
     def observed_within(self, limits: Limits) -> NoReturn:
         raise refusal(Feature.LIMITS, "quasi")

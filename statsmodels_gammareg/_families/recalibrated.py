@@ -1,8 +1,8 @@
 """The recalibrated distribution of positive responses, G(F(y)).
 
 F is the distribution function of a row's gamma distribution, and G is the empirical distribution of
-F(y) over the rows that were used for the calibration (Kuleshov, Fenner and Ermon 2018). If all rows
-have one shape, G(F(y)) is the distribution of the ratios r = y/μ, scaled by the new row's mean.
+F(y) over the rows that were used for the calibration. If all rows have one shape, G(F(y)) is the
+distribution of the ratios r = y/μ, scaled by the new row's mean.
 
 G is stored as quantiles of r at one reference shape. Those of any other shape have the same gamma
 probabilities. Between these knots the distribution function is linear, so that probabilities,
@@ -275,8 +275,8 @@ class RecalibratedGamma:
         return self.fitted_mean**order * self._at(self._moment_about(order, 0.0))
 
     def _central_moment(self, order: int) -> Array:
-        by_shape = self._moment_about(order, self._knots.limited_means[:, -1])
-        return self.fitted_mean**order * self._at(by_shape)
+        """A central moment of R. Its mean is the limited mean at the last knot."""
+        return self._at(self._moment_about(order, self._knots.limited_means[:, -1]))
 
     @property
     def mean(self) -> Array:
@@ -284,11 +284,11 @@ class RecalibratedGamma:
 
     @property
     def variance(self) -> Array:
-        return self._central_moment(2)
+        return self.fitted_mean**2 * self._central_moment(2)
 
     @property
-    def third_moment(self) -> Array:
-        return self._central_moment(3)
+    def skewness(self) -> Array:
+        return self._central_moment(3) / self._central_moment(2) ** 1.5
 
     def at_knots(self) -> Array:
         """The responses at all knots, along a new first axis."""

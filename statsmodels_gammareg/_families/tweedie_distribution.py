@@ -321,8 +321,8 @@ class KnownTweedie(TweedieMixture):
         return self._moments.variance
 
     @property
-    def third_moment(self) -> Array:
-        return self._moments.third_moment
+    def skewness(self) -> Array:
+        return self._moments.skewness
 
     def draw(self, rng: np.random.Generator, size: tuple[int, ...] | None = None) -> Array:
         return self.inner.draw_with_zeros(rng, size)

@@ -52,9 +52,10 @@ class _Totals:
     copies: Array
     labels: pd.Index
 
-    def shares(self, order: int = 1) -> sparse.csr_array:
-        """The matrix that turns the cumulants of independent rows into those of the totals."""
-        entries = self.copies * self.weights**order, (self.codes, np.flatnonzero(self.used))
+    @property
+    def shares(self) -> sparse.csr_array:
+        """The matrix that turns the means of the rows into those of the totals."""
+        entries = self.copies * self.weights, (self.codes, np.flatnonzero(self.used))
         return sparse.csr_array(entries, (len(self.labels), len(self.used)))
 
 
@@ -69,7 +70,7 @@ def predict_total(
     totals = _totals_of(rows, mean + variance, by, weights)
     _warn_of_variance(fit)
     # All that follows is in multiples of the total at the estimate, whose cube could overflow.
-    unit = totals.shares() @ mean
+    unit = totals.shares @ mean
     totals = replace(totals, weights=totals.weights / np.where(unit > 0, unit, 1.0)[totals.codes])
 
     if fit.posterior is None:
@@ -81,7 +82,7 @@ def predict_total(
     else:
         size = len(unit), len(fit.posterior.pooled)
         check_memory(size, "A table of draws", "Use fewer levels in by.", copies=3)
-        draws = weighted_sums(fit, distribution, "mean", totals.shares()).draws
+        draws = weighted_sums(fit, distribution, "mean", totals.shares).draws
         estimate, error = draws.mean(axis=1), draws.std(axis=1, ddof=1)
         limits = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=1)
         logs = np.log(np.maximum(draws, TINY))
@@ -94,7 +95,7 @@ def predict_total(
     prediction_error = np.sqrt(error**2 + between + within)
     shortfall = _shortfall(fit, distribution, totals, prediction_error)
     limits, log_centre = limits * shortfall, log_centre + np.log(shortfall)
-    # New groups multiply the total by a factor that is nearly lognormal (Fenton 1960).
+    # New groups multiply the total by a factor that is nearly lognormal (Fenton–Wilkinson).
     of_groups = np.log1p(between)
     factor = log_centre - of_groups / 2, np.sqrt(log_error**2 + of_groups)
     process = within / (1 + between) / np.maximum(estimate**2, TINY), skewness, zero
@@ -117,7 +118,7 @@ def _totals_of(rows: NewRows, values: Array, by: Any, weights: ArrayLike | None)
             "The total does not use the sampling weights. Pass them as weights= for the total of "
             "the population, or pass weights=1 for that of these rows."
         )
-    elif np.array_equal(factors, copies) and np.ptp(copies):
+    elif np.array_equal(factors, copies) and (copies != 1).any():
         warn("The weights equal the freq_weights, which already count. Each row now has both.")
     if "var_weights" in layout.extras and rows.extra("var_weights") is None:
         warn_of_absent("var_weights")
@@ -164,7 +165,7 @@ def _standard_errors(
     fit: Fit, distribution: Distribution, totals: _Totals, alpha: float
 ) -> tuple[Array, Array]:
     """The delta-method standard error of each total, and its critical value."""
-    shares, found = totals.shares(), []
+    shares, found = totals.shares, []
     for block in row_blocks(shares.shape[0], max(_MOST_ENTRIES // fit.dense_axes, 1)):
         gradients = distribution.gradients("mean", shares[block, :])
         fixed = fit.without_variance_components(gradients)
@@ -197,7 +198,7 @@ def _shortfall(fit: Fit, distribution: Distribution, totals: _Totals, errors: Ar
             remaining += of_levels.take(design.codes, mode="clip") * z[:, 0] ** 2
     slope = distribution.inverse_link(MEAN).slope
     logs = slope**2 * remaining * (1 - np.minimum(remaining / np.maximum(prior, TINY), 1) / 2)
-    excess = totals.shares() @ (distribution.select("mean") * np.expm1(logs))
+    excess = totals.shares @ (distribution.select("mean") * np.expm1(logs))
     if (excess > np.maximum(_RELEVANT_SHORTFALL, errors / 2)).any():
         warn(
             "The estimate adds up the predictions, which use the most probable effect of each "
@@ -259,14 +260,17 @@ def _within_groups(
     fitted, response = distribution.conditional_distribution(), distribution.response_distribution()
     relative = response.variance / response.mean**2
     variances = variances * relative / (fitted.variance / fitted.mean**2)
-    skewness = response.third_moment / response.variance**1.5
-    within, third = totals.shares(2) @ variances, totals.shares(3) @ (skewness * variances**1.5)
+    sd, skewness = totals.weights * np.sqrt(variances[totals.used]), response.skewness[totals.used]
     zero = np.zeros(len(variances))
     if "prob-zero" in distribution.quantities:
         zero = distribution.select("prob-zero")
     elif distribution.residuals is not None:
         zero += distribution.residuals.zero_share
-    log_zero = totals.shares(0) @ np.log(np.maximum(zero, TINY))
+    # Cumulants add up over independent rows, and so does the log probability of a zero.
+    by_row = sd**2, skewness * sd**3, np.log(np.maximum(zero[totals.used], TINY))
+    within, third, log_zero = sums_by_level(
+        totals.codes, totals.copies * by_row, len(totals.labels)
+    ).T
     return within, third / np.maximum(within**1.5, TINY), np.exp(log_zero)
 
 

@@ -99,9 +99,7 @@ def test_the_distribution_agrees_with_its_own_quantiles(n, sigma, other_shape):
     assert (found.cdf(values[::999] * (1 + 1e-9)) >= p[::999]).all()
     assert_allclose(found.limited_mean(amount), np.minimum(values, amount).mean(axis=0), rtol=1e-5)
     assert_allclose(found.variance, values.var(axis=0), rtol=1e-3)
-    assert_allclose(
-        found.third_moment / found.variance**1.5, stats.skew(values), atol=0.01, rtol=1e-3
-    )
+    assert_allclose(found.skewness, stats.skew(values), atol=0.01, rtol=1e-3)
     pinball = 2 * (p - (amount < values)) * (amount - values)
     assert_allclose(found.crps(amount), pinball.mean(axis=0), rtol=1e-4)
 

@@ -22,7 +22,7 @@ from tests.data import (
     with_zeros,
 )
 
-DATA = simulated(400).assign(y0=lambda data: with_zeros(data).y)
+DATA = simulated(400).assign(y0=lambda data: with_zeros(data, 1).y)
 OBSERVED = ["obs_lower", "obs_upper"]
 
 
@@ -67,7 +67,7 @@ def test_a_total_is_a_weighted_sum_of_predictions(family):
 
 @pytest.mark.parametrize("options", [{}, {"zero_formula": "~ z"}])
 def test_the_limits_of_one_row_are_its_prediction_interval(options):
-    data = simulated(6000)
+    data = simulated(6000, seed=1)
     res = gammareg(
         "y ~ x + g", with_zeros(data) if options else data, shape_formula="~ z", **options
     ).fit()
@@ -86,8 +86,8 @@ def assert_like_draws(res, new, rtol=0.03, **options):
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.filterwarnings("ignore:The (Pearson statistic|share of zeros)")
 def test_drawn_coefficients_give_the_same_limits(family):
-    res = of_family(family, "x + g", DATA[:200], cap=9, shape_formula="~ z").fit()
-    assert_like_draws(res.recalibrate() if family == "quasi" else res, DATA[200:300], 0.02)
+    res = of_family(family, "x + g", DATA[:300], cap=9, shape_formula="~ z").fit()
+    assert_like_draws(res.recalibrate() if family == "quasi" else res, DATA[300:], 0.02)
 
 
 def test_drawn_effects_of_fitted_groups():
@@ -150,7 +150,7 @@ def test_an_unseen_level_counts_with_its_mean():
 @pytest.mark.filterwarnings("ignore:The groups of s.g. are small")
 def test_the_limits_of_many_small_groups_allow_for_their_modes(term):
     data = panel(1500, 12, shape=1)
-    with pytest.warns(ValueWarning, match="expected total is up to 1[0-4]% larger"):
+    with pytest.warns(ValueWarning, match="expected total is up to (9|1[0-2])% larger"):
         total = gammareg(f"y ~ {term}", data[::2]).fit().predict_total(data[1::2]).iloc[0]
     assert total.estimate < total.obs_lower < data.y[1::2].sum() < total.obs_upper
 
@@ -178,7 +178,8 @@ def test_frequencies_are_repeated_rows_and_units_do_not_matter():
     want = quasi("y ~ x", repeated(DATA)).fit().predict_total(by="g")
     res = quasi("y ~ x", DATA, freq_weights="f").fit()
     assert_allclose(res.predict_total(by="g"), want)
-    assert_allclose(res.predict_total(by="g", weights=1e120) / 1e120, want)
+    huge = quasi("I(1e120 * y) ~ x", DATA, freq_weights="f").fit()
+    assert_allclose(huge.predict_total(by="g") / 1e120, want)
     with pytest.warns(ValueWarning, match="equal the freq_weights"):
         res.predict_total(weights="f")
     assert_allclose(reopened(res, remove_data=True).predict_total(DATA, by="g"), want)

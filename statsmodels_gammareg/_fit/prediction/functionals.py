@@ -114,9 +114,9 @@ class Functional(Distribution, ABC):
 
 # --- Quantiles ------------------------------------------------------------------------------------
 
-# The slope of the quantile function is taken over this many standard errors on each side, which
-# reproduces Woodruff's (1952) 95% interval.
-_WOODRUFF = 1.96
+# The slope of the quantile function is taken over this many standard errors on each side, which is
+# the range that a 95% confidence interval spans.
+_SPAN = 1.96
 
 
 class Quantiles(Functional):
@@ -148,9 +148,11 @@ class Quantiles(Functional):
         # hurdle's probability is in the covariance of the coefficients.
         zero_share = 0.0 if self.family.odds else self.residuals.zero_share
         error = positive * np.sqrt(above * (1 - above + zero_share * above) / self._sample_size)
-        low, high = (np.clip(self.q + side * _WOODRUFF * error, 0, 1 - 1e-12) for side in (-1, 1))
+        # A tail quantile is much nearer to linear in the logit of q than in q.
+        margin = _SPAN * error / (self.q * (1 - self.q))
+        low, high = (special.expit(special.logit(self.q) + side * margin) for side in (-1, 1))
         with silenced():
-            return error * (self.at(high) - self.at(low)) / np.where(error > 0, high - low, 1.0)
+            return (self.at(np.minimum(high, 1 - 1e-12)) - self.at(low)) / (2 * _SPAN)
 
     def variance_from_residuals(self, shares: Array) -> float:
         """All rows take their quantile from about the same residuals, so their errors add up."""

@@ -37,6 +37,8 @@ def recalibrated(fit: Fit, exog: Table | None, endog: ArrayLike | None, options:
     fit = replace(fit.require(Feature.RECALIBRATION), recalibration=None, derived=dict(fit.derived))
     for name in options.keys() & {"random_effects", "exclude"}:
         raise TypeError(f"recalibrate takes no {name}: residuals are those of the whole model.")
+    if not fit.converged:
+        raise ValueError("The fit did not converge, so its residuals are not those of an estimate.")
     if exog is None and fit.spec.partitions is not None:
         raise UnavailableError(
             "On Dask, recalibrate needs rows in memory. Pass some, such as "
