@@ -93,9 +93,11 @@ def labels_by(rows: NewRows, by: Any) -> list[pd.Series]:
     if not (are_names and (len(by) != len(rows.index) or set(by) <= set(frame))):
         by = [by]
     given = (own if pd.api.types.is_list_like(own) else column(frame, own, "by=") for own in by)
-    if rows.sample is not None:
-        return [row_labels(own, rows.sample, "by") for own in given]
-    return [_of_new_rows(rows, own) for own in given]
+    sample = rows.sample
+    found = [row_labels(own, sample, "by") if sample else _of_new_rows(rows, own) for own in given]
+    for values in found:
+        coded_labels(values, "by")  # It warns of labels that look alike.
+    return found
 
 
 def _of_new_rows(rows: NewRows, given: Any) -> pd.Series:

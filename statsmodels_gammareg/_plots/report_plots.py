@@ -132,13 +132,17 @@ def plot_coverage(table: pd.DataFrame, sizes: Array, in_bands: bool, ax: Axes | 
     # The logit scale cannot show 0 or 1, so a share is drawn at least half a row away from them.
     sizes = np.maximum(np.round(sizes), 1)
     margin = np.minimum(0.5 / sizes, min(levels.min(), 1 - levels.max()) / 2)
-    for j, level in enumerate(levels):
+    for j, (level, colour) in enumerate(zip(levels, canvas.colours(len(levels)), strict=True)):
         low, high = np.clip(stats.binom(sizes, level).interval(0.95) / sizes, margin, 1 - margin)
         labels = [""] * 3 if j else ["nominal", "95% sampling range", "observed"]
         ax.axhline(level, color="black", linewidth=0.7, label=labels[0])
-        ax.vlines(at, low, high, color=canvas.SKY, alpha=0.5, linewidth=6, label=labels[1])
+        ax.bar(at, high - low, 0.5, low, color="#DDDDDD", label=labels[1])
         observed = np.clip(table.iloc[:, j + 1], margin, 1 - margin)
-        ax.plot(at, observed, "o", color=canvas.BLUE, markersize=4, label=labels[2])
+        # A stem ties each share to its own probability, from which it may be far.
+        shifted = at + 0.06 * (j - (len(levels) - 1) / 2)
+        ax.vlines(shifted, level, observed, color=colour, linewidth=1)
+        ax.plot(shifted, observed, "o", color=colour, markersize=4, label=labels[2])
+    ax.use_sticky_edges = False
     ax.set_yscale("logit")
     ax.set_yticks(levels, [f"{100 * level:g}%" for level in levels])
     ax.yaxis.set_minor_locator(NullLocator())

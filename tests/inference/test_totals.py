@@ -232,3 +232,9 @@ def test_an_elastic_net_has_no_coefficients_to_draw():
         ValueError, match="parameter_uncertainty=True is not available after fit_reg"
     ):
         gammareg("y ~ x", DATA).fit_regularized(alpha=0.1).simulate(parameter_uncertainty=True)
+
+
+def test_labels_that_look_alike_are_reported():
+    new = DATA[:4].assign(g=["a", "b", "A ", "b"])
+    with pytest.warns(ValueWarning, match="'A '"):
+        assert len(quasi("y ~ x", DATA).fit().predict_total(new, by="g")) == 3

@@ -17,7 +17,7 @@ from .fit_statistics import edf_of_effects
 # The tail probabilities that are checked, on both sides.
 _TAILS = np.array([0.1, 0.05, 0.025, 0.01, 0.005, 0.001])
 # A share of rows must differ from its probability by this factor to matter. With this p-value for
-# each of twelve related tests, about one correct model in a thousand gets the warning.
+# each of twelve related tests, at most about one correct model in a thousand gets the warning.
 _RELEVANT_FACTOR, _SIGNIFICANT = 1.5, 1e-4
 # A relevant difference is certain to show in this many rows, so no more are examined.
 _MOST_ROWS = 100_000
