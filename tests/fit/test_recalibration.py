@@ -129,7 +129,8 @@ def test_averages_of_more_claims_are_less_variable():
 
 
 def test_many_coefficients_do_not_narrow_the_distribution():
-    data = lognormal(6000, size=5).eval("y = mu * @np.random.default_rng(0).gamma(20, 0.05, 6000)")
+    data = lognormal(6000, size=5)
+    data["y"] = data.mu * np.random.default_rng(0).gamma(20, 0.05, 6000)
     found = gammareg("y ~ x + C(g)", data).fit().recalibrate().get_distribution(data[:3])
     assert_allclose(found.var() / found.mean() ** 2, 0.05, rtol=0.06)  # The residuals give 0.04.
 
@@ -209,12 +210,11 @@ def test_held_out_rows_serve_a_fit_without_its_own():
 
 @pytest.mark.parametrize("family", [None, GammaQL()])
 def test_the_bands_of_a_plot_hold_their_share_of_its_points(family):
-    data = simulated(1500).eval("y = y * @np.random.default_rng(0).lognormal(0, 0.2, 1500)")
+    data = simulated(1500)
+    data["y"] *= np.random.default_rng(0).lognormal(0, 0.2, 1500)
     better = gammareg("y ~ x + g", data, shape_formula="~ z", family=family).fit().recalibrate()
     ax = better.plot_fit("x", levels=[0.8]).axes[0]
-    x, y = max((line.get_data() for line in ax.lines), key=lambda pair: len(pair[0]))
-    if len(x) < 1000:
-        x, y = ax.collections[0].get_offsets().T
+    x, y = ax.collections[0].get_offsets().T
     low, high = (np.interp(x, *line.get_data()) for line in ax.lines[-3:-1])
     assert_allclose([np.mean(y < low), np.mean(y > high)], 0.1, atol=0.01)
 
