@@ -307,7 +307,8 @@ def one_alarm(name: str, seed: int) -> list[bool]:
     results = estimate(rows(kind, count, np.random.default_rng(seed), size))
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always")
-        results.get_distribution()
+        for q in (0.001, 0.999):
+            results.predict(which="quantile", q=q)
         of_tail, _ = len(told), results.recalibrate()
     return [of_tail > 0, len(told) > of_tail]
 

@@ -236,7 +236,8 @@ class BaseResults(Reports, Saved):
         """
         extras |= {"exog_shape": exog_shape, "random_effects": random_effects}
         distribution = self._fit.distribution(exog, transform, **extras).predictive_distribution()
-        self._tail_warning.check(self._fit, 0.0, 0.0)
+        # The use of the distribution is not known, and few uses go beyond the 99th percentile.
+        self._tail_warning.check(self._fit, 0.01, 0.01)
         return distribution.frozen()
 
     def recalibrate(
