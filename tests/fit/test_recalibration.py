@@ -252,7 +252,7 @@ def test_fits_that_cannot_be_recalibrated_get_other_advice():
     with pytest.warns(SpecificationWarning, match=r"Refit by fit\(\), and use recalibrate"):
         gammareg("y ~ x", DATA).fit_bayes(500, rng=0).get_distribution(NEW)
     with pytest.warns(SpecificationWarning, match="Refit with zero_formula .* use recalibrate"):
-        gammareg("y0 ~ x", DATA, family=Tweedie(var_power=1.6)).fit().get_distribution(NEW)
+        gammareg("y0 ~ x", DATA, family=Tweedie(var_power=1.6)).fit().expected_payment(NEW, 10)
 
 
 @pytest.mark.parametrize("seed", range(5))
