@@ -16,6 +16,7 @@ from .._families.interface import Residuals
 from .._fit.covariates import factor_values, weighted_quantiles
 from .._fit.prediction.distribution import Distribution
 from .._fit.record import Fit
+from .._fit.summaries.tail_check import effective_count
 from .._messages import check_choice, chosen_names
 from .._numerics.algebra.operations import Matrix, dense
 from .._typing import Array, Labelled, Names, Seed, repeatable
@@ -124,9 +125,7 @@ def envelope(fit: Fit, residuals: Array, kind: str, rng: Seed) -> Envelope:
     positions = (_ranks(total) - 0.5) / total
     ordered = weighted_quantiles(residuals, counts, positions)
     pool = None if kind == "quantile" else _simulated(fit, kind, counts, rng)
-    size = total
-    if fit.layout.is_sampled:  # This is Kish's effective sample size.
-        size = total**2 / (counts @ counts)
+    size = effective_count(fit, counts) if fit.layout.is_sampled else total
     # A finite pool adds its own noise, as a smaller sample would.
     size = size if pool is None else 1 / (1 / size + 1 / len(pool))
     distribution = stats.beta(positions * size + 0.5, (1 - positions) * size + 0.5)

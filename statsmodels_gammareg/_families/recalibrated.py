@@ -107,8 +107,9 @@ class ResidualDistribution:
             ratios = np.exp(np.interp(scores, grid, logs))
 
         # There is a knot between any two residuals in the tails, and there are fewer in the middle.
-        ranks = np.arange(round(count) + 1 if count < _MOST_KNOTS else 0)
-        if not len(ranks):
+        if count < _MOST_KNOTS:
+            ranks = np.arange(round(count) + 1)
+        else:
             edge = special.ndtri(1 / count)
             spaced = special.ndtr(np.linspace(edge, -edge, _MOST_KNOTS - 2))
             ranks = np.unique(np.round(count * np.r_[0.0, spaced, 1.0]))
@@ -122,7 +123,7 @@ class ResidualDistribution:
         knots = np.maximum.accumulate(np.diff(np.interp(ends, below, sums)) / np.diff(ends))
         return cls(probabilities, knots, shape / (1 - leverage), count, zero_share)
 
-    def containing(self, variance: float) -> ResidualDistribution:
+    def with_group_errors(self, variance: float) -> ResidualDistribution:
         """The same residuals, known to contain errors of group effects with this log `variance`.
 
         Such an error multiplies 1 + CV² by exp(variance). It multiplies the mean by between

@@ -404,16 +404,14 @@ class Fit:
         return max(self.covariance.root.shape[1] + shared, 1)
 
     def variances_of(self, gradients: sparse.csr_array) -> Array:
-        """The squared lengths of the rows of `root_of`, for quantities that the power leaves alone.
+        """The squared lengths of the rows of `root_of`, for quantities free of a Tweedie power.
 
         The gradients stay sparse, so that many totals over many groups need little memory.
         """
         size = len(self.params)
         width = self.without_variance_components(gradients[:0, :]).shape[1]
         of_params, of_effects = gradients[:, :size], gradients[:, size:width]
-        axes = max((s.cov_root.shape[2] for s in self.effect_covariances.values()), default=0)
-        of_components = gradients[:, width : width + axes].toarray()
-        shared, own = np.split(of_components, [self.shared_axes], axis=1)
+        shared, own = np.split(gradients[:, width:].toarray(), [self.shared_axes], axis=1)
         if self.random is None:
             return self.covariance.variances_of(of_params) + np.sum(own**2, axis=1)
         root = of_params @ self.covariance.root + of_effects @ self.random.drift

@@ -92,7 +92,7 @@ class Functional(Distribution, ABC):
         return np.where(np.isfinite(in_logs), in_logs, above - below)
 
     def gradients(self, which: str, shares: sparse.csr_array) -> sparse.csr_array:
-        """After a recalibration they are less the common error, as in `without_common_error`."""
+        """The gradients of sums, less the error that `without_common_error` takes from rows."""
         gradients = super().gradients(which, shares)
         if self._recalibration is None:
             return gradients
@@ -108,6 +108,12 @@ class Functional(Distribution, ABC):
         return self._recalibration.residuals.count / self._recalibration.design_effect
 
     @property
+    def _zero_share(self) -> float:
+        """The share of zeros, if its error is that of the residuals and not of a hurdle's fit."""
+        assert self.residuals is not None
+        return 0.0 if self.family.odds else self.residuals.zero_share
+
+    @cached_property
     def prob_zero(self) -> Array:
         return self.predictive_distribution().frozen().cdf(0.0)
 
@@ -141,13 +147,10 @@ class Quantiles(Functional):
 
     def errors_from_residuals(self) -> Array:
         """The binomial standard error of the probability, times the quantile function's slope."""
-        assert self.residuals is not None
         positive = 1 - self.prob_zero
         above = np.minimum((1 - self.q) / positive, 1.0)  # among the positive values
-        # The second term is the error of a share of zeros that the residuals gave. That of a
-        # hurdle's probability is in the covariance of the coefficients.
-        zero_share = 0.0 if self.family.odds else self.residuals.zero_share
-        error = positive * np.sqrt(above * (1 - above + zero_share * above) / self._sample_size)
+        variance = above * (1 - above + self._zero_share * above) / self._sample_size
+        error = positive * np.sqrt(variance)
         # A tail quantile is much nearer to linear in the logit of q than in q.
         margin = _SPAN * error / (self.q * (1 - self.q))
         low, high = (special.expit(special.logit(self.q) + side * margin) for side in (-1, 1))
@@ -259,8 +262,8 @@ class Payments(Functional):
         assert self.residuals is not None
         weights = self.residuals.knot_weights
         mean = weights @ influences
-        zero_share = 0.0 if self.family.odds else self.residuals.zero_share
-        return (weights @ (influences - mean) ** 2 + zero_share * mean**2) / self._sample_size
+        variance = weights @ (influences - mean) ** 2 + self._zero_share * mean**2
+        return variance / self._sample_size
 
     def errors_from_residuals(self) -> Array:
         variances = [self._variance_of(values) for _, values in self._influences()]

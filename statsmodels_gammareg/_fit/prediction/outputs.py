@@ -151,32 +151,36 @@ def _with_drawn_errors(
     fit: Fit, distribution: Distribution, count: int, rng: np.random.Generator
 ) -> Distribution:
     """Add `count` draws from the normal distribution of the estimates' errors to the predictors."""
-    fit.require(Feature.PARAMETER_DRAWS)
-    if not fit.covariance.is_finite:
-        raise ValueError("The fit has no standard errors, so its coefficients cannot be drawn.")
-    effects = 0 if fit.random is None else len(fit.random.flat)
-    check_memory((len(fit.params) + effects, count), "A table of coefficients", _FEWER_DRAWS, 3)
-    covariance, power = fit.covariance, fit.errors.power
-    root = covariance.root if fit.random is None else np.vstack([covariance.root, fit.random.drift])
-    if power is not None and power.standard_error > 0:
-        # The shape moves with the power so as to keep the variance, and the responses are drawn at
-        # one power. So the coefficients are drawn from their distribution given that power.
-        known = covariance.matrix - np.outer(*[power.with_params / power.standard_error] * 2)
-        covariance = Covariance(symmetric_root(known))
-        axis = power.along_axes / power.standard_error
-        if fit.random is not None:
-            root = root - np.outer(root @ axis, axis) / (
-                1 + np.sqrt(np.maximum(1 - axis @ axis, 0.0))
-            )
-    if fit.random is None:
-        errors = covariance.draw(rng, count)
-    else:
-        errors = Covariance(root).draw(rng, count)
-        errors[:, len(fit.params) :] += fit.random.own_errors(rng, count)
+    errors = _drawn_errors(fit.require(Feature.PARAMETER_DRAWS), count, rng)
     changes = [distribution.change_in(k, errors) for k in range(len(distribution.link_functions))]
     if fit.recalibration is not None:  # The level of the shape cancels against the residuals.
         common = errors @ fit.recalibration.centres[SHAPE]
         changes[SHAPE] -= common[:, None] / distribution.inverse_link(SHAPE).slope
-    return distribution.changed(
-        _linear={k: distribution.linear(k) + c for k, c in enumerate(changes)}
-    )
+    linear = {k: distribution.linear(k) + change for k, change in enumerate(changes)}
+    return distribution.changed(_linear=linear)
+
+
+def _drawn_errors(fit: Fit, count: int, rng: np.random.Generator) -> Array:
+    """Errors of the coefficients and of the random effects, with one draw in each row.
+
+    The shape moves with an estimated Tweedie power so as to keep the variance, but the responses
+    are drawn at one power. So the errors come from their distribution given that power.
+    """
+    covariance, power = fit.covariance, fit.errors.power
+    if not covariance.is_finite:
+        raise ValueError("The fit has no standard errors, so its coefficients cannot be drawn.")
+    effects = 0 if fit.random is None else len(fit.random.flat)
+    check_memory((len(fit.params) + effects, count), "A table of coefficients", _FEWER_DRAWS, 3)
+    if fit.random is None:
+        if power is not None and power.standard_error > 0:
+            shared = power.with_params / power.standard_error
+            covariance = Covariance(symmetric_root(covariance.matrix - np.outer(shared, shared)))
+        return covariance.draw(rng, count)
+    root = np.vstack([covariance.root, fit.random.drift])
+    if power is not None and power.standard_error > 0:
+        # With the correlations t of the axes with the power, this multiplies by a root of I − tt′.
+        axis = power.along_axes / power.standard_error
+        root -= np.outer(root @ axis, axis) / (1 + np.sqrt(np.maximum(1 - axis @ axis, 0.0)))
+    errors = Covariance(root).draw(rng, count)
+    errors[:, len(fit.params) :] += fit.random.own_errors(rng, count)
+    return errors

@@ -73,7 +73,7 @@ def recalibrated(fit: Fit, exog: Table | None, endog: ArrayLike | None, options:
             contained[k] = shares[positive] @ errors[positive] ** 2
     residuals = ResidualDistribution.of((y / mean)[used], a[used], counts[used], count, leverage)
     if distribution.rows.groups(MEAN):
-        residuals = residuals.containing(contained[MEAN])
+        residuals = residuals.with_group_errors(contained[MEAN])
 
     centres = [
         distribution.gradient(name, np.where(positive, shares * slopes[k], 0.0))

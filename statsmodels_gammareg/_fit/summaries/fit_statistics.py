@@ -82,8 +82,8 @@ def design_effect(fit: Fit) -> float:
         mean, variance = distribution.select("mean"), distribution.select("var")
     weights = np.where(used, sample.counts * mean / variance, 0.0)
     actual = np.sum(fit.root_of(distribution.gradient("mean", weights)[None]) ** 2)
-    terms = (weights * (sample.y - mean))[used]
-    independent = terms @ (terms if fit.layout.is_sampled else terms / sample.counts[used])
+    scores = (mean / variance * (sample.y - mean))[sample.counted]
+    independent = sample.rows[sample.counted].weigh_variances(scores**2).sum()
     # On Dask these rows are a sample, and the covariance is that of all rows.
     return max(float(actual / independent * fit.spec.wnobs / sample.total_count), 1.0)
 

@@ -247,9 +247,8 @@ def coverage(
     2      117.0  0.07  0.96
     """
     fit = gamma_fit_of(results)
-    return calibration.coverage(fit, fit.distribution_to_score(exog, options), endog, q, by, bins)[
-        0
-    ]
+    distribution = fit.distribution_to_score(exog, options)
+    return calibration.coverage(fit, distribution, endog, q, by, bins)[0]
 
 
 def plot_coverage(

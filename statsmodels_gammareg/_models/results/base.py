@@ -224,9 +224,8 @@ class BaseResults(Reports, Saved):
 
         The arguments are those of `predict`. A hurdle or Tweedie distribution has the same methods.
         So has a recalibrated one, and that of an unseen level or a new group, which is the mixture
-        over the random effects.
-        It treats the estimates as known; `get_prediction` gives intervals that allow for their
-        uncertainty.
+        over the random effects. The distribution treats the estimates as known; `get_prediction`
+        gives intervals that allow for their uncertainty.
 
         Examples
         --------
@@ -283,7 +282,7 @@ class BaseResults(Reports, Saved):
         Parameters
         ----------
         exog, which, transform, exog_shape, random_effects, **extras
-            As for `predict`, with ``which="quantile"`` and ``which="payment"`` too.
+            As for `predict`.
         average : bool
             Give the average over the rows, with their frequency or sampling weights. New rows have
             those of the column that the model read, or else take that argument of the model.
