@@ -148,9 +148,9 @@ def coverage(
     shares = np.clip((levels - below) / np.maximum(up_to - below, 1e-300), 0, 1)
 
     counts = counts[used]
-    keys = _keys(
-        rows, by, bins or (_COVERAGE_BANDS if by is None else None), used, expected[used], counts
-    )
+    if bins is None and by is None:
+        bins = _COVERAGE_BANDS
+    keys = _keys(rows, by, bins, used, expected[used], counts)
     sums = pd.DataFrame(counts[:, None] * np.c_[counts, np.ones(len(counts)), shares])
     sums = sums.groupby(keys, dropna=False, observed=True).sum()
     overall = [("all", *[""] * (len(keys) - 1))] if len(keys) > 1 else ["all"]

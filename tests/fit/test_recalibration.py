@@ -338,6 +338,8 @@ def test_coverage_counts_rows_below_their_quantiles():
     assert [label.get_text() for label in ax.get_xticklabels()] == ["all", *"12345"]
     with pytest.raises(ValueError, match="q must be probabilities"):
         res.coverage(q=95)
+    with pytest.raises(ValueError, match="bins must be a whole number of at least 2"):
+        res.coverage(bins=0)
 
 
 def test_zeros_count_in_part_towards_a_quantile_of_zero():
